@@ -1,0 +1,117 @@
+"""One sample with its nuisances and scores: what every analysis starts from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.design.sample import Sample
+from etereg.estimation.estimator import Estimator
+from etereg.estimation.expansion import Observed
+from etereg.estimation.scores import Score, choose_scores
+from etereg.exceptions import EteError, check_choice, listing
+from etereg.nuisance.bootstrap import Bootstrap
+from etereg.nuisance.crossfit import CrossFit
+from etereg.nuisance.training import Training
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that still matter once the nuisances are fitted."""
+
+    estimator: str
+    clip: float
+    seed: int
+    n_boot: int
+    n_jobs: int | None
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """``held_out`` is ``crossfit`` unless that was fitted on all rows, which flatters any check."""
+
+    sample: Sample
+    settings: Settings
+    training: Training | None  # None with the user's own nuisances
+    crossfit: CrossFit
+    held_out: CrossFit
+    bootstrap: Bootstrap | None
+    scores: tuple[Score, ...]
+
+    @cached_property
+    def observed(self) -> Observed:
+        sample = self.sample
+        return Observed(
+            y=sample.outcome.values,
+            z=sample.treatment.values,
+            m=np.array([pv.values for pv in sample.pvs]),
+            indicator=tuple(pv.is_indicator for pv in sample.pvs),
+            weights=sample.weights,
+            clusters=sample.clusters,
+        )
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        repeats, method = self.crossfit.repeats, self.settings.estimator
+        return Estimator(self.observed, repeats, self.scores, method, self.bootstrap)
+
+    @cached_property
+    def checker(self) -> Estimator:
+        """The bias-corrected estimator on held-out nuisances, for diagnostics."""
+        if self.settings.estimator == "eif-bc":
+            return self.estimator
+        return Estimator(self.observed, self.held_out.repeats, self.scores, "eif-bc")
+
+    @property
+    def score_names(self) -> list[str]:
+        return [score.name for score in self.scores]
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.settings.estimator == "eif-bc" and self.crossfit.repeats[0].noise is not None
+
+    def with_score(self, option: Any) -> "Fit":
+        return replace(self, scores=scores_for(self.sample, option))
+
+    def position(self, score: str | None) -> int:
+        """Which of the scores is meant."""
+        if score is None and len(self.scores) > 1:
+            raise EteError(
+                f"This fit has several scores ({listing(self.score_names)}). "
+                f"Say which, as in score={self.score_names[0]!r}."
+            )
+        if score is None or (len(self.scores) == 1 and score == self.scores[0].kind):
+            return 0
+        check_choice("score", score, self.score_names)
+        return self.score_names.index(score)
+
+    def only(self, score: str | None) -> "Fit":
+        """The same fit with just one of its scores."""
+        chosen = self.scores[self.position(score)]
+        return self if len(self.scores) == 1 else replace(self, scores=(chosen,))
+
+    def score_quantiles(self, j: int, levels: Any) -> Array:
+        return quantiles(self.estimator.t[j], self.sample.weights, levels)
+
+    def grid(self, j: int = 0, points: int = 100) -> Array:
+        """Evenly spaced values over the middle 95% of a score."""
+        low, high = self.score_quantiles(j, [0.025, 0.975])
+        return np.linspace(low, high, points)
+
+
+def scores_for(sample: Sample, option: Any) -> tuple[Score, ...]:
+    names, indicator = [pv.name for pv in sample.pvs], [pv.is_indicator for pv in sample.pvs]
+    return choose_scores(option, names, indicator)
+
+
+def quantiles(values: Array, weights: Array, levels: Any) -> Array:
+    """Weighted quantiles, which are numpy's own if the weights are equal."""
+    if np.ptp(weights) == 0:
+        return np.quantile(values, levels)
+    order = np.argsort(values)
+    order = order[weights[order] > 0]
+    ranks = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(levels, (ranks - ranks[0]) / (ranks[-1] - ranks[0]), values[order])

@@ -1,0 +1,151 @@
+"""The projected ETE curve: a working model for each arm, and their difference."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from etereg._typing import Array
+from etereg.analyses.fit import Fit
+from etereg.estimation.curves import CONSTANT, Curve, IndexCurve
+from etereg.estimation.estimator import both_arms
+from etereg.estimation.inference import Estimate, WaldTest, wald_test
+from etereg.estimation.models import WorkingModel, bind
+from etereg.exceptions import EteError
+
+SIGNS = {"effect": (-1, 1), "treated": (0, 1), "control": (1, 0)}  # on (control, treated)
+EFFECT_AND_ARMS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])  # from (treated, control)
+
+_EXACT = 1e-7  # a standard error below this share of the outcome's spread is rounding error
+
+
+@dataclass(frozen=True)
+class Projection:
+    """``estimate`` holds the treated and then the control coefficients, on the solver's scale."""
+
+    fit: Fit
+    models: tuple[WorkingModel, WorkingModel]  # (control, treated)
+    curves: tuple[Curve, Curve]
+    estimate: Estimate
+
+    @property
+    def is_shared(self) -> bool:
+        return self.models[0] == self.models[1]
+
+    @property
+    def is_flat(self) -> bool:
+        return all(model.degree == 0 for model in self.models)
+
+    def span(self, arm: int) -> slice:
+        return _span(self.curves, arm)
+
+    @cached_property
+    def names(self) -> list[str]:
+        blocks = [("effect", 1)] * self.is_shared + [("treated", 1), ("control", 0)]
+        return [
+            f"{block}:{name}"
+            for block, arm in blocks
+            for name in self.models[arm].names or self.curves[arm].basis.names(self.fit.score_names)
+        ]
+
+    @cached_property
+    def to_params(self) -> Array:
+        """The matrix from ``estimate`` to the reported blocks, on the user's scale."""
+        treated, control = (
+            curve.basis.to_user_scale(self.fit.estimator.scale)
+            if isinstance(curve, IndexCurve)
+            else np.eye(curve.size)
+            for curve in self.curves[::-1]
+        )
+        arms = block_diag(treated, control)
+        return np.vstack([np.hstack([treated, -control]), arms]) if self.is_shared else arms
+
+    @cached_property
+    def params(self) -> Estimate:
+        params = self.estimate.linear(self.to_params)
+        # An exact coefficient such as 0 or 1 should print as such, not as 3e-13.
+        error = _EXACT * self.fit.sample.outcome.values.std() * np.abs(self.to_params).sum(axis=1)
+        whole = np.round(params.values) + 0.0
+        snap = (params.std_err == 0) & (np.abs(params.values - whole) < error)
+        return replace(params, values=np.where(snap, whole, params.values))
+
+    def gradient(self, t: Array, block: str = "effect") -> tuple[Array, Array]:
+        """A curve's values at the scores ``t``, and their gradients, one row per score."""
+        u = self.fit.estimator.scale.standardise(t)
+        values, gradient = np.zeros(u.shape[1]), np.zeros((u.shape[1], len(self.estimate.values)))
+        for arm, sign in enumerate(SIGNS[block]):
+            if sign:
+                eta, slope = self.curves[arm].evaluate(u, self.estimate.values[self.span(arm)])
+                values += sign * eta
+                gradient[:, self.span(arm)] = sign * slope.T
+        if not np.isfinite(values).all():
+            raise EteError("The working model is not finite at some of these scores.")
+        return values, gradient
+
+    def pointwise(self, t: Array, block: str = "effect") -> tuple[Array, Array]:
+        """Values and standard errors, without forming the covariance between points."""
+        values, gradient = self.gradient(t, block)
+        variance = np.einsum("mk,mk->m", gradient @ self.estimate.cov, gradient)
+        return values, np.sqrt(np.maximum(variance, 0))
+
+    def joint(self, t: Array, block: str = "effect") -> Estimate:
+        values, gradient = self.gradient(t, block)
+        return self.estimate.linear(gradient, values)
+
+    def along(self, j: int, values: Array) -> Array:
+        """Points where one score varies, and the others stay at their means."""
+        t = np.repeat(self.fit.estimator.scale.centre[:, None], len(values), axis=1)
+        t[j] = values
+        return t
+
+    def test_flat(self) -> WaldTest:
+        """Regress the effect curve on the richer arm's basis, and test all but the intercept.
+
+        With one linear working model for both arms, these are the effect block's coefficients.
+        Under a link, equal coefficients and a flat curve are different things.
+        """
+        if self.is_flat or max(curve.size for curve in self.curves) == 1:
+            raise EteError("A constant model has no heterogeneity to test. Use model='linear'.")
+        t = self.fit.estimator.t
+        t = t[:, :: max(1, t.shape[1] // 20_000)]
+        richer = max(self.curves, key=lambda curve: curve.size)
+        shapes = np.linalg.pinv(richer.basis(self.fit.estimator.scale.standardise(t)).T)[1:]
+        values, gradient = self.gradient(t)
+        estimate = self.estimate.linear(shapes @ gradient, shapes @ values)
+        return wald_test(estimate, "the effect curve is flat")
+
+
+def project(fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> Projection:
+    estimator = fit.estimator
+    flat = all(model.degree == 0 for model in models)
+    if not flat:
+        estimator.check_varies()
+    if fit.is_corrected and any(model.degree == 1 and model.knots for model in models):
+        raise EteError(
+            "The bias correction needs a working model without kinks. "
+            "Use knots with degree=2 or more, or estimator='eif'."
+        )
+    u = estimator.scale.standardise(estimator.t)
+    curves = (bind(models[0], u, estimator.scale), bind(models[1], u, estimator.scale))
+    estimate = estimator.estimate(lambda expansion: both_arms(expansion, curves), hold_score=flat)
+    varies = np.ones(len(estimate.values))
+    for arm, curve in enumerate(curves):
+        span = _span(curves, arm)
+        if curve.is_linear and estimate.std_err[span].max() < _EXACT * estimator.observed.y.std():
+            varies[span] = 0.0
+    if not varies.all():
+        influence = None if estimate.influence is None else estimate.influence * varies[:, None]
+        cov = estimate.cov * np.outer(varies, varies)
+        estimate = replace(estimate, cov=cov, influence=influence)
+    return Projection(fit, models, curves, estimate)
+
+
+def average_effect(fit: Fit) -> Estimate:
+    """The average treatment effect, then the treated and the control mean."""
+    means = fit.estimator.estimate(lambda e: both_arms(e, (CONSTANT, CONSTANT)), hold_score=True)
+    return means.linear(EFFECT_AND_ARMS)
+
+
+def _span(curves: tuple[Curve, Curve], arm: int) -> slice:
+    return slice(curves[1].size) if arm else slice(curves[1].size, None)

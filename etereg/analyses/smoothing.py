@@ -1,0 +1,126 @@
+"""The kernel-smoothed ETE curve: a local linear fit with a Gaussian kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from etereg._typing import Array
+from etereg.analyses.fit import Fit
+from etereg.analyses.projection import SIGNS
+from etereg.analyses.strength import score_strength, strength_warnings
+from etereg.estimation.curves import polynomial
+from etereg.estimation.estimator import stack
+from etereg.estimation.expansion import Expansion
+from etereg.estimation.inference import Estimate
+from etereg.estimation.moment import solve
+from etereg.exceptions import EteError, EteWarning, WeakScoreWarning, check_between
+
+# The expansion treats the kernel as smooth on the scale of the score's noise, which holds only
+# if the bandwidth is comfortably larger than that noise.
+NOISE_MULTIPLE = 1.5
+_FEWEST_ROWS = 5
+
+_LINE = polynomial(1, 1)
+
+
+@dataclass(frozen=True)
+class Smoother:
+    fit: Fit
+    bandwidth: float
+    noise: float  # the standard deviation of the score's estimation error
+    rule: str
+    warnings: tuple[EteWarning, ...]
+
+    def joint(self, t: Array, block: str = "effect") -> Estimate:
+        """The curve at the scores ``t``, of shape (1, m)."""
+        estimator = self.fit.estimator
+        width = self.bandwidth / estimator.scale.spread[0]
+        for centre in t[0]:
+            if np.sum(np.abs(estimator.t[0] - centre) < 2 * self.bandwidth) < _FEWEST_ROWS:
+                raise EteError(
+                    f"Too few scores lie near {centre:.4g} to smooth there. "
+                    "Use a larger bandwidth, or points where the score has data."
+                )
+
+        def at(expansion: Expansion, centre: float) -> tuple[Array, Array]:
+            def kernel(u: Array) -> Array:
+                return np.exp(-0.5 * ((u[0] - centre) / width) ** 2)
+
+            roots = [
+                (np.array([[sign, sign * centre]]), solve(expansion, _LINE, arm, kernel))
+                for arm, sign in enumerate(SIGNS[block])
+                if sign
+            ]
+            values = np.sum([line @ root.beta for line, root in roots], axis=0)
+            return values, np.sum([line @ root.influence for line, root in roots], axis=0)
+
+        centres = estimator.scale.standardise(t)[0]
+        found = estimator.estimate(lambda e: stack(at(e, centre) for centre in centres))
+        return Estimate(found.values, found.cov, found.df)
+
+    def pointwise(self, t: Array, block: str = "effect") -> tuple[Array, Array]:
+        parts = [self.joint(t[:, i : i + 25], block) for i in range(0, t.shape[1], 25)]
+        return np.concatenate([p.values for p in parts]), np.concatenate([p.std_err for p in parts])
+
+
+def smooth(fit: Fit, bandwidth: float | None) -> Smoother:
+    """``fit`` has one score."""
+    fit.estimator.check_varies()
+    strength = score_strength(fit)
+    notes = strength_warnings(fit, strength, None)
+    spread = float(fit.estimator.scale.spread[0])
+    noise = _noise(fit, 1.0 if strength is None else strength.reliability[0])
+    if bandwidth is not None:
+        check_between("bandwidth", bandwidth, 0, np.inf)
+        if bandwidth < noise and fit.settings.estimator != "aipw":
+            notes.append(
+                WeakScoreWarning(
+                    f"The bandwidth {bandwidth:.3g} is below the score's own noise ({noise:.3g}), "
+                    "so the curve and its bands are unreliable. Use a larger one."
+                )
+            )
+        return Smoother(fit, float(bandwidth), noise, "given", tuple(notes))
+    chosen, floor = spread * min(_rule_of_thumb(fit), 1.0), NOISE_MULTIPLE * noise
+    rule = "rule of thumb" if chosen >= floor else f"{NOISE_MULTIPLE:g} times the score's noise"
+    # With a lumpy score, every point of the curve must still have neighbours on both sides.
+    ordered = np.sort(fit.estimator.t[0])
+    low, high = fit.grid(points=2)
+    gap = np.diff(ordered[(ordered >= low) & (ordered <= high)]).max(initial=0) / 2
+    if gap > max(chosen, floor):
+        rule = "half the widest gap between scores"
+    return Smoother(fit, float(max(chosen, floor, gap)), noise, rule, tuple(notes))
+
+
+def _noise(fit: Fit, reliability: float) -> float:
+    """From the measured noise of the nuisances, or else from the score's reliability."""
+    checker = fit.checker
+    spread = float(checker.scale.spread[0])
+    if reliability == 1.0 or checker.repeats[0].noise is None:
+        return spread * float(np.sqrt(np.clip(1 - reliability, 0, 1)))
+    score, variances = fit.scores[0], []
+    for nuisances in checker.repeats:
+        assert nuisances.noise is not None
+        slopes = score.derivatives(nuisances.h, checker.observed.indicator[score.pv])[0]
+        variances.append(
+            sum(slopes[z] ** 2 * nuisances.noise[z, score.pv, score.pv] for z in (0, 1))
+        )
+    return float(np.sqrt(np.average(np.mean(variances, axis=0), weights=fit.sample.weights)))
+
+
+def _rule_of_thumb(fit: Fit) -> float:
+    """The plug-in rule of Fan and Gijbels with a quartic pilot, in standard deviations."""
+    estimator, weights = fit.checker, fit.sample.weights
+    points = [expansion.points[0] for expansion in estimator.expansions("aipw")]
+    arms = np.mean([point.mu + point.shift for point in points if point.shift is not None], axis=0)
+    u, contrast = estimator.scale.standardise(estimator.t)[0], arms[1] - arms[0]
+    low, high = np.quantile(u, [0.025, 0.975])
+    inside = (u >= low) & (u <= high)
+    design = np.vander(u[inside], 5, increasing=True) * np.sqrt(weights[inside])[:, None]
+    target = (contrast * np.sqrt(weights))[inside]
+    pilot = Polynomial(np.linalg.lstsq(design, target, rcond=None)[0])
+    # The variance of a mean of residuals carries the effect of weights and clusters.
+    residuals = (inside * (contrast - pilot(u)))[None]
+    variance = estimator.from_influence(np.zeros(1), residuals).cov[0, 0]
+    bend = np.average(inside * pilot.deriv(2)(u) ** 2, weights=weights)
+    return float((variance * (high - low) / (2 * np.sqrt(np.pi) * max(bend, 1e-300))) ** 0.2)

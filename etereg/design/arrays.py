@@ -1,0 +1,46 @@
+"""Arrays as a formula and a mapping, so that they take the same path as any other input."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from etereg.design.table import Table
+
+
+def formula_for(
+    outcome: Any, treatment: Any, pv: Any, covariates: Any
+) -> tuple[str, dict[str, Any]]:
+    """Keep the names that the inputs carry; otherwise use Y, Z, M and X1, X2, ..."""
+    data: dict[str, Any] = {}
+    parts = []
+    for values, default in ((outcome, "Y"), (treatment, "Z"), (pv, "M"), (covariates, "X")):
+        terms = []
+        for name, column in _columns(values, default):
+            while name in data and not np.array_equal(data[name], column):
+                name += "_"
+            data[name] = column
+            terms.append(name if name.isidentifier() else f"Q({name!r})")
+        parts.append(" + ".join(terms) or "1")
+    # A Series sets the index, even if an unlabelled array stands before it.
+    index = next((v.index for v in data.values() if isinstance(v, pd.Series)), None)
+    first = next(iter(data))
+    if (
+        index is not None
+        and not isinstance(data[first], pd.Series)
+        and len(data[first]) == len(index)
+    ):
+        data[first] = pd.Series(data[first], index=index)
+    return "{} ~ {} | {} ~ {}".format(*parts), data
+
+
+def _columns(values: Any, default: str) -> list[tuple[str, Any]]:
+    if hasattr(values, "columns") or isinstance(values, dict):
+        table = Table(values)
+        return [(name, table[name]) for name in table.names]
+    if np.ndim(values) == 2:
+        matrix = np.asarray(values)
+        names = [f"{default}{j + 1}" for j in range(matrix.shape[1])]
+        return list(zip([default] if len(names) == 1 else names, matrix.T, strict=True))
+    name = getattr(values, "name", None)
+    return [(name if isinstance(name, str) and name else default, values)]

@@ -1,0 +1,179 @@
+"""One read-only view of a pandas, polars or pyarrow table, or of a mapping."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from etereg.exceptions import EteError, listing, suggest
+
+_SEPARATORS = {";": "sep=';', and decimal=',' if numbers look like 1,5", "\t": r"sep='\t'"}
+_SEPARATORS |= {"|": "sep='|'", ",": "sep=','"}
+
+
+class Table:
+    """Columns by name. Only the columns that are asked for are ever converted.
+
+    ``index`` is the row index. Without a data frame, the first vector read sets it.
+    """
+
+    def __init__(self, data: Any) -> None:
+        self.index: pd.Index | None = None
+        self._data = _as_frame({} if data is None else data)
+        if isinstance(self._data, Mapping):
+            labels = list(self._data)
+        else:
+            labels = list(self._data.columns)
+            is_pandas = isinstance(self._data, pd.DataFrame)
+            self.index = self._data.index if is_pandas else pd.RangeIndex(len(self._data))
+        self.names = [str(label) for label in labels]
+        self._labels: dict[str, list[Any]] = defaultdict(list)
+        for label in labels:
+            self._labels[_key(str(label))].append(label)
+
+    def __contains__(self, name: str) -> bool:
+        return _key(name) in self._labels
+
+    def label(self, name: str) -> Any:
+        """The table's own label for a name, overlooking stray spaces and Unicode forms."""
+        if name not in self:
+            raise self.unknown(name)
+        labels = self._labels[_key(name)]
+        labels = [label for label in labels if str(label) == name] or labels
+        if len(labels) > 1:
+            raise EteError(
+                f"The data have {len(labels)} columns named {name!r}. Rename or drop the extras."
+            )
+        return labels[0]
+
+    def __getitem__(self, name: str) -> Any:
+        return self._data[self.label(name)]
+
+    def vector(self, values: Any, what: str) -> pd.Series:
+        """One value per row, in the table's row order."""
+        series, labelled = as_series(values, what)
+        if self.index is None:
+            self.index = series.index
+        return align(series, labelled, self.index, what)
+
+    def unknown(self, name: str) -> EteError:
+        """The error for a missing column, with its likeliest cause."""
+        if not self.names:
+            return EteError(f"{name!r} is not defined. Pass the table that holds it as data=.")
+        hint = self._misread(name) or suggest(name, self.names)
+        return EteError(
+            f"There is no column {name!r} in the data.{hint} "
+            f"The columns are {listing([n[:60] for n in self.names], 8)}."
+        )
+
+    def _misread(self, name: str) -> str:
+        """Signs that a file was read with the wrong separator, header row or encoding."""
+        frame = self._data
+        if isinstance(frame, pd.DataFrame):
+            if name in frame.index.names:
+                return " It is in the index: call data.reset_index() first."
+            if isinstance(frame.columns, pd.MultiIndex):
+                return " The header has several levels: flatten it to one name per column."
+            cells = frame.head(20).reset_index(allow_duplicates=True).to_numpy().ravel()
+            if any(name in _fields(cell) for cell in cells if isinstance(cell, str)):
+                return (
+                    " The name appears among the values, so the file has rows above its header: "
+                    "read it again with skiprows= (and sep=, if commas do not separate it)."
+                )
+        for column in self.names:
+            for separator, option in _SEPARATORS.items():
+                if separator in column and name in _fields(column):
+                    return f" The file was not split into columns: read it again with {option}."
+            if name in column.split() and len(self.names) == 1:
+                return r" The file was not split into columns: read it again with sep=r'\s+'."
+            if name in column.split():
+                return f" Put a name with spaces in backticks: `{column}`."
+        if any(mark in column for column in self.names for mark in ("ï»¿", "ÿþ", "Ã", "\0")):
+            return " The names look wrongly decoded: read the file again with its own encoding=."
+        if self.names and all(column.lstrip("-")[:1].isdigit() for column in self.names):
+            return " The names look like data: if the file has no header row, pass names=."
+        return ""
+
+
+def as_series(values: Any, what: str) -> tuple[pd.Series, bool]:
+    """Any vector as a Series, and whether its index came from the user."""
+    if isinstance(values, pd.Series):
+        return values, True
+    if type(values).__module__.partition(".")[0] in ("narwhals", "polars", "pyarrow"):
+        return _from_narwhals(values), False
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+    if isinstance(values, list | tuple) or np.ndim(values) == 1:
+        return pd.Series(values), False
+    raise EteError(f"{what} must hold one value per row, not be a {type(values).__name__}.")
+
+
+def align(series: pd.Series, labelled: bool, index: pd.Index, what: str) -> pd.Series:
+    """Order a vector like ``index``: by label if it has labels, otherwise by position."""
+    if not labelled:
+        if len(series) != len(index):
+            raise EteError(f"{what} has {len(series)} values, but the data have {len(index)} rows.")
+        return series
+    if series.index.equals(index):
+        return series
+    positions = label_positions(series.index, index)
+    if positions is None:
+        raise EteError(
+            f"{what} cannot be aligned with the data: its index lacks some of the data's labels, "
+            "or repeats them. Give it the data's index, or pass .to_numpy() to match by position."
+        )
+    return series.iloc[positions]
+
+
+def label_positions(source: pd.Index, target: pd.Index) -> np.ndarray | None:
+    """Where each target label stands in ``source``, or None if that is not well defined."""
+    if not (source.is_unique and target.is_unique and source.nlevels == target.nlevels):
+        return None
+    positions = source.get_indexer(target)
+    return None if (positions < 0).any() else positions
+
+
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFC", name).lstrip("\ufeff").strip()
+
+
+def _fields(text: str) -> list[str]:
+    for separator in _SEPARATORS:
+        text = text.replace(separator, "\n")
+    return [field.strip(" \"'") for field in text.split("\n")]
+
+
+def _as_frame(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame | Mapping):
+        return data
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    import narwhals as nw
+
+    try:
+        frame = nw.from_native(data)
+        return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+    except TypeError:
+        raise EteError(
+            "data must be a pandas, polars or pyarrow table, or a mapping of columns, "
+            f"not {type(data).__name__}. Load files first, for example with pandas.read_csv."
+        ) from None
+    except ValueError as error:
+        raise EteError(f"The data cannot be read as a table: {error}") from error
+
+
+def _from_narwhals(values: Any) -> pd.Series:
+    import narwhals as nw
+
+    if type(values).__module__.startswith("pyarrow"):
+        return values.to_pandas()
+    series = nw.from_native(values, series_only=True)
+    if series.dtype == nw.Enum:
+        levels = series.cat.get_categories().to_list()
+        return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True))
+    if series.dtype == nw.Categorical:
+        return pd.Series(pd.Categorical(series.to_list()))
+    return pd.Series(series.to_numpy())

@@ -1,0 +1,1 @@
+"""From `Nuisances` to an `Estimate`. This stage sees arrays only."""

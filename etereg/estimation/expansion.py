@@ -1,0 +1,151 @@
+r"""The expansion of any function of the learned score around the true one.
+
+For a smooth ``f``, the per-row quantity
+
+    f(t) + f'(t) (R + b) + 1/2 f''(t) : v
+
+estimates ``f`` at the true score. ``R`` is the paper's PV residual term; ``v`` and ``b`` are the
+noise variance of ``t`` and the drift that noise causes in a nonlinear score. With the derivatives
+written as central differences, it is a weighted sum of ``f`` at a few points near ``t``. So
+working models and kernels need no derivatives in ``t``, and repeats only add points.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.curves import Scale
+from etereg.estimation.scores import Score
+from etereg.nuisance.nuisances import Nuisances
+
+# In standard deviations of the score. Each balances truncation against rounding error.
+_FIRST_ORDER_STEP = 2.0**-16
+_SECOND_ORDER_STEP = 2.0**-10
+
+
+@dataclass(frozen=True)
+class Observed:
+    """The data that enter the equations."""
+
+    y: Array
+    z: Array
+    m: Array  # (J, n)
+    indicator: tuple[bool, ...]  # whether each PV is coded 0 and 1
+    weights: Array  # with mean one
+    clusters: Array | None
+
+    def inverse_weights(self, pi: Array) -> Array:
+        """``1{Z = z} / pi_z``, for (control, treated)."""
+        return np.array([(1 - self.z) / (1 - pi), self.z / pi])
+
+
+@dataclass(frozen=True)
+class Point:
+    """At ``u``, an arm's residual is ``mass * (mu - eta) + shift``."""
+
+    u: Array  # (d, n)
+    mass: Any  # a number, or one per row
+    mu: Array  # (2, n)
+    shift: Array | None = None  # (2, n)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """The points of an estimating equation, and those of its plug-in version."""
+
+    points: Sequence[Point]
+    plug_in: Sequence[Point]  # one per repeat
+    weights: Array
+    published_jacobian: bool = False
+    with_influence: bool = True
+
+    def apply(self, function: Callable[[Array], Array]) -> Array:
+        """The per-row estimate of ``function`` at the standardised score."""
+        return sum(point.mass * function(point.u) for point in self.points) / len(self.plug_in)
+
+    def mean(self, values: Array) -> Any:
+        return values @ self.weights / len(self.weights)
+
+
+def pool(expansions: Sequence[Expansion]) -> Expansion:
+    """Average each row's equation over the repeats."""
+    return Expansion(
+        [point for expansion in expansions for point in expansion.points],
+        [point for expansion in expansions for point in expansion.plug_in],
+        expansions[0].weights,
+        expansions[0].published_jacobian,
+    )
+
+
+def expand(
+    observed: Observed,
+    nuisances: Nuisances,
+    scores: Sequence[Score],
+    u: Array,
+    scale: Scale,
+    method: str,
+) -> Expansion:
+    """The expansion of one repeat under an estimator's name; ``u`` is its standardised score."""
+    mu = nuisances.mu
+    plug_in = [Point(u, 1.0, mu)]
+    if method == "moment":
+        return Expansion(plug_in, plug_in, observed.weights)
+    inverse = observed.inverse_weights(nuisances.pi)
+    residual = inverse * (observed.y - mu)
+    if method == "aipw":
+        return Expansion([Point(u, 1.0, mu, residual)], plug_in, observed.weights)
+
+    noise = nuisances.noise if method == "eif-bc" else None
+    slopes, move = _first_order(observed, nuisances, scores, scale, inverse, noise)
+    step = _FIRST_ORDER_STEP if noise is None else _SECOND_ORDER_STEP
+    moves = step * np.eye(len(scores))[:, :, None]
+    centre: Any = 1.0
+    sides: list[Any] = [0.0] * len(scores)
+    points = []
+    if noise is not None:
+        for a, b in itertools.combinations_with_replacement(range(len(scores)), 2):
+            v = sum(
+                slopes[a][z] * slopes[b][z] * noise[z, scores[a].pv, scores[b].pv] for z in (0, 1)
+            )
+            half = v / (2 * step**2)
+            if a == b:
+                centre, sides[a] = centre - 2 * half, sides[a] + half
+            else:
+                centre, sides[a], sides[b] = centre + 2 * half, sides[a] - half, sides[b] - half
+                points += [Point(u + sign * (moves[a] + moves[b]), half, mu) for sign in (1, -1)]
+    for a, score in enumerate(scores):
+        odd, shift = move[a] / (2 * step), None
+        if noise is not None:  # the score's noise covariance with each arm's mu
+            shift = np.array([slopes[a][z] / (2 * step) * noise[z, score.pv, -1] for z in (0, 1)])
+        points.append(Point(u + moves[a], sides[a] + odd, mu, shift))
+        points.append(Point(u - moves[a], sides[a] - odd, mu, None if shift is None else -shift))
+    points.append(Point(u, centre, mu, residual))
+    return Expansion(points, plug_in, observed.weights, published_jacobian=method == "eif")
+
+
+def _first_order(
+    observed: Observed,
+    nuisances: Nuisances,
+    scores: Sequence[Score],
+    scale: Scale,
+    inverse: Array,
+    noise: Array | None,
+) -> tuple[list[list[Any]], list[Array]]:
+    """For each standardised score: its derivative in each arm's ``h``, and ``R + b``."""
+    slopes, moves = [], []
+    for score, spread in zip(scores, scale.spread, strict=True):
+        j = score.pv
+        first, second = score.derivatives(nuisances.h, observed.indicator[j])
+        move = np.zeros(len(observed.y))
+        for z in (0, 1):
+            if np.any(first[z]):
+                move += first[z] * inverse[z] * (observed.m[j] - nuisances.h[z, j])
+            if noise is not None and second is not None:
+                move += 0.5 * second[z] * noise[z, j, j]
+        slopes.append([first[z] / spread for z in (0, 1)])
+        moves.append(move / spread)
+    return slopes, moves

@@ -1,0 +1,113 @@
+"""Estimates with their covariance, and the intervals and tests that follow from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from etereg._typing import Array
+from etereg.exceptions import EteError, check_between
+
+_SIMULATIONS = 50_000
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A vector of estimates. ``df`` is None where the normal distribution applies."""
+
+    values: Array
+    cov: Array
+    df: int | None
+    influence: Array | None = None  # (k, n), before the sampling weights
+    draws: Array | None = None  # (bootstrap draws, k)
+
+    @property
+    def std_err(self) -> Array:
+        return np.sqrt(np.maximum(self.cov.diagonal(), 0))
+
+    def linear(self, matrix: Array, values: Array | None = None) -> "Estimate":
+        """Linear combinations; or, given their ``values``, smooth functions by the delta method."""
+        cov = matrix @ self.cov @ matrix.T
+        return Estimate(
+            matrix @ self.values if values is None else values, (cov + cov.T) / 2, self.df
+        )
+
+    def take(self, positions: slice | list[int]) -> "Estimate":
+        return self.linear(np.eye(len(self.values))[positions])
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A joint Wald test: chi-squared, or F where there are clusters."""
+
+    null: str
+    statistic: float
+    df: int
+    df_denom: int | None
+    pvalue: float
+
+    @property
+    def distribution(self) -> str:
+        return f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom})"
+
+    def __repr__(self) -> str:
+        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
+        return f"H0: {self.null}. {self.distribution} = {self.statistic:.2f}, {pvalue}"
+
+
+def covariance(influence: Array, weights: Array, clusters: Array | None) -> Array:
+    """The sandwich covariance of weighted means of influence values."""
+    parts, factor = influence * weights, 1.0
+    if clusters is not None:
+        parts = np.array([np.bincount(clusters, row) for row in parts])
+        factor = parts.shape[1] / (parts.shape[1] - 1)
+    return factor / len(weights) ** 2 * (parts @ parts.T)
+
+
+def critical_value(alpha: float, df: int | None) -> float:
+    check_between("alpha", alpha, 0, 1)
+    return float(-(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2)))
+
+
+def tail_probability(statistic: Array, df: int | None) -> Array:
+    """Two-sided p-values."""
+    return 2 * (special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic)))
+
+
+def uniform_critical_value(cov: Array, alpha: float, df: int | None) -> float:
+    """The quantile of the largest absolute t statistic, by a simulation with a fixed seed."""
+    pointwise, keep = critical_value(alpha, df), cov.diagonal() > 0
+    values, vectors = np.linalg.eigh(_correlation(cov[np.ix_(keep, keep)]))
+    used = values > 1e-8 * values.max(initial=0)
+    if used.sum() < 2:
+        return pointwise
+    factor = vectors[:, used] * np.sqrt(values[used])
+    factor *= np.sign(np.linspace(1, 2, len(factor)) @ factor)  # LAPACK's signs are arbitrary
+    rng = np.random.default_rng(0)
+    draws = rng.standard_normal((used.sum(), _SIMULATIONS))
+    blocks = np.array_split(draws, 25, axis=1)
+    largest = np.concatenate([np.abs(factor[:, ::-1] @ block).max(axis=0) for block in blocks])
+    if df is not None:
+        largest /= np.sqrt(rng.chisquare(df, _SIMULATIONS) / df)
+    return max(pointwise, float(np.quantile(largest, 1 - alpha)))
+
+
+def wald_test(estimate: Estimate, null: str) -> WaldTest:
+    """Test that all of ``estimate`` is zero."""
+    count, df = len(estimate.values), estimate.df
+    if not estimate.std_err.all() or np.linalg.eigvalsh(_correlation(estimate.cov))[0] < 1e-12:
+        raise EteError(
+            f"Cannot test that {null}: the covariance is singular. "
+            "There may be too few clusters or bootstrap draws for so many coefficients."
+        )
+    ratios = estimate.values / estimate.std_err
+    statistic = float(ratios @ np.linalg.solve(_correlation(estimate.cov), ratios))
+    if df is None:
+        return WaldTest(null, statistic, count, None, float(special.chdtrc(count, statistic)))
+    statistic /= count
+    return WaldTest(null, statistic, count, df, float(special.fdtrc(count, df, statistic)))
+
+
+def _correlation(cov: Array) -> Array:
+    spread = np.sqrt(cov.diagonal())
+    return cov / spread / spread[:, None]

@@ -1,0 +1,154 @@
+r"""The one moment function, and its root.
+
+Every estimand solves, per arm, ``mean g = 0`` for
+
+    g(t, mu; beta) = w(t) * d eta / d beta * (mu - eta(t; beta)).
+
+``kernel`` is ``w`` and ``curve`` is ``eta``. Summed over the points of an `Expansion`, ``g``
+becomes the paper's ``Omega`` (Proposition 2), with or without the second-order term. Over the
+plug-in points, minus its Jacobian is the paper's ``H``.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from etereg._typing import Array
+from etereg.estimation.curves import Curve
+from etereg.estimation.expansion import Expansion, Point
+from etereg.exceptions import EteError
+
+Kernel = Callable[[Array], Array] | None
+
+_NO_ROOT = (
+    "The estimating equation of the {arm} arm has no root that could be found. The working model "
+    "may not suit the outcome (a log link needs positive means), its starting values may be far "
+    "off, or the score may be too weak. Try model='linear', or estimator='aipw'."
+)
+
+
+@dataclass(frozen=True)
+class Root:
+    """One arm's solution. To first order, its error is the weighted mean of ``influence``."""
+
+    beta: Array
+    influence: Array  # (q, n); without columns in a bootstrap draw
+    jacobian: Array
+
+
+@dataclass(frozen=True)
+class _Equation:
+    expansion: Expansion
+    curve: Curve
+    arm: int
+    kernel: Kernel
+
+    def evaluate(
+        self, points: Sequence[Point], beta: Array, per_row: bool = False, jacobian: bool = True
+    ) -> tuple[Array, Array]:
+        """``Omega`` (per row, or its mean) and minus the Jacobian of its mean."""
+        weights, size = self.expansion.weights, self.curve.size
+        omega, slope = np.zeros((size, len(weights)) if per_row else size), np.zeros((size, size))
+        for point in points:
+            eta, gradient = self.curve.evaluate(point.u, beta)
+            mass, residual = point.mass, point.mass * (point.mu[self.arm] - eta)
+            if point.shift is not None:
+                residual += point.shift[self.arm]
+            if self.kernel is not None:
+                w = self.kernel(point.u)
+                mass, residual = w * mass, w * residual
+            omega += gradient * residual if per_row else gradient @ (weights * residual)
+            if jacobian:
+                slope += (gradient * (weights * mass)) @ gradient.T
+                if not self.curve.is_linear:
+                    slope -= self.curve.curvature(point.u, beta, weights * residual)
+        repeats, n = len(self.expansion.plug_in), len(weights)
+        return omega / (repeats if per_row else repeats * n), slope / (repeats * n)
+
+
+def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -> Root:
+    """Solve one arm's equation, and form each row's influence on the root."""
+    equation = _Equation(expansion, curve, arm, kernel)
+    if curve.is_linear:
+        # Starting from the arm's level keeps a large offset in Y out of the differences.
+        beta = np.zeros(curve.size)
+        beta[0] = expansion.plug_in[0].mu[arm, 0]
+        mean, jacobian = equation.evaluate(expansion.points, beta)
+        beta += _solve(jacobian, mean)
+    else:
+        with np.errstate(all="ignore"):
+            beta, jacobian = _newton(equation, _plug_in_fit(equation))
+    if not expansion.with_influence:
+        return Root(beta, np.empty((curve.size, 0)), jacobian)
+    if expansion.published_jacobian:
+        jacobian = equation.evaluate(expansion.plug_in, beta)[1]
+    omega = equation.evaluate(expansion.points, beta, per_row=True, jacobian=False)[0]
+    return Root(beta, _solve(jacobian, np.eye(curve.size)) @ omega, jacobian)
+
+
+def _solve(jacobian: Array, right: Array) -> Array:
+    sizes = np.sqrt(np.abs(jacobian.diagonal()))
+    if sizes.all():
+        values, vectors = np.linalg.eigh(jacobian / sizes / sizes[:, None])
+        if np.abs(values).min() > 1e-11:
+            vectors = vectors / sizes[:, None]
+            return (vectors / values) @ (vectors.T @ right)
+    raise EteError(
+        "The estimating equation has no unique root: the score takes too few distinct values for "
+        "this working model, two scores are collinear, or a coefficient has no effect. "
+        "Use a simpler model, or groups()."
+    )
+
+
+def _plug_in_fit(equation: _Equation) -> Array:
+    """Ordinary nonlinear least squares of ``mu`` on the score, as the start."""
+    curve, point = equation.curve, equation.expansion.plug_in[0]
+    mu, root = point.mu[equation.arm], np.sqrt(equation.expansion.weights)
+    root = root / (mu.std() or 1.0)
+    start = curve.start(equation.expansion.mean(mu))
+    if not np.isfinite(curve.evaluate(point.u, start)[1]).all():
+        raise EteError(
+            "The working model is not finite at its starting values for some scores. "
+            "Check that eta is defined over the whole range of the score, and check start."
+        )
+    try:
+        return least_squares(
+            lambda beta: root * (curve.evaluate(point.u, beta)[0] - mu),
+            start,
+            lambda beta: (root * curve.evaluate(point.u, beta)[1]).T,
+            x_scale="jac",
+            max_nfev=200,
+        ).x
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise _no_root(equation.arm) from error
+
+
+def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array]:
+    """Newton's method, halving each step until the next one would be shorter."""
+    points = equation.expansion.points
+    mean, jacobian = equation.evaluate(points, beta)
+    for _ in range(50):
+        if not (np.isfinite(jacobian).all() and np.isfinite(mean).all()):
+            break
+        try:
+            inverse = _solve(jacobian, np.eye(len(beta)))
+        except EteError:
+            break
+        step, units = inverse @ mean, equation.curve.units(beta)
+        length = np.abs(step / units).max()
+        if length < 1e-6:
+            return beta + step, jacobian
+        for damping in 0.5 ** np.arange(12):
+            mean, jacobian = equation.evaluate(points, beta + damping * step)
+            if np.abs(inverse @ mean / units).max() < length:
+                beta = beta + damping * step
+                break
+        else:
+            break
+    raise _no_root(equation.arm)
+
+
+def _no_root(arm: int) -> EteError:
+    return EteError(_NO_ROOT.format(arm=("control", "treated")[arm]))

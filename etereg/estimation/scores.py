@@ -1,0 +1,145 @@
+"""Empirical scores ``r(s1, s0)`` and their derivatives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.exceptions import EteError, check_choice, listing
+
+PRINCIPAL = ("compliers", "always-takers", "never-takers")
+
+# Scores of the form a * s1 + b * s0 + c.
+_LINEAR = {
+    "s1": (1, 0, 0),
+    "s0": (0, 1, 0),
+    "s1-s0": (1, -1, 0),
+    "compliers": (1, -1, 0),
+    "always-takers": (0, 1, 0),
+    "never-takers": (-1, 0, 1),
+}
+_RATIO = "s1/s0"
+
+
+@dataclass(frozen=True)
+class Score:
+    """One score of one post-treatment variable (PV)."""
+
+    name: str  # as it appears in params
+    kind: str  # a built-in name, or the name of the user's function
+    pv: int
+    function: Callable[[Array, Array], Any] | None = None
+
+    @property
+    def is_principal(self) -> bool:
+        return self.function is None and self.kind in PRINCIPAL
+
+    def value(self, h: Array) -> Array:
+        """The score, from ``h`` of shape (2, J, n)."""
+        s0, s1 = h[0, self.pv], h[1, self.pv]
+        if self.function is None and self.kind in _LINEAR:
+            a, b, c = _LINEAR[self.kind]
+            return s1 if (a, b) == (1, 0) else s0 if a == 0 else a * s1 + b * s0 + c
+        if self.function is None and s0.min() <= 0 <= s0.max():
+            raise EteError(
+                f"The score 's1/s0' is unbounded: the predicted s0 reaches zero (it runs from "
+                f"{s0.min():.3g} to {s0.max():.3g}). Use score='s1-s0'."
+            )
+        values = s1 / s0 if self.function is None else self._call(s1, s0)
+        return self._finite(values, "is not finite")
+
+    def derivatives(self, h: Array, probability: bool) -> tuple[Any, Any]:
+        """First and second derivatives in ``(s0, s1)``; the second is None for a linear score.
+
+        The mixed derivative is never needed, because the arms' noises are independent.
+        """
+        s0, s1 = h[0, self.pv], h[1, self.pv]
+        if self.function is None and self.kind in _LINEAR:
+            return _LINEAR[self.kind][1::-1], None
+        if self.function is None:
+            return (-s1 / s0**2, 1 / s0), (2 * s1 / s0**3, 0.0)
+        centre, first, second = self.value(h), [], []
+        for arm, s in enumerate((s0, s1)):
+            # Steps stay inside (0, 1), and inside the positive half line, where logs are defined.
+            room = (
+                s * (1 - s) if probability else np.minimum(s, s.std()) if s.min() > 0 else s.std()
+            )
+            step = 1e-3 * np.maximum(room, 1e-9 * (np.abs(s).max() or 1.0))
+            up, down = (
+                self._call(s1 + arm * move, s0 + (1 - arm) * move) for move in (step, -step)
+            )
+            fixed = np.asarray(room) <= 0 if np.ptp(s) else True  # known exactly: no noise to track
+            slope = np.where(fixed, 0.0, (up - down) / (2 * step))
+            first.append(self._finite(slope, "has no finite derivative"))
+            second.append(np.where(fixed, 0.0, (up - 2 * centre + down) / step**2))
+        if np.ptp(centre) and np.mean((first[0] == 0) & (first[1] == 0)) > 0.9:
+            raise EteError(
+                f"The score function {self.kind} is a step function, and the estimating equation "
+                "needs a smooth one. Use a smooth score and then groups(), or estimator='aipw'."
+            )
+        return first, second
+
+    def _call(self, s1: Array, s0: Array) -> Array:
+        assert self.function is not None
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.function(s1.copy(), s0.copy()), dtype=float)
+        except Exception as error:
+            raise EteError(
+                f"The score function {self.kind} failed: {error}. "
+                "It must take two arrays (s1, s0) and return one."
+            ) from error
+        if values.shape not in (s1.shape, ()):
+            raise EteError(f"The score function {self.kind} must return one value per row.")
+        return np.broadcast_to(values, s1.shape)
+
+    def _finite(self, values: Array, problem: str) -> Array:
+        bad = ~np.isfinite(values)
+        if bad.any():
+            raise EteError(
+                f"The score {self.kind} {problem} in {bad.sum()} rows. "
+                "Use a score that is smooth over the whole range of the predictions."
+            )
+        return values
+
+
+def choose_scores(option: Any, pvs: Sequence[str], indicator: Sequence[bool]) -> tuple[Score, ...]:
+    """Read ``score=``: each score applies to each PV, unless a dict assigns them."""
+    if isinstance(option, Mapping):
+        for name in option:
+            check_choice("post-treatment variable in score", name, pvs)
+        wanted = [(pvs.index(name), choice) for name, choice in option.items()]
+    else:
+        wanted = [(j, option) for j in range(len(pvs))]
+    pairs = [(j, c) for j, cs in wanted for c in (cs if isinstance(cs, list | tuple) else [cs])]
+    if not pairs:
+        raise EteError("score is empty. Name at least one score.")
+    scores: list[Score] = []
+    for j, choice in pairs:
+        if callable(choice):
+            kind = getattr(choice, "__name__", "r").replace("<lambda>", "r")
+        else:
+            kind = choice.replace(" ", "") if isinstance(choice, str) else choice
+            check_choice("score", kind, [*_LINEAR, _RATIO], ", a function r(s1, s0), or a list")
+            if kind in PRINCIPAL and not indicator[j]:
+                raise EteError(
+                    f"The score {kind!r} needs a post-treatment variable coded 0 and 1, "
+                    f"which {pvs[j]!r} is not. Recode it, or use 's1', 's0' or 's1-s0'."
+                )
+        name = "score" if len(pairs) == 1 else f"{kind}[{pvs[j]}]" if len(pvs) > 1 else kind
+        if name in [score.name for score in scores]:
+            name += f"_{len(scores) + 1}"
+        scores.append(Score(name, kind, j, choice if callable(choice) else None))
+    _check_independent(scores, pvs)
+    return tuple(scores)
+
+
+def _check_independent(scores: list[Score], pvs: Sequence[str]) -> None:
+    for j, name in enumerate(pvs):
+        kinds = [s.kind for s in scores if s.pv == j and s.function is None and s.kind in _LINEAR]
+        if len(kinds) > 1 and np.linalg.matrix_rank([_LINEAR[k][:2] for k in kinds]) < len(kinds):
+            raise EteError(
+                f"The scores {listing(kinds)} of {name!r} are collinear. Leave one of them out."
+            )

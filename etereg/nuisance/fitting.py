@@ -1,0 +1,139 @@
+"""The units of work: the GLMs of one split, or one other learner on one fold."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.exceptions import EteError
+from etereg.nuisance.folds import deal
+from etereg.nuisance.glm.algebra import LinearModels, Whitener
+from etereg.nuisance.glm.allfolds import Folded, fit_folds
+from etereg.nuisance.learners.base import Model
+from etereg.nuisance.learners.ensemble import Blend
+from etereg.nuisance.training import Regression, Training
+
+# Each use of randomness has its own stream, so no result depends on the order of the work.
+FOLDS, HALVES, LEARNERS, DRAWS = range(4)
+
+
+def stream(seed: int, *path: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+@dataclass(frozen=True)
+class Splits:
+    """What every task of a cross-fit shares."""
+
+    training: Training
+    folds: list[Array]  # one array of labels per repeat
+    whitener: Whitener | None
+    glm_keys: list[str]
+    seed: int
+
+    def __sizeof__(self) -> int:
+        return self.training.__sizeof__()
+
+
+@dataclass(frozen=True)
+class FoldTask:
+    repeat: int
+    fold: int
+    key: str
+    halves: bool
+    keep_models: bool
+
+
+@dataclass(frozen=True)
+class FoldFit:
+    predictions: Array  # on the fold's rows; one row per half
+    models: list[Model]
+    blends: list[Array] = field(default_factory=list)
+    complaints: set[str] = field(default_factory=set)
+
+
+def fit_glms(
+    splits: Splits, repeat: int, tick: Callable[[], None] = lambda: None
+) -> dict[str, LinearModels]:
+    """All folds of all the GLMs of one split."""
+    training, fold, whitener = splits.training, splits.folds[repeat], splits.whitener
+    assert whitener is not None
+    count = int(fold.max()) + 1
+    order = np.argsort((training.arm * np.intp(count) + fold).astype(np.int16), kind="stable")
+    positions = np.empty_like(order)
+    positions[order] = np.arange(len(order))
+    weights = None if training.weights is None else training.weights[order]
+    everyone = Folded(whitener.apply(training.x, positions), weights, fold[order], count)
+    controls = int((training.arm == 0).sum())
+    spans = {None: slice(None), 0: slice(controls), 1: slice(controls, None)}
+    parts = {arm: everyone.part(rows) for arm, rows in spans.items()}
+    models = {}
+    for key in splits.glm_keys:
+        arm, target = training.regressions[key].arm, training.regressions[key].target
+        coefs = fit_folds(parts[arm], target.values[order[spans[arm]]], target.binary)
+        models[key] = whitener.models(coefs, target.binary)
+        tick()
+    return models
+
+
+def fit_fold(splits: Splits, task: FoldTask) -> FoldFit:
+    """One regression without one fold, on all the other rows or on each half of them."""
+    training, fold = splits.training, splits.folds[task.repeat]
+    regression = training.regressions[task.key]
+    test = fold == task.fold
+    train = np.flatnonzero(training.in_arm(regression) & (test if test.all() else ~test))
+    position = list(training.regressions).index(task.key)
+    rng = stream(splits.seed, LEARNERS, task.repeat, task.fold, position)
+    learner, rows = regression.learner, training.rows(regression, train)
+    with guarded(regression) as complaints:
+        if task.halves:
+            side = _halves(splits, task, regression.arm or 0, train)
+            first, second = rows.take(side), rows.take(~side)
+            models = [learner.fit(first, rng, second), learner.fit(second, rng, first)]
+        else:
+            models = [learner.fit(rows, rng)]
+        predictions = predict(models, training.x[test], regression)
+    blends = [model.weights for model in models if isinstance(model, Blend)]
+    return FoldFit(predictions, models if task.keep_models else [], blends, complaints)
+
+
+def predict(models: list[Model], x: Array, regression: Regression) -> Array:
+    """One row of checked predictions per model."""
+    predictions = np.array([model(x) for model in models])
+    if not np.isfinite(predictions).all():
+        raise EteError(
+            f"{regression.learner.name} predicted NaN or infinity in {regression.title}. "
+            "Check its settings, or use another learner."
+        )
+    return predictions.clip(0, 1) if regression.target.binary else predictions
+
+
+@contextmanager
+def guarded(regression: Regression) -> Iterator[set[str]]:
+    """Name the nuisance in a learner's errors, and collect its warnings to report them once."""
+    name, complaints = regression.learner.name, set()
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield complaints
+    except (EteError, MemoryError):
+        raise
+    except Exception as error:
+        raise EteError(
+            f"{name} failed in {regression.title}: {type(error).__name__}: {error}"
+        ) from error
+    for warning in caught:
+        complaints.add(f"{name} warned: {str(warning.message).strip().splitlines()[0]}")
+
+
+def _halves(splits: Splits, task: FoldTask, arm: int, train: Array) -> Array:
+    """The same halves for every regression of an arm, so that their noise covariance shows."""
+    training = splits.training
+    if np.ptp(training.units[train]) == 0:
+        raise EteError("A training fold holds a single cluster of one arm. Use more folds.")
+    rng = stream(splits.seed, HALVES, task.repeat, task.fold, arm)
+    # Not stratified by the target: that would hide the noise of its mean.
+    return deal(np.zeros(len(train)), training.units[train], 2, rng) == 0

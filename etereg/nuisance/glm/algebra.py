@@ -1,0 +1,116 @@
+"""Whitened coordinates and the generalised inverse, which together make any design fit.
+
+Where the training rows leave coefficients undetermined, the fit takes the shortest slope vector
+in whitened coordinates: the solution whose predictions vary least over the whole sample. That
+choice does not depend on the scale, origin, order, duplication or coding of the covariates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from etereg._typing import Array
+
+_NEGLIGIBLE = 1e-12  # an eigenvalue below this share of the total weight is rounding error
+
+
+def chunks(start: int, stop: int, width: int) -> list[slice]:
+    """Slices of rows that stay in the processor's cache, yet keep matrix products efficient."""
+    size = max(2048, 2**17 // max(width, 32))
+    return [slice(i, min(i + size, stop)) for i in range(start, stop, size)]
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """The affine map to an intercept and uncorrelated columns of unit variance."""
+
+    mean: Array
+    rotation: Array  # (columns, rank)
+
+    @classmethod
+    def of(cls, x: Array) -> "Whitener":
+        rows, columns = x.shape
+        mean = x.mean(axis=0)
+        covariance = np.zeros((columns, columns))
+        for part in chunks(0, rows, columns):
+            centred = x[part] - mean
+            covariance += centred.T @ centred
+        spread = np.sqrt(np.diag(covariance) / rows)
+        spread[spread <= 1e-14 * np.abs(mean)] = np.inf  # a constant column gets no weight
+        values, vectors = np.linalg.eigh(covariance / rows / np.outer(spread, spread))
+        keep = values > 1e-13 * max(values.max(initial=0), 1)
+        return cls(mean, vectors[:, keep] / np.sqrt(values[keep]) / spread[:, None])
+
+    @property
+    def width(self) -> int:
+        return self.rotation.shape[1] + 1
+
+    def apply(self, x: Array, positions: Array | None = None) -> Array:
+        """The whitened matrix, with row ``i`` stored at ``positions[i]``."""
+        out = np.empty((len(x), self.width))
+        padded = np.column_stack([np.zeros(len(self.mean)), self.rotation])
+        for part in chunks(0, *x.shape):
+            block = (x[part] - self.mean) @ padded
+            block[:, 0] = 1.0
+            out[part if positions is None else positions[part]] = block
+        return out
+
+    def models(self, coefs: Array, logistic: bool) -> "LinearModels":
+        """Whitened coefficients, one row per model, as models of the original columns."""
+        slopes = coefs[:, 1:] @ self.rotation.T
+        return LinearModels(coefs[:, 0] - slopes @ self.mean, slopes, logistic)
+
+
+@dataclass(frozen=True)
+class LinearModels:
+    """Several GLMs that predict together."""
+
+    intercepts: Array
+    slopes: Array
+    logistic: bool
+
+    def __call__(self, x: Array) -> Array:
+        """Predictions, one row per model."""
+        index = self.slopes @ x.T
+        index += self.intercepts[:, None]
+        return expit_inplace(index) if self.logistic else index
+
+
+def expit_inplace(index: Array) -> Array:
+    """The logistic function. numpy's vectorised exp is faster than scipy's expit."""
+    with np.errstate(over="ignore"):
+        np.exp(np.negative(index, out=index), out=index)
+    index += 1.0
+    return np.reciprocal(index, out=index)
+
+
+def gram(x: Array, weights: Array | None) -> Array:
+    scaled = x if weights is None else x * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+def invert(grams: Array) -> Array:
+    """Invert a stack of Gram matrices; singular ones leave the intercept free, the slopes short."""
+    total = np.maximum(grams[:, 0, 0], 1e-300)
+    try:
+        inverses = np.linalg.inv(grams)
+        sound = np.abs(inverses).max(axis=(1, 2)) * total < 1e8
+    except np.linalg.LinAlgError:
+        inverses, sound = np.empty_like(grams), np.zeros(len(grams), dtype=bool)
+    if not sound.all():
+        rest, total = grams[~sound], total[~sound]
+        mean = rest[:, 0, 1:] / total[:, None]
+        values, vectors = np.linalg.eigh(rest[:, 1:, 1:] - rest[:, 1:, :1] * mean[:, None, :])
+        floor = _NEGLIGIBLE * np.maximum(total, values.max(axis=1, initial=0))[:, None]
+        roots = np.sqrt(np.where(values > floor, values, np.inf))
+        slopes = vectors / roots[:, None, :]
+        factor = np.concatenate([-mean[:, None, :] @ slopes, slopes], axis=1)
+        general = factor @ factor.transpose(0, 2, 1)
+        general[:, 0, 0] += 1 / total
+        inverses[~sound] = general
+    return inverses
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix of a stack times its own vector."""
+    return (matrices @ vectors[:, :, None])[:, :, 0]

@@ -1,0 +1,100 @@
+"""Fit one GLM for each row of a weight matrix."""
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.nuisance.glm.algebra import chunks, expit_inplace, gram, invert, times
+
+# Under separation there is no maximum. The fit then uses a standard normal prior on each
+# whitened slope, which keeps it finite and fades as the sample grows.
+RIDGE = 1.0
+# A regular fit needs about six steps. Under separation the index grows by one a step for ever.
+_PATIENCE = 14
+_TOLERANCE = 1e-5  # on the last step; the error that remains is about its square
+
+
+def fit_weighted(
+    x: Array, y: Array, weights: Array, logistic: bool, start: Array | None = None
+) -> Array:
+    """Coefficients, one row per row of ``weights``, for a whitened ``x``."""
+    if not logistic:
+        centre = y.mean()
+        coefs = times(invert(grams(x, weights)), (weights * (y - centre)) @ x)
+        coefs[:, 0] += centre
+        return coefs
+    coefs, regular = newton(x, y, weights, start)
+    if not regular.all():
+        coefs[~regular] = newton(x, y, weights[~regular], None, RIDGE)[0]
+    return coefs
+
+
+def newton(
+    x: Array, y: Array, weights: Array, start: Array | None = None, ridge: float = 0.0
+) -> tuple[Array, Array]:
+    """Logistic fits by Newton's method with step halving, and whether each converged."""
+    count, width = len(weights), x.shape[1]
+    coefs = np.zeros((count, width))
+    with np.errstate(divide="ignore"):
+        coefs[:, 0] = np.log(weights @ y) - np.log(weights @ (1 - y))
+    converged = ~np.isfinite(coefs[:, 0])  # a constant target: exactly 0 or 1 is the answer
+    active = np.flatnonzero(~converged)
+    if start is not None:
+        coefs[active] = np.broadcast_to(start, coefs.shape)[active]
+    penalty = np.append(0.0, np.full(width - 1, ridge))
+    best, steps = np.full(count, np.inf), np.zeros_like(coefs)
+    for _ in range(100 if ridge else _PATIENCE):
+        if len(active) == 0:
+            break
+        current = coefs[active]
+        used = weights if len(active) == count else weights[active]
+        # Only a long step can overshoot, so the loss is skipped near the maximum.
+        watch = np.isinf(best[active]).any() or np.abs(steps[active]).max() > 0.1
+        loss, gradient, hessian = _derivatives(x, y, used, current, watch)
+        loss += 0.5 * current**2 @ penalty
+        hessian += np.diag(penalty)
+        step = times(invert(hessian), gradient - penalty * current)
+        worse = watch & ~(loss <= best[active] * (1 + 1e-9))
+        step[worse] = -0.5 * steps[active[worse]]
+        coefs[active] += step
+        steps[active] = np.where(worse[:, None], -step, step)
+        if watch:
+            best[active[~worse]] = loss[~worse]
+        done = ~worse & (np.abs(step).max(axis=1) < _TOLERANCE)
+        converged[active[done]] = True
+        active = active[~done]
+    return coefs, converged
+
+
+def grams(x: Array, weights: Array) -> Array:
+    """``x' W x`` for each row of ``weights``."""
+    count, width = len(weights), x.shape[1]
+    out = np.zeros((count, width, width))
+    if count < 2 * width:
+        for part in chunks(0, *x.shape):
+            for k in range(count):
+                out[k] += gram(x[part], weights[k, part])
+        return out
+    # With many draws, one product against the pairs of columns beats a loop.
+    first, second = np.triu_indices(width)
+    pairs = sum(weights[:, p] @ (x[p][:, first] * x[p][:, second]) for p in chunks(0, *x.shape))
+    out[:, first, second] = out[:, second, first] = pairs
+    return out
+
+
+def _derivatives(
+    x: Array, y: Array, weights: Array, coefs: Array, with_loss: bool
+) -> tuple[Array, Array, Array]:
+    count, width = coefs.shape
+    loss, gradient = np.zeros(count), np.zeros((count, width))
+    hessian = np.zeros((count, width, width))
+    for part in chunks(0, *x.shape):
+        fitted, used = expit_inplace(coefs @ x[part].T), weights[:, part]
+        residual = y[part] - fitted
+        if with_loss:
+            loss -= np.einsum("kn,kn->k", used, np.log(np.maximum(1 - np.abs(residual), 1e-300)))
+        residual *= used
+        gradient += residual @ x[part]
+        fitted *= 1 - fitted
+        fitted *= used
+        hessian += grams(x[part], fitted)
+    return loss, gradient, hessian

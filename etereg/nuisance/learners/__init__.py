@@ -1,0 +1,1 @@
+"""Learners for one regression. scikit-learn and xgboost are imported only when one is fitted."""

@@ -1,0 +1,95 @@
+"""One self-contained HTML file."""
+
+import base64
+import io
+import os
+import platform
+import shutil
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata, resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from etereg._version import __version__
+from etereg.exceptions import EteError
+from etereg.reporting.summary import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "pandas",
+    "statsmodels",
+    "formulaic",
+    "patsy",
+    "scikit-learn",
+    "xgboost",
+)
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    tables: tuple[Table, ...] = ()
+    figures: tuple[tuple[str, Callable[[], "Figure"]], ...] = ()  # a description, and its drawing
+    paragraphs: tuple[str, ...] = ()
+
+
+def write_report(
+    path: str | os.PathLike[str], title: str, warnings: list[str], sections: list[Section]
+) -> Path:
+    import jinja2
+
+    source = resources.files("etereg.reporting").joinpath("report.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    page = template.render(title=title, warnings=warnings, sections=sections, image=_image)
+    target = Path(path).expanduser()
+    try:
+        _replace(target.resolve(), page)
+    except OSError as error:
+        raise EteError(
+            f"Cannot write the report to {str(target)!r}: {error.strerror or error}. "
+            "Give a file name in a folder that exists and can be written to."
+        ) from error
+    return target
+
+
+def versions() -> str:
+    found = [f"etereg {__version__}", f"Python {platform.python_version()}"]
+    for name in _PACKAGES:
+        try:
+            found.append(f"{name} {metadata.version(name)}")
+        except metadata.PackageNotFoundError:
+            continue
+    return ", ".join(found)
+
+
+def _image(draw: Callable[[], Any]) -> str:
+    import matplotlib.pyplot as plt
+
+    with plt.ioff():
+        figure, buffer = draw(), io.BytesIO()
+    try:
+        figure.savefig(buffer, format="png", dpi=150)
+    finally:
+        plt.close(figure)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _replace(target: Path, text: str) -> None:
+    """Write beside the target and rename, so that a failure leaves an existing file whole."""
+    draft = target.with_name(f".etereg-{uuid.uuid4().hex}")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

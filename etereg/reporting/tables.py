@@ -1,0 +1,74 @@
+"""Numbers as text, and the tables that the summaries share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from etereg._typing import Array
+from etereg.estimation.inference import Estimate, WaldTest, critical_value, tail_probability
+from etereg.exceptions import EteError
+from etereg.reporting.summary import Table
+
+
+def number_format(sizes: Any) -> str:
+    """One format for a table: two digits of the smallest size, and at least three decimals."""
+    sizes = np.abs(np.asarray(sizes, dtype=float))
+    sizes = sizes[sizes > 0]
+    if len(sizes) == 0:
+        return ".3f"
+    decimals = max(3, 1 - int(np.floor(np.log10(sizes.min()))))
+    return ".3e" if decimals > 6 or sizes.max() >= 1e7 else f".{decimals}f"
+
+
+def number(value: float, spec: str) -> str:
+    return "" if np.isnan(value) else format(value, "z" + spec)
+
+
+def statistics(estimate: Estimate) -> tuple[Array, Array]:
+    """Test statistics and p-values; NaN for a coefficient that is exact, and so has neither."""
+    errors = estimate.std_err
+    ratios = estimate.values / np.where(errors > 0, errors, np.nan)
+    return ratios, tail_probability(ratios, estimate.df)
+
+
+def coefficient_table(
+    names: Sequence[str], estimate: Estimate, alpha: float, caption: str = ""
+) -> Table:
+    letter = "z" if estimate.df is None else "t"
+    header = ["", "coef", "std err", letter, f"P>|{letter}|", *limits_header(alpha)]
+    spec, critical = number_format(estimate.std_err), critical_value(alpha, estimate.df)
+    rows = []
+    columns = (names, estimate.values, estimate.std_err, *statistics(estimate))
+    for name, value, error, ratio, pvalue in zip(*columns, strict=True):
+        limits = [number(value + sign * critical * error, spec) for sign in (-1, 1)]
+        rest = [number(error, spec), number(ratio, ".3f"), number(pvalue, ".3f"), *limits]
+        rows.append([name, number(value, spec), *(rest if error else ["exact", "", "", "", ""])])
+    return Table(header, rows, caption)
+
+
+def limits_header(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def frame_table(
+    frame: pd.DataFrame, header: Sequence[str], caption: str = "", spec: str | None = None
+) -> Table:
+    """A frame's index and columns. Floats share ``spec``, or get one per column."""
+    columns = [[str(label) for label in frame.index]]
+    for _, values in frame.items():
+        if values.dtype.kind == "f":
+            chosen = spec or number_format([values.abs().max()])
+            columns.append([number(value, chosen) for value in values])
+        else:
+            columns.append([f"{v:,}" if values.dtype.kind == "i" else str(v) for v in values])
+    return Table(["", *header], list(zip(*columns, strict=True)), caption)
+
+
+def test_words(test: Callable[[], WaldTest]) -> str:
+    """A test's result for a summary, or why there is none."""
+    try:
+        return repr(test())
+    except EteError as error:
+        return str(error)

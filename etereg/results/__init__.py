@@ -1,0 +1,1 @@
+"""The objects that users hold. They label and delegate, and do no mathematics."""

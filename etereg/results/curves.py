@@ -1,0 +1,139 @@
+"""``curve()`` and ``plot_curve()``, for the projection and for the smoother."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+
+from etereg._typing import Array
+from etereg.analyses.bands import Fitted, band_frame, read_points, warn_outside
+from etereg.exceptions import EteError
+from etereg.reporting import plots
+from etereg.reporting.figures import curve_figure
+from etereg.results.base import Results
+from etereg.results.groups import GroupResults, groups_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Band = Literal["pointwise", "uniform"]
+
+
+class CurveResults(Results):
+    """Results that hold a curve over each score."""
+
+    _curve: Fitted
+    _curve_label: str
+    _grid_points: int
+
+    @abstractmethod
+    def _along(self, j: int, values: Array) -> Array:
+        """All the scores at points where score ``j`` takes the given values."""
+
+    def curve(
+        self,
+        at: Any = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        *,
+        score: str | None = None,
+        arm: Literal["effect", "treated", "control"] = "effect",
+    ) -> pd.DataFrame:
+        """The curve, with columns ``score``, ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        at : float or array_like, optional
+            Score values; by default a grid from the score's 2.5th to its 97.5th percentile.
+        alpha : float
+        band : {"pointwise", "uniform"}
+            A uniform band covers the whole curve at once, over the default range and ``at``.
+        score : str, optional
+            With several scores, the one to vary while the others stay at their means. By default
+            the curves are stacked, and the column ``term`` names each.
+        arm : {"effect", "treated", "control"}
+            The effect, or one arm's mean outcome.
+        """
+        fit = self._curve.fit
+        if score is None and len(fit.scores) > 1:
+            frames = {n: self.curve(at, alpha, band, score=n, arm=arm) for n in fit.score_names}
+            return pd.concat(frames, names=["term"]).reset_index("term").reset_index(drop=True)
+        j = fit.position(score)
+        t = grid = self._along(j, fit.grid(j, self._grid_points))
+        if at is not None:
+            t = self._along(j, read_points(at)[0])
+            warn_outside(fit, t)
+        frame = band_frame(self._curve, t, grid, alpha, band, arm)
+        frame.insert(0, "score", t[j])
+        return frame
+
+    def plot_curve(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        at: Any = None,
+        alpha: float = 0.05,
+        band: Band = "pointwise",
+        score: str | None = None,
+        arms: bool = False,
+        groups: bool | int | GroupResults = False,
+        distribution: bool = True,
+        **style: Any,
+    ) -> "Figure":
+        """Plot the curve with its band, a zero line and the score's distribution.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        at, alpha, band, score
+            As in `curve`. Several scores get a panel each, unless ``score`` names one.
+        arms : bool
+            Draw the two arms' mean outcomes in place of their difference.
+        groups : bool, int or the result of ``groups()``
+            Draw group effects on top; a number is the count of groups.
+        distribution : bool
+            Draw the histogram of the score.
+        **style
+            Passed to the curve's line, such as ``color``.
+        """
+        fit = self._curve.fit
+        if arms and groups:
+            raise EteError("Group effects cannot be drawn over the arms. Choose arms or groups.")
+        panels = len(fit.scores) if score is None and ax is None else 1
+        chosen = list(range(panels)) if panels > 1 else [fit.position(score)]
+        names = [fit.score_names[j] for j in chosen]
+        # Everything is computed first, so that an error leaves no empty figure behind.
+        blocks = ("treated", "control") if arms else ("effect",)
+        frames = [{b: self.curve(at, alpha, band, score=n, arm=b) for b in blocks} for n in names]
+        points = [self._group_frame(groups, name, alpha) for name in names]
+        axes = (
+            plots.new_axes(1, panels, (4.8 * panels, 4.2)) if panels > 1 else [plots.one_axes(ax)]
+        )
+        for panel, j, found, overlay in zip(axes, chosen, frames, points, strict=True):
+            figure = curve_figure(
+                panel,
+                fit,
+                j,
+                {block: frame.sort_values("score") for block, frame in found.items()},
+                label=self._curve_label + ", other scores at their means" * (len(fit.scores) > 1),
+                band=f"{plots.confidence(alpha)} {band} band",
+                groups=overlay,
+                distribution=distribution,
+                style=dict(style),
+            )
+        return figure
+
+    def _group_frame(
+        self, groups: bool | int | GroupResults, score: str, alpha: float
+    ) -> pd.DataFrame | None:
+        if not groups:
+            return None
+        fit = self._curve.fit.only(score)
+        if not isinstance(groups, GroupResults):
+            groups = groups_of(fit, None if groups is True else groups, None)
+        elif groups._fit.scores != fit.scores:
+            raise EteError(
+                "Those groups were formed on another score. Pass score=, or groups=True."
+            )
+        return groups.tidy(alpha)

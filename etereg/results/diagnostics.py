@@ -1,0 +1,119 @@
+"""``res.diagnostics``."""
+
+import pandas as pd
+
+from etereg._typing import Array
+from etereg.analyses import checks
+from etereg.analyses.principal import Monotonicity, check_monotonicity, monotonicity_warnings
+from etereg.analyses.projection import Projection
+from etereg.analyses.strength import score_strength, shape_strength, strength_warnings
+from etereg.exceptions import EteWarning
+from etereg.reporting.summary import EteSummary, Facts, Table
+from etereg.reporting.tables import frame_table
+from etereg.results.base import Results
+
+
+class Diagnostics(Results):
+    """Checks of the score, of overlap and balance, and of the nuisance models.
+
+    All of them use out-of-fold predictions, also for a fit without cross-fitting.
+    """
+
+    def __init__(self, projection: Projection) -> None:
+        fit = self._fit = projection.fit
+        self._curved = not projection.is_flat
+        self._strength = score_strength(fit)
+        self._shape = shape_strength(projection) if self._strength else None
+        self._overlap = checks.overlap(fit)
+        principal = dict.fromkeys(score.pv for score in fit.scores if score.is_principal)
+        self._monotonicity = [check_monotonicity(fit, pv) for pv in principal]
+
+    @property
+    def strength(self) -> float | pd.Series | None:
+        """The score's signal variance over its standard error; below 3, the score is weak.
+
+        A Series if there are several scores. None if the score is constant or not smooth.
+        """
+        return self._strength and self._per_score(self._strength.strength)
+
+    @property
+    def reliability(self) -> float | pd.Series | None:
+        """The estimated share of the learned score's variance that is signal."""
+        return self._strength and self._per_score(self._strength.reliability)
+
+    @property
+    def shape_strength(self) -> float | None:
+        """The strength in the working model's weakest direction, if it has several slopes."""
+        return self._shape
+
+    @property
+    def overlap(self) -> pd.Series:
+        """The propensity's range, the rows clipped, and each arm's effective size."""
+        return pd.Series(self._overlap)
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """Standardised differences between the arms, before and after propensity weighting."""
+        return checks.balance(self._fit)
+
+    @property
+    def fit(self) -> pd.DataFrame:
+        """Out-of-fold R-squared, RMSE and calibration slope; blank for a constant target."""
+        return checks.nuisance_fit(self._fit)
+
+    @property
+    def calibration(self) -> pd.DataFrame:
+        """Observed against predicted means, by decile of each nuisance."""
+        return checks.calibration(self._fit)
+
+    @property
+    def ensemble_weights(self) -> pd.DataFrame | None:
+        """The Super Learner's weights for each nuisance, averaged over the folds."""
+        weights = self._fit.crossfit.ensemble_weights
+        return pd.DataFrame.from_dict(weights, orient="index").fillna(0.0) if weights else None
+
+    @property
+    def monotonicity(self) -> Monotonicity | list[Monotonicity] | None:
+        """The check for principal scores; a list if they concern several variables."""
+        found = self._monotonicity
+        return found[0] if len(found) == 1 else list(found) or None
+
+    def summary(self) -> EteSummary:
+        fit = self.fit.set_axis(["variable", "arm", "R2", "RMSE", "calibration slope"], axis=1)
+        tables: list[Table] = [Facts(self._facts())]
+        tables.append(frame_table(fit, list(fit.columns), "Out-of-fold fit"))
+        weights = self.ensemble_weights
+        if weights is not None:
+            tables.append(frame_table(weights, list(weights.columns), "Ensemble weights", ".3f"))
+        balance = self.balance
+        if len(balance):
+            largest = balance.iloc[(-balance["before"].abs()).argsort()[:5]]
+            caption = "Largest standardised differences between the arms"
+            tables.append(frame_table(largest, ["unadjusted", "weighted"], caption, ".3f"))
+        return EteSummary("Diagnostics", tables)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        facts, fit, found = [], self._fit, self._overlap
+        if self._strength is not None:
+            pairs = zip(self._strength.strength, self._strength.reliability, strict=True)
+            for name, (strength, reliability) in zip(fit.score_names, pairs, strict=True):
+                lead = f"{name}: " if len(fit.scores) > 1 else ""
+                text = f"{lead}{strength:.1f} (weak below 3), reliability {reliability:.2f}"
+                facts.append(("Score strength", text))
+        low, high = f"{found['min']:.3f}", f"{found['max']:.3f}"
+        text = low if low == high else f"{low} to {high}"
+        if fit.sample.propensity is None:
+            text += f"; {found['clipped']:,} rows clipped at {fit.settings.clip:.2g}"
+        facts.append(("Propensity", text))
+        return facts + [("Monotonicity", repr(check)) for check in self._monotonicity]
+
+    def _warnings(self) -> list[EteWarning]:
+        notes = checks.overlap_warnings(self._fit, self._overlap)
+        if self._curved:
+            notes += strength_warnings(self._fit, self._strength, self._shape)
+        return notes + [note for c in self._monotonicity for note in monotonicity_warnings(c)]
+
+    def _per_score(self, values: Array) -> float | pd.Series:
+        if len(values) == 1:
+            return float(values[0])
+        return pd.Series(values, index=self._fit.score_names, copy=True)

@@ -1,0 +1,98 @@
+"""The results of ``average_ete()``."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from etereg.analyses.principal import AverageEffect, Monotonicity
+from etereg.exceptions import EteError
+from etereg.reporting import plots, words
+from etereg.reporting.summary import EteSummary, Facts
+from etereg.reporting.tables import coefficient_table
+from etereg.results.base import Coefficients, intervals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_NAMES = ["AvgETE", "treated", "control", "share"]
+
+
+class AverageETEResults(Coefficients):
+    """``params`` holds AvgETE, the stratum's mean in each arm, and its share of the population."""
+
+    def __init__(self, average: AverageEffect, delta: Any) -> None:
+        super().__init__(average.fit, _NAMES, average.estimate.take(slice(4)))
+        self._average = average
+        self._delta = None if delta is None else _read_delta(delta)
+
+    @property
+    def monotonicity(self) -> Monotonicity:
+        """The check of the assumption that identifies the principal score."""
+        return self._average.monotonicity
+
+    @property
+    def leverage(self) -> float:
+        """``E[e (1 - e)] / E[e]``: the change in the principal causal effect per unit of delta."""
+        return float(self._average.estimate.values[4])
+
+    def principal_effect(self, delta: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The principal causal effect, with its interval, for each ``delta``.
+
+        ``delta`` is how much larger the effect is inside the stratum than outside it, among
+        people with the same covariates. Zero is principal ignorability. The default range is half
+        a standard deviation of the outcome each way.
+        """
+        deltas = self._deltas(21) if delta is None else _read_delta(delta)
+        frame = intervals(self._average.principal_effect(deltas), alpha)
+        frame.insert(0, "delta", deltas)
+        return frame
+
+    def summary(self, alpha: float = 0.05) -> EteSummary:
+        deltas, stratum = self._deltas(5), self._fit.scores[0].kind
+        tables = [
+            Facts([*words.design_facts(self._fit), ("Monotonicity", repr(self.monotonicity))]),
+            coefficient_table(_NAMES, self._estimate, alpha),
+            coefficient_table(
+                [f"delta = {delta:.4g}" for delta in deltas],
+                self._average.principal_effect(deltas),
+                alpha,
+                f"Principal causal effect = AvgETE + {self.leverage:.3f} * delta",
+            ),
+        ]
+        note = (
+            f"AvgETE averages the ETE curve over the {stratum}, assuming monotonicity. It is their "
+            "own causal effect only if delta = 0. delta is how much larger the effect is for "
+            f"{stratum} than for others with the same covariates; the data cannot reveal it."
+        )
+        notes = [*words.warning_notes(self._average.warnings), note]
+        return EteSummary(f"Average ETE among {stratum}", tables, notes)
+
+    def plot(self, ax: "Axes | None" = None, *, delta: Any = None, alpha: float = 0.05) -> "Figure":
+        """The principal causal effect against ``delta``."""
+        frame, ax = self.principal_effect(delta, alpha).sort_values("delta"), plots.one_axes(ax)
+        band, stratum = f"{plots.confidence(alpha)} interval", self._fit.scores[0].kind
+        plots.draw_band(ax, frame["delta"], frame, "Principal causal effect", band)
+        plots.draw_points(ax, [0.0], self.tidy(alpha).iloc[:1], "AvgETE")
+        plots.draw_zero(ax)
+        ylabel = f"{words.capital(words.effect_words(self._fit))} among {stratum}"
+        return plots.finish(ax, f"delta: extra effect for {stratum}, given the covariates", ylabel)
+
+    def _deltas(self, count: int) -> np.ndarray:
+        if self._delta is not None:
+            return self._delta
+        reach = float(f"{self._fit.sample.outcome.values.std() / 2:.2g}")
+        return reach * np.linspace(-1, 1, count)
+
+
+def _read_delta(delta: Any) -> np.ndarray:
+    values = np.array(delta, ndmin=1)
+    if (
+        values.dtype.kind not in "fiu"
+        or values.ndim > 1
+        or not values.size
+        or not np.isfinite(values).all()
+    ):
+        raise EteError(f"delta must be a number or a list of finite numbers, not {delta!r}.")
+    return values.astype(float)
