@@ -128,7 +128,8 @@ def project(fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> Projection:
         )
     u = estimator.scale.standardise(estimator.t)
     curves = (bind(models[0], u, estimator.scale), bind(models[1], u, estimator.scale))
-    estimate = estimator.estimate(lambda expansion: both_arms(expansion, curves), hold_score=flat)
+    linear = all(curve.is_linear for curve in curves)
+    estimate = estimator.estimate(lambda e: both_arms(e, curves), hold_score=flat, batched=linear)
     varies = np.ones(len(estimate.values))
     for arm, curve in enumerate(curves):
         span = _span(curves, arm)
@@ -143,7 +144,9 @@ def project(fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> Projection:
 
 def average_effect(fit: Fit) -> Estimate:
     """The average treatment effect, then the treated and the control mean."""
-    means = fit.estimator.estimate(lambda e: both_arms(e, (CONSTANT, CONSTANT)), hold_score=True)
+    means = fit.estimator.estimate(
+        lambda e: both_arms(e, (CONSTANT, CONSTANT)), hold_score=True, batched=True
+    )
     return means.linear(EFFECT_AND_ARMS)
 
 

@@ -1,6 +1,7 @@
 """Working models bound to a score: ``eta(u; beta)`` for a centred and scaled score ``u``.
 
-Scores have shape (d, n), and gradients (q, n).
+Scores have shape (d, n), and gradients (q, n). A linear curve also takes a batch of bootstrap
+draws: scores (d, draws, n) and coefficients (draws, q) give gradients (draws, q, n).
 """
 
 import itertools
@@ -25,7 +26,8 @@ class Scale:
     spread: Array
 
     def standardise(self, t: Array) -> Array:
-        return (t - self.centre[:, None]) / self.spread[:, None]
+        shape = (-1,) + (1,) * (t.ndim - 1)
+        return (t - self.centre.reshape(shape)) / self.spread.reshape(shape)
 
     def restore(self, u: Array) -> Array:
         return self.centre[:, None] + self.spread[:, None] * u
@@ -133,9 +135,9 @@ class IndexCurve:
         return self.link == "identity"
 
     def evaluate(self, u: Array, beta: Array) -> tuple[Array, Array]:
-        basis = self.basis(u)
+        basis = self.basis(u.reshape(len(u), -1)).reshape(-1, *u.shape[1:]).swapaxes(0, -2)
         if self.is_linear:
-            return beta @ basis, basis
+            return (beta[..., None, :] @ basis)[..., 0, :], basis
         eta, slope, _ = self._inverse_link(beta @ basis)
         return eta, slope * basis
 

@@ -1,6 +1,7 @@
 """Apply one of the four estimators to any statistic built from the moment function."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -73,18 +74,30 @@ class Estimator:
             for nuisances, t in zip(self.repeats, self.repeat_scores, strict=True)
         ]
 
-    def estimate(self, statistic: Statistic, hold_score: bool = False) -> Estimate:
-        """A statistic with its covariance. ``hold_score`` drops the terms for the score's error."""
+    def estimate(
+        self, statistic: Statistic, hold_score: bool = False, batched: bool = False
+    ) -> Estimate:
+        """A statistic with its covariance.
+
+        ``hold_score`` drops the terms for the score's error. ``batched`` says that the statistic
+        can take many bootstrap draws at once.
+        """
         held = hold_score and self.method != "moment"
         values, influence = statistic(pool(self.expansions("aipw")) if held else self.expansion)
         if self.bootstrap is None:
             return self.from_influence(values, influence)
-        draws, failures = [], []
-        for draw in self._draws():
-            try:
-                draws.append(statistic(draw())[0])
-            except EteError as error:
-                failures.append(error)
+        draws: list[Array] = []
+        failures = []
+        for batch in self.bootstrap:
+            if batched:
+                with suppress(EteError):  # if one draw fails, find out which
+                    draws.extend(statistic(self._resampled(batch, slice(None)))[0])
+                    continue
+            for draw in range(len(batch.weights)):
+                try:
+                    draws.append(statistic(self._resampled(batch, draw))[0])
+                except EteError as error:
+                    failures.append(error)
         total = len(draws) + len(failures)
         if len(failures) > _TOLERATED_FAILURES * total:
             raise EteError(f"{len(failures)} of {total} bootstrap draws failed. {failures[0]}")
@@ -109,31 +122,25 @@ class Estimator:
                     "covariates, or model='constant' for the average effect."
                 )
 
-    def _draws(self) -> Iterator[Callable[[], Expansion]]:
-        """Each draw's expansion, delayed because its score may be undefined."""
-        for batch in self.bootstrap or ():
-            scaled = batch.weights / batch.weights.mean(axis=1, keepdims=True)
-            for weights, h, mu in zip(scaled, batch.h, batch.mu, strict=True):
-
-                def build(weights: Array = weights, h: Array = h, mu: Array = mu) -> Expansion:
-                    points = [Point(self.scale.standardise(self.score_values(h)), 1.0, mu)]
-                    return Expansion(points, points, weights, with_influence=False)
-
-                yield build
+    def _resampled(self, batch: Draws, draws: int | slice) -> Expansion:
+        u = self.scale.standardise(self.score_values(batch.h[:, :, draws]))
+        points, weights = [Point(u, 1.0, batch.mu[:, draws])], batch.weights[draws]
+        weights = weights / weights.mean(axis=-1, keepdims=True)
+        return Expansion(points, points, weights, with_influence=False)
 
 
 def both_arms(
     expansion: Expansion, curves: Sequence[Curve], kernel: Kernel = None
 ) -> tuple[Array, Array]:
     """The treated coefficients and then the control ones, with their influence."""
-    roots = [solve(expansion, curves[arm], arm, kernel) for arm in (1, 0)]
-    return np.concatenate([r.beta for r in roots]), np.concatenate([r.influence for r in roots])
+    roots = (solve(expansion, curves[arm], arm, kernel) for arm in (1, 0))
+    return stack((root.beta, root.influence) for root in roots)
 
 
 def stack(parts: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
     """Several statistics as one, so that they get a joint covariance."""
     values, influence = zip(*parts, strict=True)
-    return np.concatenate(values), np.concatenate(influence)
+    return np.concatenate(values, axis=-1), np.concatenate(influence)
 
 
 def _varies_within(t: Array, fold: Array) -> bool:

@@ -11,6 +11,7 @@ plug-in points, minus its Jacobian is the paper's ``H``.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -19,6 +20,7 @@ from etereg._typing import Array
 from etereg.estimation.curves import Curve
 from etereg.estimation.expansion import Expansion, Point
 from etereg.exceptions import EteError
+from etereg.nuisance.glm.algebra import times
 
 Kernel = Callable[[Array], Array] | None
 
@@ -49,8 +51,9 @@ class _Equation:
         self, points: Sequence[Point], beta: Array, per_row: bool = False, jacobian: bool = True
     ) -> tuple[Array, Array]:
         """``Omega`` (per row, or its mean) and minus the Jacobian of its mean."""
-        weights, size = self.expansion.weights, self.curve.size
-        omega, slope = np.zeros((size, len(weights)) if per_row else size), np.zeros((size, size))
+        weights, repeats = self.expansion.weights, len(self.expansion.plug_in)
+        omega: Any = 0.0
+        slope: Any = 0.0
         for point in points:
             eta, gradient = self.curve.evaluate(point.u, beta)
             mass, residual = point.mass, point.mass * (point.mu[self.arm] - eta)
@@ -59,13 +62,13 @@ class _Equation:
             if self.kernel is not None:
                 w = self.kernel(point.u)
                 mass, residual = w * mass, w * residual
-            omega += gradient * residual if per_row else gradient @ (weights * residual)
+            omega += gradient * residual if per_row else times(gradient, weights * residual)
             if jacobian:
-                slope += (gradient * (weights * mass)) @ gradient.T
+                slope += (gradient * (weights * mass)[..., None, :]) @ gradient.swapaxes(-1, -2)
                 if not self.curve.is_linear:
                     slope -= self.curve.curvature(point.u, beta, weights * residual)
-        repeats, n = len(self.expansion.plug_in), len(weights)
-        return omega / (repeats if per_row else repeats * n), slope / (repeats * n)
+        count = repeats * weights.shape[-1]
+        return omega / (repeats if per_row else count), slope / count
 
 
 def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -> Root:
@@ -73,10 +76,9 @@ def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -
     equation = _Equation(expansion, curve, arm, kernel)
     if curve.is_linear:
         # Starting from the arm's level keeps a large offset in Y out of the differences.
-        beta = np.zeros(curve.size)
-        beta[0] = expansion.plug_in[0].mu[arm, 0]
+        beta = expansion.plug_in[0].mu[arm, ..., :1] * np.eye(curve.size)[0]
         mean, jacobian = equation.evaluate(expansion.points, beta)
-        beta += _solve(jacobian, mean)
+        beta += times(_invert(jacobian), mean)
     else:
         with np.errstate(all="ignore"):
             beta, jacobian = _newton(equation, _plug_in_fit(equation))
@@ -85,16 +87,16 @@ def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -
     if expansion.published_jacobian:
         jacobian = equation.evaluate(expansion.plug_in, beta)[1]
     omega = equation.evaluate(expansion.points, beta, per_row=True, jacobian=False)[0]
-    return Root(beta, _solve(jacobian, np.eye(curve.size)) @ omega, jacobian)
+    return Root(beta, _invert(jacobian) @ omega, jacobian)
 
 
-def _solve(jacobian: Array, right: Array) -> Array:
-    sizes = np.sqrt(np.abs(jacobian.diagonal()))
+def _invert(jacobian: Array) -> Array:
+    sizes = np.sqrt(np.abs(jacobian.diagonal(0, -2, -1)))[..., None]
     if sizes.all():
-        values, vectors = np.linalg.eigh(jacobian / sizes / sizes[:, None])
+        values, vectors = np.linalg.eigh(jacobian / sizes / sizes.swapaxes(-1, -2))
         if np.abs(values).min() > 1e-11:
-            vectors = vectors / sizes[:, None]
-            return (vectors / values) @ (vectors.T @ right)
+            vectors = vectors / sizes
+            return (vectors / values[..., None, :]) @ vectors.swapaxes(-1, -2)
     raise EteError(
         "The estimating equation has no unique root: the score takes too few distinct values for "
         "this working model, two scores are collinear, or a coefficient has no effect. "
@@ -133,7 +135,7 @@ def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array]:
         if not (np.isfinite(jacobian).all() and np.isfinite(mean).all()):
             break
         try:
-            inverse = _solve(jacobian, np.eye(len(beta)))
+            inverse = _invert(jacobian)
         except EteError:
             break
         step, units = inverse @ mean, equation.curve.units(beta)

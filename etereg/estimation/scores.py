@@ -85,15 +85,15 @@ class Score:
         assert self.function is not None
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(self.function(s1.copy(), s0.copy()), dtype=float)
+                values = np.asarray(self.function(s1.flatten(), s0.flatten()), dtype=float)
         except Exception as error:
             raise EteError(
                 f"The score function {self.kind} failed: {error}. "
                 "It must take two arrays (s1, s0) and return one."
             ) from error
-        if values.shape not in (s1.shape, ()):
+        if values.shape not in ((s1.size,), ()):
             raise EteError(f"The score function {self.kind} must return one value per row.")
-        return np.broadcast_to(values, s1.shape)
+        return np.broadcast_to(values, s1.size).reshape(s1.shape)
 
     def _finite(self, values: Array, problem: str) -> Array:
         bad = ~np.isfinite(values)

@@ -8,7 +8,7 @@ import numpy as np
 from etereg._typing import Array
 from etereg.design.memory import check_memory
 from etereg.nuisance.fitting import DRAWS, LEARNERS, guarded, predict, stream
-from etereg.nuisance.glm.algebra import LinearModels, Whitener, invert, times
+from etereg.nuisance.glm.algebra import LinearModels, Whitener, expit_inplace, invert, times
 from etereg.nuisance.glm.weighted import fit_weighted, grams
 from etereg.nuisance.learners.base import Rows
 from etereg.nuisance.training import Regression, Training
@@ -17,17 +17,18 @@ from etereg.parallel import Runner
 
 @dataclass(frozen=True)
 class Draws:
-    """A batch of draws. The first axis of each array counts them."""
+    """A batch of draws."""
 
-    weights: Array  # how often each row was drawn, times its sampling weight
-    h: Array  # (draws, 2, J, n)
-    mu: Array  # (draws, 2, n)
+    weights: Array  # (draws, n): how often each row was drawn, times its sampling weight
+    h: Array  # (2, J, draws, n)
+    mu: Array  # (2, draws, n)
 
 
 @dataclass(frozen=True)
 class _Plan:
     training: Training
     whitener: Whitener | None
+    starts: dict[str, Array]  # the logistic fits on all rows
     seed: int
     sizes: list[int]  # draws per batch; they depend on the data alone, never on n_jobs
 
@@ -38,14 +39,12 @@ class _Plan:
         """How often each row is in each draw. A draw that misses an arm is drawn again."""
         training, size = self.training, self.sizes[batch]
         units, rng = int(training.units.max()) + 1, stream(self.seed, DRAWS, batch)
-        offsets = units * np.arange(size)[:, None]
-        counts, redo = np.empty((size, len(training.units))), np.ones(size, dtype=bool)
-        while redo.any():
-            picks = rng.integers(units, size=(size, units)) + offsets
-            tally = np.bincount(picks.ravel(), minlength=size * units).reshape(size, units)
-            counts[redo] = tally[redo][:, training.units]
-            treated = counts @ training.arm
-            redo = (treated == 0) | (treated == counts.sum(axis=1))
+        counts, redo = np.empty((size, len(training.units))), np.arange(size)
+        while len(redo):
+            picks = rng.integers(units, size=(len(redo), units), dtype=np.int32)
+            tally = np.array([np.bincount(draw, minlength=units) for draw in picks])
+            counts[redo] = tally if units == len(training.units) else tally[:, training.units]
+            redo = np.flatnonzero((counts @ training.arm) * (counts @ (1 - training.arm)) == 0)
         return counts
 
     def weights(self, counts: Array) -> Array:
@@ -69,9 +68,8 @@ class Bootstrap:
                 for key, fit in fits.items()
             }
             stacked = np.array([[values[key] for key in keys] for keys in training.slots])
-            stacked = stacked.transpose(2, 0, 1, 3)
             weights = self._plan.weights(self._plan.counts(batch))
-            yield Draws(weights, stacked[:, :, :-1], stacked[:, :, -1])
+            yield Draws(weights, stacked[:, :-1], stacked[:, -1])
 
 
 def bootstrap(training: Training, draws: int, seed: int, limit: float, runner: Runner) -> Bootstrap:
@@ -81,11 +79,21 @@ def bootstrap(training: Training, draws: int, seed: int, limit: float, runner: R
     stored = sum(not regression.is_glm for regression in fitted)
     what = f"Keeping the predictions of {draws:,} bootstrap draws"
     check_memory(8.0 * stored * draws * n, limit, what, "Lower n_boot, use learner='glm'")
-    size = 1 if stored else int(np.clip(min(2**21 // n, 2**22 // (width + 1) ** 2), 1, 64))
+    size = 1 if stored else int(np.clip(min(2**21 // n, 2**22 // (width + 1) ** 2), 1, 50))
     sizes = [min(size, draws - done) for done in range(0, draws, size)]
     whitener = Whitener.of(training.x) if stored < len(fitted) else None
-    plan = _Plan(training, whitener, seed, sizes)
+    plan = _Plan(training, whitener, _full_fits(training, whitener), seed, sizes)
     return Bootstrap(plan, runner.map(_fit_batch, plan, range(len(sizes))))
+
+
+def _full_fits(training: Training, whitener: Whitener | None) -> dict[str, Array]:
+    fits = {}
+    for key, regression in training.regressions.items():
+        if whitener and regression.is_glm and regression.arm is not None:
+            rows = training.rows(regression, training.in_arm(regression))
+            if rows.binary and np.ptp(rows.y):
+                fits[key] = fit_weighted(whitener.apply(rows.x), rows.y, rows.mass[None], True)[0]
+    return fits
 
 
 def _fit_batch(plan: _Plan, batch: int) -> dict[str, LinearModels | Array]:
@@ -96,8 +104,8 @@ def _fit_batch(plan: _Plan, batch: int) -> dict[str, LinearModels | Array]:
             continue
         inside = np.flatnonzero(training.in_arm(regression))
         if regression.is_glm and plan.whitener is not None:
-            rows = training.rows(regression, inside)
-            fits[key] = _refit_glm(plan.whitener, rows, plan.weights(counts)[:, inside])
+            rows, weights = training.rows(regression, inside), plan.weights(counts).take(inside, 1)
+            fits[key] = _refit_glm(plan.whitener, rows, weights, plan.starts.get(key))
         else:
             drawn = np.repeat(inside, counts[0, inside].astype(int))
             rng = stream(plan.seed, DRAWS, batch, LEARNERS, position)
@@ -105,12 +113,16 @@ def _fit_batch(plan: _Plan, batch: int) -> dict[str, LinearModels | Array]:
     return fits
 
 
-def _refit_glm(whitener: Whitener, rows: Rows, weights: Array) -> LinearModels:
+def _refit_glm(whitener: Whitener, rows: Rows, weights: Array, full: Array | None) -> LinearModels:
     x, start = whitener.apply(rows.x), None
-    if rows.binary and np.ptp(rows.y):
-        # Projecting the start forgets whatever only the rows left out had determined.
-        full, gram = fit_weighted(x, rows.y, rows.mass[None], True)[0], grams(x, weights)
-        start = times(invert(gram), gram @ full)
+    if full is not None:
+        # The first Newton step shares its fitted values among the draws. It also projects the
+        # full fit, which forgets whatever only the rows left out had determined.
+        fitted = expit_inplace(x @ full)
+        hessians = grams(x, weights * (fitted * (1 - fitted)))
+        start = times(
+            invert(hessians), hessians @ full + weights @ (x * (rows.y - fitted)[:, None])
+        )
     return whitener.models(fit_weighted(x, rows.y, weights, rows.binary, start), rows.binary)
 
 

@@ -113,4 +113,4 @@ def invert(grams: Array) -> Array:
 
 def times(matrices: Array, vectors: Array) -> Array:
     """Each matrix of a stack times its own vector."""
-    return (matrices @ vectors[:, :, None])[:, :, 0]
+    return (matrices @ vectors[..., None])[..., 0]

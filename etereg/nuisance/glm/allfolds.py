@@ -11,7 +11,7 @@ from etereg._typing import Array
 from etereg.nuisance.glm.algebra import chunks, expit_inplace, gram, invert, times
 from etereg.nuisance.glm.weighted import RIDGE, fit_weighted, newton
 
-_TOLERANCE = 1e-9  # on the estimated error that remains in a whitened coefficient
+_TOLERANCE = 1e-8  # on the estimated error that remains in a whitened coefficient
 _PILOT_ROWS = 200  # per coefficient, for the start of a large fit
 
 
@@ -113,10 +113,11 @@ def _full_fit(data: Folded, y: Array) -> tuple[Array, float]:
         stride = max(8, stride // 4)
         pilot = newton(data.x[::stride].copy(), y[::stride], weights[:, ::stride], None, RIDGE)[0]
         start = pilot if np.isfinite(pilot).all() else None
-    coefs, regular = newton(data.x, y, weights, start)
+    rough = data.count > 1  # the folds will do the polishing
+    coefs, regular = newton(data.x, y, weights, start, rough=rough)
     if regular[0]:
         return coefs[0], 0.0
-    return newton(data.x, y, weights, start, RIDGE)[0][0], RIDGE
+    return newton(data.x, y, weights, start, RIDGE, rough)[0][0], RIDGE
 
 
 def _gradients(data: Folded, y: Array, coefs: Array, folds: Array) -> Array:

@@ -10,7 +10,8 @@ from etereg.nuisance.glm.algebra import chunks, expit_inplace, gram, invert, tim
 RIDGE = 1.0
 # A regular fit needs about six steps. Under separation the index grows by one a step for ever.
 _PATIENCE = 14
-_TOLERANCE = 1e-5  # on the last step; the error that remains is about its square
+_TOLERANCE = 2e-5  # on the last step; the error that remains is about its square
+_ROUGH = 0.6
 
 
 def fit_weighted(
@@ -23,15 +24,25 @@ def fit_weighted(
         coefs[:, 0] += centre
         return coefs
     coefs, regular = newton(x, y, weights, start)
+    if start is not None and not regular.all():  # the start may have been to blame
+        coefs[~regular], regular[~regular] = newton(x, y, weights[~regular])
     if not regular.all():
         coefs[~regular] = newton(x, y, weights[~regular], None, RIDGE)[0]
     return coefs
 
 
 def newton(
-    x: Array, y: Array, weights: Array, start: Array | None = None, ridge: float = 0.0
+    x: Array,
+    y: Array,
+    weights: Array,
+    start: Array | None = None,
+    ridge: float = 0.0,
+    rough: bool = False,
 ) -> tuple[Array, Array]:
-    """Logistic fits by Newton's method with step halving, and whether each converged."""
+    """Logistic fits by Newton's method with step halving, and whether each converged.
+
+    A ``rough`` fit stops once no row's index moves by much, which never happens under separation.
+    """
     count, width = len(weights), x.shape[1]
     coefs = np.zeros((count, width))
     with np.errstate(divide="ignore"):
@@ -48,7 +59,7 @@ def newton(
         current = coefs[active]
         used = weights if len(active) == count else weights[active]
         # Only a long step can overshoot, so the loss is skipped near the maximum.
-        watch = np.isinf(best[active]).any() or np.abs(steps[active]).max() > 0.1
+        watch = np.isinf(best[active]).any() or np.abs(steps[active]).max() > 0.2
         loss, gradient, hessian = _derivatives(x, y, used, current, watch)
         loss += 0.5 * current**2 @ penalty
         hessian += np.diag(penalty)
@@ -59,7 +70,8 @@ def newton(
         steps[active] = np.where(worse[:, None], -step, step)
         if watch:
             best[active[~worse]] = loss[~worse]
-        done = ~worse & (np.abs(step).max(axis=1) < _TOLERANCE)
+        small = np.abs(step @ x.T) < _ROUGH if rough else np.abs(step) < _TOLERANCE
+        done = ~worse & small.all(axis=1)
         converged[active[done]] = True
         active = active[~done]
     return coefs, converged

@@ -1,4 +1,4 @@
-"""A random forest that resamples whole clusters."""
+"""A random forest that subsamples whole clusters."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +7,8 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.nuisance.learners.base import Learner, Model, Rows, Scaler, draw_seed
+
+_BAG = 0.632  # the share of units that a bootstrap sample would hold
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,8 @@ class Forest(Learner):
     leak, and on a few hundred rows it spends most of its time validating parameters.
     """
 
-    trees: int = 100  # shared between two paired halves
-    feature_share: float = 1 / 3
+    trees: int = 80  # shared between two paired halves
+    feature_share: float = 2 / 3
     leaf: int = 5
 
     name = "forest"
@@ -46,7 +48,7 @@ class Forest(Learner):
         from sklearn.tree import DecisionTreeRegressor
 
         x_scaler, y_scaler = Scaler.of(rows.x), Scaler.of(rows.y)
-        x, y, mass = x_scaler(rows.x), y_scaler(rows.y).astype(float), rows.mass
+        x, y = x_scaler(rows.x), y_scaler(rows.y).astype(float)
         units = np.unique(rows.units, return_inverse=True)[1]
         count = units.max() + 1
         grower = DecisionTreeRegressor(
@@ -57,9 +59,9 @@ class Forest(Learner):
         trees, total, votes = [], np.zeros(len(y)), np.zeros(len(y))
         with config_context(skip_parameter_validation=True, assume_finite=True):
             for _ in range(self.trees if other_half is None else self.trees // 2):
-                bag = np.bincount(rng.integers(count, size=count), minlength=count)[units]
-                trees.append(grower.fit(x, y, bag * mass, check_input=False).tree_)
-                out = bag == 0
-                total[out] += trees[-1].predict(x[out]).ravel()
-                votes += out
+                bag = (rng.permutation(count) < max(1, round(_BAG * count)))[units]
+                weights = None if rows.weights is None else rows.weights[bag]
+                trees.append(grower.fit(x[bag], y[bag], weights, check_input=False).tree_)
+                total[~bag] += trees[-1].predict(x[~bag]).ravel()
+                votes += ~bag
         return _Trees(trees, x_scaler, y_scaler), y_scaler.restore(total / np.maximum(votes, 1))

@@ -1,0 +1,47 @@
+"""Coverage and error of the effect slope with each built-in learner, at n = 1,000."""
+
+from functools import partial
+
+from benchmarks.designs import Design, true_slope
+from benchmarks.study import coverage, interval, markdown, rmse, study
+from etereg import ete
+
+DESIGNS = {
+    "calibrated": Design(),
+    "scenario B": Design(transformed=True),
+    "20 noise covariates": Design(noise=20),
+    "strongly nonlinear": Design("nonlinear", "nonlinear"),
+}
+RUNS = {"glm": 300, "xgboost": 300, "ensemble": 300}
+
+
+def run(design: Design, learner: str, seed: int) -> list[dict]:
+    res = ete(
+        design.formula, design.draw(1000, [1, seed]), learner=learner, seed=seed, progress=False
+    )
+    return [interval("slope", res.tidy().iloc[1], true_slope(design))]
+
+
+def main(argv=None) -> None:
+    cells = {
+        f"{label} / {learner}": (partial(run, design, learner), runs)
+        for learner, runs in RUNS.items()
+        for label, design in DESIGNS.items()
+    }
+    rows = [
+        {
+            "Design": cell.split(" / ")[0],
+            "Learner": cell.split(" / ")[1],
+            "Runs": len(found),
+            "Median bias": f"{(found['estimate'] - found['truth']).median():.2f}",
+            "RMSE": f"{rmse(found):.2f}",
+            "Coverage": f"{coverage(found):.3f}",
+            "Weak-score warnings": f"{found['warned'].mean():.0%}",
+        }
+        for cell, found in study("learners", cells, argv).groupby("cell")
+    ]
+    print(markdown(rows))
+
+
+if __name__ == "__main__":
+    main()

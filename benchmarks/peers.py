@@ -1,0 +1,51 @@
+"""The same work as ``ete``, done with DoubleML or with a loop over statsmodels."""
+
+import doubleml
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+
+
+def glm_settings() -> dict[str, dict]:
+    """Unpenalised GLMs by each of scikit-learn's quick solvers, on one core and on all."""
+    regressors = {"lstsq": LinearRegression(), "cholesky": Ridge(1e-8, solver="cholesky")}
+    return {
+        f"{solver}, {name}, n_jobs={jobs}": {
+            "regressor": regressor,
+            "classifier": LogisticRegression(C=1e10, solver=solver, max_iter=1000),
+            "n_jobs": jobs,
+        }
+        for solver in ("lbfgs", "newton-cholesky")
+        for name, regressor in regressors.items()
+        for jobs in (None, -1)
+    }
+
+
+def double_ml(y, z, m, x, regressor, classifier, n_jobs):
+    """The five nuisances once each on 10 folds, then ``cate()`` on the score s1."""
+
+    def irm(target, learner, **options):
+        data = doubleml.DoubleMLData.from_arrays(x, target, z)
+        return doubleml.DoubleMLIRM(data, learner, classifier, n_folds=10, **options)
+
+    outcome = irm(y, regressor).fit(n_jobs_cv=n_jobs)
+    pv = irm(m, classifier, draw_sample_splitting=False)
+    pv.set_sample_splitting(outcome.smpls)
+    known = {"d": {"ml_m": outcome.predictions["ml_m"][:, :, 0]}}
+    pv.fit(n_jobs_cv=n_jobs, external_predictions=known)
+    score = pv.predictions["ml_g1"].ravel()
+    return outcome.cate(pd.DataFrame({"Intercept": 1.0, "score": score})).coef
+
+
+def statsmodels_bootstrap(y, z, m, x, draws):
+    """Only the fits that the score s1 needs, on plain arrays."""
+    rng, x, results = np.random.default_rng(0), sm.add_constant(x), []
+    for _ in range(draws):
+        rows = rng.integers(len(y), size=len(y))
+        treated, control = rows[z[rows] == 1], rows[z[rows] == 0]
+        score = sm.Logit(m[treated], x[treated]).fit(disp=0).predict(x[rows])
+        means = [sm.OLS(y[arm], x[arm]).fit().predict(x[rows]) for arm in (treated, control)]
+        basis = np.column_stack([np.ones(len(y)), score])
+        results.append([sm.OLS(mean, basis).fit().params for mean in means])
+    return np.std(results, axis=0)
