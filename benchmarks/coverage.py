@@ -1,64 +1,15 @@
 """Coverage of the default estimator and of "eif" over a grid of designs, scores and models."""
 
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 
-import numpy as np
-import statsmodels.api as sm
-from scipy.interpolate import CubicSpline
-from scipy.optimize import least_squares
-from scipy.special import expit
-
-from benchmarks.designs import Design
+from benchmarks.designs import Design, JobCorps
 from benchmarks.study import band, coverage, interval, markdown, study
-from etereg import EteError, datasets, ete
+from benchmarks.truth import SCORES, true_projection
+from etereg import EteError, ete
 
 RUNS = 1000
 TARGET = (0.93, 0.985)
-SCORES = {
-    "s1": lambda s: s[1],
-    "s0": lambda s: s[0],
-    "s1-s0": lambda s: s[1] - s[0],
-    "s1/s0": lambda s: s[1] / s[0],
-    "compliers": lambda s: s[1] - s[0],
-    "always-takers": lambda s: s[0],
-    "never-takers": lambda s: 1 - s[1],
-}
-DEGREES = {"constant": 0, "linear": 1, "quadratic": 2, "cubic": 3}
-INVERSE_LINKS = {"exponential": np.exp, "logistic": expit}
-
-
-class JobCorps:
-    """The real covariates, with Z, M and Y redrawn from GLMs fitted to the real data."""
-
-    formula = "Y ~ Z | M ~ " + " + ".join(datasets.JOB_CORPS_COVARIATES)
-    options: dict = {}  # noqa: RUF012
-
-    def population(self):
-        return _job_corps_models()[2:4]
-
-    def draw(self, n, seed):
-        x, pi, s, mu, errors = _job_corps_models()
-        rng = np.random.default_rng(seed)
-        rows = rng.integers(len(x), size=n)
-        z = (rng.random(n) < pi[rows]).astype(int)
-        y = mu[z, rows] + rng.choice(errors, n)
-        return x.iloc[rows].assign(Z=z, M=rng.random(n) < s[z, rows], Y=y)
-
-
-@cache
-def _job_corps_models():
-    frame = datasets.load_job_corps()
-    x, z = frame[list(datasets.JOB_CORPS_COVARIATES)], frame["assignment"].to_numpy()
-    design = sm.add_constant(x.to_numpy(float))
-
-    def fitted(model, name, rows):
-        return model(frame[name].to_numpy()[rows], design[rows]).fit(disp=0).predict(design)
-
-    s = np.array([fitted(sm.Logit, "trainy1", z == arm) for arm in (0, 1)])
-    mu = np.array([fitted(sm.OLS, "earny4", z == arm) for arm in (0, 1)])
-    pi = fitted(sm.Logit, "assignment", z >= 0)
-    return x, pi, s, mu, frame["earny4"].to_numpy() - np.choose(z, mu)
 
 
 @dataclass(frozen=True)
@@ -80,6 +31,7 @@ def cells() -> dict[str, Cell]:
     grid |= {
         f"model {name}": Cell(model=name) for name in ("constant", "quadratic", "cubic", "spline")
     }
+    grid["score s1/s0"] = Cell(Design("monotone"), "s1/s0", n=10_000)  # weak in smaller samples
     grid["model exponential"] = Cell(Design(outcome="positive"), model="exponential")
     grid["model logistic"] = Cell(Design(outcome="binary"), model="logistic")
     grid["one-sided noncompliance"] = Cell(Design("one-sided"), "compliers")
@@ -89,41 +41,14 @@ def cells() -> dict[str, Cell]:
     return grid
 
 
-def projection(cell: Cell, knots=None):
-    """Each arm's true coefficients, and the true effect curve, by plain least squares."""
-    s, mu = cell.design.population()
-    t = SCORES[cell.score](s)
-
-    def basis(at):
-        if cell.model != "spline":
-            return np.vander(at, DEGREES.get(cell.model, 1) + 1, increasing=True)
-        spline = CubicSpline(knots, np.eye(4), bc_type="natural")
-        inside = np.clip(at, knots[0], knots[-1])
-        values = spline(inside) + spline(inside, 1) * (at - inside)[:, None]
-        return np.column_stack([np.ones(len(at)), values[:, 1:]])
-
-    inverse, x = INVERSE_LINKS.get(cell.model, lambda index: index), basis(t)
-    if cell.model in INVERSE_LINKS:
-        betas = [least_squares(lambda b, m=m: inverse(x @ b) - m, [0.0, 0.0]).x for m in mu]
-    else:
-        betas = np.linalg.solve(x.T @ x, x.T @ mu.T).T
-    return betas, lambda at: inverse(basis(at) @ betas[1]) - inverse(basis(at) @ betas[0])
-
-
-@cache
-def _fixed_projection(label: str):
-    return projection(cells()[label])
-
-
 def run(label: str, seed: int) -> list[dict]:
     cell = cells()[label]
     design, frame = cell.design, cell.design.draw(cell.n, [2, seed])
     fit = partial(ete, design.formula, frame, score=cell.score, seed=seed, **design.options)
     first, records = fit(model="constant", progress=False), []
-    if cell.model == "spline":  # its knots follow the learned score
-        betas, curve = projection(cell, first.scores.quantile([0.05, 0.35, 0.65, 0.95]).to_numpy())
-    else:
-        betas, curve = _fixed_projection(label)
+    # A spline's knots follow the learned score.
+    knots = tuple(first.scores.quantile([0.05, 0.35, 0.65, 0.95])) if cell.model == "spline" else ()
+    betas, curve = true_projection(design, cell.score, cell.model, knots)
     for estimator in ("eif-bc", "eif"):
         try:
             res = fit(model=cell.model, estimator=estimator, nuisances=first.nuisances)

@@ -1,12 +1,15 @@
-"""Designs with known conditional means, and true values computed without etereg's estimators."""
+"""Simulation designs with known conditional means."""
 
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from scipy.special import expit, ndtr, ndtri
 from scipy.stats import qmc
+
+from etereg import datasets
 
 ARM = np.array([[0], [1]])  # arrays of conditional means are (control, treated)
 CLUSTER_SIZE = 10
@@ -25,7 +28,7 @@ class Design:
 
     def pv_means(self, x):
         if self.pv == "monotone":  # s1 > s0 for all, and each principal score varies widely
-            return expit(-1.4 + 0.7 * x[1] + ARM * (2.4 + 1.3 * x[0]))
+            return expit(-0.7 + 0.5 * x[1] + ARM * (2.0 + 1.15 * x[0]))
         index = 1.2 * x[0] + 0.65 * x[1] + 0.65 * x[2]
         if self.pv == "continuous":
             return ARM + (0.4 + 0.2 * ARM) * index
@@ -97,15 +100,54 @@ class Design:
         """``s`` and ``mu`` on a quasi-random sample of the covariates."""
         return _population(self)
 
+    def population_covariates(self):
+        return self.covariates(_normal_points())
+
+
+@cache
+def _normal_points():
+    return ndtri(qmc.Sobol(3, seed=0).random_base2(16)).T
+
 
 @cache
 def _population(design: Design):
-    x = design.covariates(ndtri(qmc.Sobol(3, seed=0).random_base2(16)).T)
+    x = design.population_covariates()
     s = design.pv_means(x)
     return s, design.outcome_means(x, s)
 
 
-def true_slope(design: Design) -> float:
-    """Of the linear effect curve over the score s1."""
-    s, mu = design.population()
-    return np.polyfit(s[1], mu[1] - mu[0], 1)[0]
+@dataclass(frozen=True)
+class JobCorps:
+    """The real covariates, with Z, M and Y redrawn from GLMs fitted to the real data."""
+
+    formula = "Y ~ Z | M ~ " + " + ".join(datasets.JOB_CORPS_COVARIATES)
+
+    @property
+    def options(self) -> dict:
+        return {}
+
+    def population(self):
+        return _job_corps_models()[2:4]
+
+    def draw(self, n, seed):
+        x, pi, s, mu, errors = _job_corps_models()
+        rng = np.random.default_rng(seed)
+        rows = rng.integers(len(x), size=n)
+        z = (rng.random(n) < pi[rows]).astype(int)
+        y = mu[z, rows] + rng.choice(errors, n)
+        return x.iloc[rows].assign(Z=z, M=rng.random(n) < s[z, rows], Y=y)
+
+
+@cache
+def _job_corps_models():
+    frame = datasets.load_job_corps()
+    x, z = frame[list(datasets.JOB_CORPS_COVARIATES)], frame["assignment"].to_numpy()
+    design = sm.add_constant(x.to_numpy(float))
+
+    def fitted(model, name, rows):
+        return model(frame[name].to_numpy()[rows], design[rows]).fit(disp=0).predict(design)
+
+    s = np.array([fitted(sm.Logit, "trainy1", z == arm) for arm in (0, 1)])
+    mu = np.array([fitted(sm.OLS, "earny4", z == arm) for arm in (0, 1)])
+    pi = fitted(sm.Logit, "assignment", z >= 0)
+    return x, pi, s, mu, frame["earny4"].to_numpy() - np.choose(z, mu)

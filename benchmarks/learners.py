@@ -2,8 +2,9 @@
 
 from functools import partial
 
-from benchmarks.designs import Design, true_slope
+from benchmarks.designs import Design
 from benchmarks.study import coverage, interval, markdown, rmse, study
+from benchmarks.truth import true_slope
 from etereg import ete
 
 DESIGNS = {

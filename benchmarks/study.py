@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from etereg import EteError, WeakScoreWarning
@@ -42,7 +41,8 @@ def study(name: str, cells: Mapping[str, tuple[Run, int]], argv=None) -> pd.Data
     draft.write_text("".join(json.dumps(run) + "\n" for run in done.values()))
     draft.replace(path)
 
-    missing = [key for key in wanted if key not in done]
+    # By seed, so that an interrupted study has advanced all its cells alike.
+    missing = sorted((key for key in wanted if key not in done), key=lambda key: key[1] // 25)
     tasks = (delayed(_one)(cells[label][0], label, seed) for label, seed in missing)
     with path.open("a", buffering=1) as file:
         finished = Parallel(args.jobs, return_as="generator_unordered")(tasks)
@@ -63,7 +63,7 @@ def _read(path: Path) -> dict:
 
 
 def _one(run: Run, label: str, seed: int) -> dict:
-    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             records = run(seed)

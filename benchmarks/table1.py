@@ -9,7 +9,7 @@ from benchmarks.study import coverage, interval, markdown, study
 from etereg import datasets, ete
 
 ESTIMATORS = {
-    "moment": {"estimator": "moment"},
+    "moment": {"estimator": "moment", "n_boot": 400},
     "eif": {"estimator": "eif"},
     "eif, ensemble": {"estimator": "eif", "learner": "ensemble"},
     "eif-bc": {},

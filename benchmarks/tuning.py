@@ -34,6 +34,7 @@ CANDIDATES = {
     "xgboost, leaf 15": Boosting(leaf=15),
     "ensemble (default)": Ensemble([GLM(), Forest()]),
     "ensemble, 1/3 of features": Ensemble([GLM(), Forest(feature_share=1 / 3)]),
+    "ensemble, noise not discounted": Ensemble([GLM(), Forest()], discount=0),
     "ensemble, leaf 10": Ensemble([GLM(), Forest(leaf=10)]),
 }
 HALF, TEST = 225, 2000
@@ -54,7 +55,7 @@ def run(design: Design, learner, seed: int) -> list[dict]:
         rows = Rows(x, treated[target].to_numpy(), None, np.arange(len(x)), target == "M")
         a, b, c, d = (rows.take(np.arange(HALF) + k * HALF) for k in range(4))
         first, second = (
-            (learner.fit(p, rng, q)(test) + learner.fit(q, rng, p)(test)) / 2 - truth
+            np.mean([model(test) for model in learner.fit_pair(p, q, rng)], axis=0) - truth
             for p, q in ((a, b), (c, d))
         )
         errors = {"bias2": np.mean(first * second), "mse": np.mean(first**2 + second**2) / 2}

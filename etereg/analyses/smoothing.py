@@ -19,6 +19,7 @@ from etereg.exceptions import EteError, EteWarning, WeakScoreWarning, check_betw
 # The expansion treats the kernel as smooth on the scale of the score's noise, which holds only
 # if the bandwidth is comfortably larger than that noise.
 NOISE_MULTIPLE = 1.5
+_WIDEST = 1.0  # standard deviations; beyond that, the smoother is just the linear model
 _FEWEST_ROWS = 5
 
 _LINE = polynomial(1, 1)
@@ -81,8 +82,8 @@ def smooth(fit: Fit, bandwidth: float | None) -> Smoother:
                 )
             )
         return Smoother(fit, float(bandwidth), noise, "given", tuple(notes))
-    chosen, floor = spread * min(_rule_of_thumb(fit), 1.0), NOISE_MULTIPLE * noise
-    rule = "rule of thumb" if chosen >= floor else f"{NOISE_MULTIPLE:g} times the score's noise"
+    chosen, floor = spread * _plug_in_bandwidth(fit), NOISE_MULTIPLE * noise
+    rule = "plug-in rule" if chosen >= floor else f"{NOISE_MULTIPLE:g} times the score's noise"
     # With a lumpy score, every point of the curve must still have neighbours on both sides.
     ordered = np.sort(fit.estimator.t[0])
     low, high = fit.grid(points=2)
@@ -108,19 +109,30 @@ def _noise(fit: Fit, reliability: float) -> float:
     return float(np.sqrt(np.average(np.mean(variances, axis=0), weights=fit.sample.weights)))
 
 
-def _rule_of_thumb(fit: Fit) -> float:
-    """The plug-in rule of Fan and Gijbels with a quartic pilot, in standard deviations."""
+def _plug_in_bandwidth(fit: Fit) -> float:
+    """The bandwidth, in standard deviations, that minimises the approximate integrated error.
+
+    This is the rule of Fan and Gijbels with a quartic pilot curve. The learned score adds two
+    sources of variance: its error moves a row along the curve, and it changes the row's kernel
+    weight, which costs more the narrower the kernel is.
+    """
     estimator, weights = fit.checker, fit.sample.weights
     points = [expansion.points[0] for expansion in estimator.expansions("aipw")]
-    arms = np.mean([point.mu + point.shift for point in points if point.shift is not None], axis=0)
-    u, contrast = estimator.scale.standardise(estimator.t)[0], arms[1] - arms[0]
+    fitted = np.mean([point.mu[1] - point.mu[0] for point in points], axis=0)
+    contrast = fitted + np.mean([p.shift[1] - p.shift[0] for p in points if p.shift is not None], 0)
+    u = estimator.scale.standardise(estimator.t)[0]
     low, high = np.quantile(u, [0.025, 0.975])
     inside = (u >= low) & (u <= high)
     design = np.vander(u[inside], 5, increasing=True) * np.sqrt(weights[inside])[:, None]
-    target = (contrast * np.sqrt(weights))[inside]
-    pilot = Polynomial(np.linalg.lstsq(design, target, rcond=None)[0])
-    # The variance of a mean of residuals carries the effect of weights and clusters.
-    residuals = (inside * (contrast - pilot(u)))[None]
-    variance = estimator.from_influence(np.zeros(1), residuals).cov[0, 0]
+    pilot = Polynomial(
+        np.linalg.lstsq(design, (contrast * np.sqrt(weights))[inside], rcond=None)[0]
+    )
+    held = fit.settings.estimator == "aipw"
+    moves = 0.0 if held else estimator.expansion.apply(lambda point: point[0]) - u
+    parts = np.array([contrast - pilot(u) - pilot.deriv()(u) * moves, (fitted - pilot(u)) * moves])
+    # As variances of means, they carry the effect of weights and clusters.
+    level, tilt = estimator.from_influence(np.zeros(2), inside * parts).cov.diagonal()
     bend = np.average(inside * pilot.deriv(2)(u) ** 2, weights=weights)
-    return float((variance * (high - low) / (2 * np.sqrt(np.pi) * max(bend, 1e-300))) ** 0.2)
+    h = np.geomspace(0.02, _WIDEST, 200)
+    error = bend * h**4 / 4 + (high - low) / (2 * np.sqrt(np.pi)) * (level / h + tilt / (2 * h**3))
+    return float(h[error.argmin()])

@@ -77,8 +77,8 @@ def strength_warnings(fit: Fit, strength: Strength | None, shape: float | None) 
     notes: list[EteWarning] = [
         WeakScoreWarning(
             f"The score {score.kind!r} of {fit.sample.pvs[score.pv].name!r} is weak (strength "
-            f"{value:.1f}, below {WEAK:g}): the covariates hardly predict it, so the curve and its "
-            f"intervals are unreliable. {_REMEDIES}"
+            f"{rounded_down(value)}, below {WEAK:g}): the covariates hardly predict it, so the "
+            f"curve and its intervals are unreliable. {_REMEDIES}"
         )
         for score, value in zip(fit.scores, strength.strength, strict=True)
         if value < WEAK
@@ -87,11 +87,17 @@ def strength_warnings(fit: Fit, strength: Strength | None, shape: float | None) 
         notes.append(
             WeakScoreWarning(
                 f"The working model asks for more detail than the score carries (strength "
-                f"{shape:.1f} in its weakest direction, below {WEAK_SHAPE:g}), so its coefficients "
-                "are unreliable. Use a simpler model, fewer scores, groups() or estimator='aipw'."
+                f"{rounded_down(shape)} in its weakest direction, below {WEAK_SHAPE:g}), so its "
+                "coefficients are unreliable. Use a simpler model, fewer scores, groups() or "
+                "estimator='aipw'."
             )
         )
     return notes
+
+
+def rounded_down(strength: float) -> str:
+    """So that a strength below a threshold never prints as equal to it."""
+    return f"{np.floor(10 * strength) / 10:.1f}"
 
 
 def _variance(values: Array, weights: Array) -> Array:

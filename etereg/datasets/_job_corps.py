@@ -83,7 +83,7 @@ def _read_rdata(file: Path) -> pd.DataFrame:
 def _read_csv(file: Path) -> pd.DataFrame:
     needed = ["assignment", "trainy1", "earny4", *JOB_CORPS_COVARIATES]
     try:
-        frame = pd.read_csv(file, dtype=float, float_precision="round_trip")
+        frame = pd.read_csv(file, dtype=float)
         frame[needed]
     except (KeyError, ValueError) as error:
         raise EteError(f"{str(file)!r} is not a CSV copy of the Job Corps data: {error}") from error

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -168,9 +169,8 @@ def _read_variables(
 def _split_plain(terms: list[Term]) -> tuple[list[str], list[Term]]:
     """Set apart the main effects whose variable enters no other term."""
     found = {term: _PLAIN.fullmatch(":".join(term)) for term in terms}
-    mentions = [alias for term in terms for alias in set(ALIAS.findall(":".join(term)))]
-    counts = pd.Series(mentions).value_counts() if len(mentions) > len(set(mentions)) else {}
-    plain = {t: m[1] or m[2] for t, m in found.items() if m and counts.get(m[1] or m[2], 1) == 1}
+    counts = Counter(alias for term in terms for alias in set(ALIAS.findall(":".join(term))))
+    plain = {term: m[1] or m[2] for term, m in found.items() if m and counts[m[1] or m[2]] == 1}
     return list(plain.values()), [term for term in terms if term not in plain]
 
 

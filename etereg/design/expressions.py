@@ -59,7 +59,7 @@ class Evaluator:
         frame = _frame(expression, columns)
         namespace = {**ENGINES[self.engine].namespace(), **self.context, "C": _unwrapped}
         with self.explaining(expression):
-            result = eval(expression, namespace | dict(frame.items()))
+            result = eval(expression, namespace | {alias: frame[alias] for alias in frame.columns})
             result = getattr(result, "__wrapped__", result)
             if np.ndim(result) == 2 and result.shape[1] == 1:
                 result = np.asarray(result)[:, 0]

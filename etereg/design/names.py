@@ -24,7 +24,7 @@ _LETTER = r"[^\s!-/:-@\[-^`{-~]"  # anything but ASCII punctuation: \w misses co
 _TOKEN = re.compile(
     rf"Q\(\s*(?P<quoted>{_STRING})\s*\)|`(?P<ticked>[^`]*)`|[rfb]?{_STRING}"
     rf"|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?(?!{_LETTER})|\.{_LETTER}+"
-    rf"|(?P<name>{_LETTER}(?:{_LETTER}|\.)*)(?P<item>\[[^\[\]]*\])?"
+    rf"|(?P<name>{_LETTER}(?:{_LETTER}|\.)*)(?P<item>\[(?:[^\[\]]|\[[^\[\]]*\])*\])?"
     r"|(?P<dot>\.)|(?P<bracket>[(\[{)\]}])|(?P<space>\s+)"
 )
 _LOCAL = re.compile(r"\b(?:lambda|for)\s+([\w\s,]+?)(?::|\s+in\b)")

@@ -105,7 +105,7 @@ def as_series(values: Any, what: str) -> tuple[pd.Series, bool]:
     if type(values).__module__.partition(".")[0] in ("narwhals", "polars", "pyarrow"):
         return _from_narwhals(values), False
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        values = values.tolist()  # masked entries become None
     if isinstance(values, list | tuple) or np.ndim(values) == 1:
         return pd.Series(values), False
     raise EteError(f"{what} must hold one value per row, not be a {type(values).__name__}.")
@@ -171,8 +171,8 @@ def _from_narwhals(values: Any) -> pd.Series:
     if type(values).__module__.startswith("pyarrow"):
         return values.to_pandas()
     series = nw.from_native(values, series_only=True)
-    if series.dtype == nw.Enum:
-        levels = series.cat.get_categories().to_list()
+    if isinstance(series.dtype, nw.Enum):
+        levels = list(series.dtype.categories)
         return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True))
     if series.dtype == nw.Categorical:
         return pd.Series(pd.Categorical(series.to_list()))

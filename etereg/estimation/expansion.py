@@ -65,7 +65,8 @@ class Expansion:
 
     def apply(self, function: Callable[[Array], Array]) -> Array:
         """The per-row estimate of ``function`` at the standardised score."""
-        return sum(point.mass * function(point.u) for point in self.points) / len(self.plug_in)
+        total: Any = sum(point.mass * function(point.u) for point in self.points)
+        return total / len(self.plug_in)
 
     def mean(self, values: Array) -> Any:
         return values @ self.weights / len(self.weights)

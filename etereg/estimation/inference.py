@@ -84,9 +84,9 @@ def uniform_critical_value(cov: Array, alpha: float, df: int | None) -> float:
     factor = vectors[:, used] * np.sqrt(values[used])
     factor *= np.sign(np.linspace(1, 2, len(factor)) @ factor)  # LAPACK's signs are arbitrary
     rng = np.random.default_rng(0)
-    draws = rng.standard_normal((used.sum(), _SIMULATIONS))
-    blocks = np.array_split(draws, 25, axis=1)
-    largest = np.concatenate([np.abs(factor[:, ::-1] @ block).max(axis=0) for block in blocks])
+    blocks = rng.standard_normal((used.sum(), 50, _SIMULATIONS // 50), np.float32).swapaxes(0, 1)
+    factor = factor[:, ::-1].astype(np.float32)  # the largest direction gets the first draws
+    largest = np.concatenate([np.abs(factor @ block).max(axis=0) for block in blocks])
     if df is not None:
         largest /= np.sqrt(rng.chisquare(df, _SIMULATIONS) / df)
     return max(pointwise, float(np.quantile(largest, 1 - alpha)))

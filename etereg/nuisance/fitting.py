@@ -91,8 +91,7 @@ def fit_fold(splits: Splits, task: FoldTask) -> FoldFit:
     with guarded(regression) as complaints:
         if task.halves:
             side = _halves(splits, task, regression.arm or 0, train)
-            first, second = rows.take(side), rows.take(~side)
-            models = [learner.fit(first, rng, second), learner.fit(second, rng, first)]
+            models = learner.fit_pair(rows.take(side), rows.take(~side), rng)
         else:
             models = [learner.fit(rows, rng)]
         predictions = predict(models, training.x[test], regression)
@@ -114,7 +113,8 @@ def predict(models: list[Model], x: Array, regression: Regression) -> Array:
 @contextmanager
 def guarded(regression: Regression) -> Iterator[set[str]]:
     """Name the nuisance in a learner's errors, and collect its warnings to report them once."""
-    name, complaints = regression.learner.name, set()
+    name = regression.learner.name
+    complaints: set[str] = set()
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

@@ -58,8 +58,8 @@ def given_folds(sample: Sample, labels: Any) -> Array:
         sizes = np.bincount(codes[sample.treatment.values == z], minlength=len(found))
         if len(found) > 1 and sizes.sum() - sizes.max() < 2:
             raise EteError(
-                f"Fold {show(found[sizes.argmax()])} holds nearly all {arm} rows, which leaves "
-                "none to train on. Spread each arm over the folds."
+                f"Fold {show(found[int(sizes.argmax())])} holds nearly all {arm} rows, which "
+                "leaves none to train on. Spread each arm over the folds."
             )
     if len(found) > 200:
         raise EteError(f"folds has {len(found)} distinct labels. Use at most 200 folds.")

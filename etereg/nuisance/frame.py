@@ -18,7 +18,7 @@ from etereg.nuisance.training import pv_key
 
 def to_frame(repeats: Sequence[Nuisances], sample: Sample) -> pd.DataFrame:
     """One block of columns per repeat, then ``arm``, which lets a reader check the row order."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for repeat, nuisances in enumerate(repeats):
         block = {"pi": nuisances.pi}
         block |= {name: nuisances.h[at] for name, at in _pv_columns(sample)}

@@ -44,18 +44,8 @@ def curve_figure(
         plots.draw_points(ax, groups["score_mean"], groups, "Group effects")
     if distribution:
         plots.draw_distribution(ax, fit.estimator.t[j], fit.sample.weights)
-    figure = plots.finish(ax, score_label(fit, j), ylabel, legend=False)
-    # Above the axes, a legend can cover nothing.
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=2 if len(ax.get_legend_handles_labels()[1]) > 3 or len(figure.axes) > 1 else 3,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.2,
-        columnspacing=1.2,
-    )
-    return figure
+    held = " (other scores at their means)" if len(fit.scores) > 1 else ""
+    return plots.finish(ax, score_label(fit, j) + held, ylabel, legend="above")
 
 
 def score_label(fit: Fit, j: int = 0) -> str:

@@ -1,7 +1,7 @@
 """Draw frames on matplotlib axes. No global style is changed."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,25 @@ def one_axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes
     return new_axes(1, 1, size)[0] if ax is None else ax
 
 
-def finish(ax: "Axes", xlabel: str, ylabel: str = "", legend: bool = True) -> "Figure":
+def finish(
+    ax: "Axes", xlabel: str, ylabel: str = "", legend: Literal["inside", "above"] | None = "inside"
+) -> "Figure":
+    """Label the axes. A legend above them can cover nothing; one inside gets a frame."""
     ax.set_xlabel(literal(xlabel, 56))
-    ax.set_ylabel(literal(ylabel, 44))
-    if legend:
-        ax.legend(frameon=False, fontsize="small")
+    ax.set_ylabel(literal(ylabel, 50))
+    if legend == "inside":
+        ax.legend(fontsize="small", framealpha=0.9, fancybox=False)
+    elif legend == "above":
+        wide = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi > 4.5
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=3 if wide and len(ax.get_legend_handles_labels()[1]) <= 3 else 2,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.2,
+            columnspacing=1.2,
+        )
     figure: Any = ax.figure
     return figure.figure  # the root, if the axes sit in a subfigure
 
@@ -46,9 +60,13 @@ def finish(ax: "Axes", xlabel: str, ylabel: str = "", legend: bool = True) -> "F
 def draw_band(
     ax: "Axes", x: Any, frame: pd.DataFrame, label: str, band: str | None, **style: Any
 ) -> None:
-    (line,) = ax.plot(x, frame["estimate"], **({"color": BLUE, "lw": 1.8, "label": label} | style))
-    shade = {"color": line.get_color(), "alpha": 0.18, "lw": 0, "label": band}
-    ax.fill_between(x, frame["lower"], frame["upper"], **shade)
+    from matplotlib import cbook
+    from matplotlib.lines import Line2D
+
+    style = {"color": BLUE, "label": label} | cbook.normalize_kwargs(style, Line2D)
+    (line,) = ax.plot(x, frame["estimate"], **style)
+    colour = line.get_color()
+    ax.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.18, lw=0, label=band)
 
 
 def draw_zero(ax: "Axes", level: float = 0.0) -> None:
@@ -84,9 +102,9 @@ def draw_differences(ax: "Axes", series: dict[str, pd.Series], most: int = 25) -
     first = next(iter(series.values()))
     order = np.argsort(first.abs().fillna(0).to_numpy(), kind="stable")[-most:]
     rows = np.arange(len(order))
-    styles = [{"color": BLUE}, {"color": ORANGE, "marker": "x"}]
+    styles: list[dict[str, Any]] = [{"color": BLUE}, {"color": ORANGE, "marker": "x"}]
     for (label, values), style in zip(series.items(), styles, strict=False):
-        ax.scatter(values.to_numpy()[order], rows, s=22, label=label, zorder=3, **style)  # type: ignore[arg-type]
+        ax.scatter(values.to_numpy()[order], rows, s=22, label=label, zorder=3, **style)
     ax.set_yticks(rows, [literal(str(name), 200) for name in first.index[order]], fontsize="small")
     ax.set_ylim(-0.7, len(rows) - 0.3)
     ax.axvline(0, color=GREY, lw=0.8)

@@ -51,7 +51,7 @@ class Table(SimpleTable):
         share, rest = divmod(max(width - self.natural_width, 0), len(widths))
         widths = [w + share + rest * (j == 0) for j, w in enumerate(widths)]
         aligns = "l" * self.labels + "r" * (len(widths) - self.labels)
-        layout = {"colwidths": widths, "colsep": "  ", "data_aligns": aligns}
+        layout: dict[str, Any] = {"colwidths": widths, "colsep": "  ", "data_aligns": aligns}
         layout |= {"header_align": "r", "table_dec_above": None, "table_dec_below": None}
         header = [h.ljust(widths[j]) if j < self.labels else h for j, h in enumerate(self.header)]
         text = SimpleTable(self.body, header, txt_fmt=layout).as_text()

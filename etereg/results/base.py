@@ -90,6 +90,11 @@ class Coefficients(Results):
         return self._estimate.df is not None
 
     @property
+    def cov_type(self) -> str:
+        """How the covariance was estimated, in words."""
+        return words.covariance_words(self._fit)
+
+    @property
     def df_resid(self) -> float:
         """The t distribution's degrees of freedom; infinite where the normal is used."""
         return np.inf if self._estimate.df is None else self._estimate.df
@@ -196,7 +201,7 @@ class Coefficients(Results):
         return {
             "N": self.nobs,
             "n_clusters": fit.sample.n_clusters,
-            "se_type": words.covariance_words(fit),
+            "se_type": self.cov_type,
             "estimator": fit.settings.estimator,
             "score": ", ".join(score.kind for score in fit.scores),
         }.get(key)

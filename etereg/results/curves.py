@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Band = Literal["pointwise", "uniform"]
+Arm = Literal["effect", "treated", "control"]
 
 
 class CurveResults(Results):
@@ -38,7 +39,7 @@ class CurveResults(Results):
         band: Band = "pointwise",
         *,
         score: str | None = None,
-        arm: Literal["effect", "treated", "control"] = "effect",
+        arm: Arm = "effect",
     ) -> pd.DataFrame:
         """The curve, with columns ``score``, ``estimate``, ``std_err``, ``lower`` and ``upper``.
 
@@ -104,7 +105,7 @@ class CurveResults(Results):
         chosen = list(range(panels)) if panels > 1 else [fit.position(score)]
         names = [fit.score_names[j] for j in chosen]
         # Everything is computed first, so that an error leaves no empty figure behind.
-        blocks = ("treated", "control") if arms else ("effect",)
+        blocks: tuple[Arm, ...] = ("treated", "control") if arms else ("effect",)
         frames = [{b: self.curve(at, alpha, band, score=n, arm=b) for b in blocks} for n in names]
         points = [self._group_frame(groups, name, alpha) for name in names]
         axes = (
@@ -116,7 +117,7 @@ class CurveResults(Results):
                 fit,
                 j,
                 {block: frame.sort_values("score") for block, frame in found.items()},
-                label=self._curve_label + ", other scores at their means" * (len(fit.scores) > 1),
+                label=self._curve_label,
                 band=f"{plots.confidence(alpha)} {band} band",
                 groups=overlay,
                 distribution=distribution,

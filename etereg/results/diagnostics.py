@@ -6,7 +6,7 @@ from etereg._typing import Array
 from etereg.analyses import checks
 from etereg.analyses.principal import Monotonicity, check_monotonicity, monotonicity_warnings
 from etereg.analyses.projection import Projection
-from etereg.analyses.strength import score_strength, shape_strength, strength_warnings
+from etereg.analyses.strength import rounded_down, score_strength, shape_strength, strength_warnings
 from etereg.exceptions import EteWarning
 from etereg.reporting.summary import EteSummary, Facts, Table
 from etereg.reporting.tables import frame_table
@@ -34,12 +34,12 @@ class Diagnostics(Results):
 
         A Series if there are several scores. None if the score is constant or not smooth.
         """
-        return self._strength and self._per_score(self._strength.strength)
+        return self._per_score(self._strength.strength) if self._strength else None
 
     @property
     def reliability(self) -> float | pd.Series | None:
         """The estimated share of the learned score's variance that is signal."""
-        return self._strength and self._per_score(self._strength.reliability)
+        return self._per_score(self._strength.reliability) if self._strength else None
 
     @property
     def shape_strength(self) -> float | None:
@@ -98,7 +98,9 @@ class Diagnostics(Results):
             pairs = zip(self._strength.strength, self._strength.reliability, strict=True)
             for name, (strength, reliability) in zip(fit.score_names, pairs, strict=True):
                 lead = f"{name}: " if len(fit.scores) > 1 else ""
-                text = f"{lead}{strength:.1f} (weak below 3), reliability {reliability:.2f}"
+                text = (
+                    f"{lead}{rounded_down(strength)} (weak below 3), reliability {reliability:.2f}"
+                )
                 facts.append(("Score strength", text))
         low, high = f"{found['min']:.3f}", f"{found['max']:.3f}"
         text = low if low == high else f"{low} to {high}"

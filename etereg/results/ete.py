@@ -164,7 +164,7 @@ class ETEResults(Coefficients, CurveResults):
         ax = plots.one_axes(ax, (6.4, 4.8))
         label = words.capital(words.effect_words(fit))
         plots.draw_surface(ax, x, y, effect, fit.estimator.t, label)
-        return plots.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=False)
+        return plots.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=None)
 
     def plot_diagnostics(self) -> "Figure":
         """Overlap, covariate balance, and the calibration of the PV and outcome models."""

@@ -128,9 +128,8 @@ class GroupResults(Coefficients):
         ranges = zip(frame["score_min"], frame["score_max"], strict=True)
         ax.set_xticks(frame.index, [f"{low:.3g}\nto {high:.3g}" for low, high in ranges])
         ax.set_xlim(-0.5, len(frame) - 0.5)
-        return plots.finish(
-            ax, score_label(self._fit), words.capital(words.effect_words(self._fit))
-        )
+        ylabel = words.capital(words.effect_words(self._fit))
+        return plots.finish(ax, score_label(self._fit), ylabel, legend="above")
 
 
 class StrataProfile(Results):
@@ -174,7 +173,7 @@ class StrataProfile(Results):
         """The largest standardised differences between the top and the bottom group."""
         ax = plots.one_axes(ax, (6.4, 1.5 + 0.2 * min(len(self._frame), 25)))
         plots.draw_differences(ax, {"": self._frame["std_diff"].set_axis(self._labels())})
-        return plots.finish(ax, "Standardised difference, top minus bottom group", legend=False)
+        return plots.finish(ax, "Standardised difference, top minus bottom group", legend=None)
 
     def _labels(self) -> list[str]:
         pairs = zip(self._frame["variable"], self._frame["level"], strict=True)

@@ -139,6 +139,4 @@ class SensitivityResults(Results):
         what = "bound" if value == "bound" else "confidence limit"
         ax.set_title(plots.literal(f"{('Lower', 'Upper')[side]} {what} of {target}"), loc="left")
         xlabel, ylabel = "cf_d: confounding of the treatment", "cf_y: confounding of the outcome"
-        figure = plots.finish(ax, xlabel, ylabel, legend=False)
-        ax.legend(loc="upper right", fontsize="small", framealpha=1)
-        return figure
+        return plots.finish(ax, xlabel, ylabel)

@@ -85,6 +85,10 @@ class Learner(ABC):
             return Constant(_mean(rows))
         return self._fit(rows, rng, other_half)
 
+    def fit_pair(self, first: Rows, second: Rows, rng: np.random.Generator) -> list[Model]:
+        """One fit on each of two paired halves."""
+        return [self.fit(first, rng, second), self.fit(second, rng, first)]
+
     def fit_validated(
         self, rows: Rows, rng: np.random.Generator, other_half: Rows | None, fold: Array
     ) -> tuple[Model, Array]:

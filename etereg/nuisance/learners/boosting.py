@@ -31,7 +31,7 @@ class _Boosted:
 
 @dataclass(frozen=True)
 class _Mean:
-    models: tuple[Model, ...]
+    models: list[Model]
 
     def __call__(self, x: Array) -> Array:
         return np.mean([model(x) for model in self.models], axis=0)
@@ -57,8 +57,7 @@ class Boosting(Learner):
     def _fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None) -> Model:
         if other_half is None:
             side = rows.split(2, rng) == 0
-            first, second = rows.take(side), rows.take(~side)
-            return _Mean((self.fit(first, rng, second), self.fit(second, rng, first)))
+            return _Mean(self.fit_pair(rows.take(side), rows.take(~side), rng))
         import xgboost
 
         start: Linear | float

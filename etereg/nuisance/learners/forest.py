@@ -19,7 +19,7 @@ class _Trees:
 
     def __call__(self, x: Array) -> Array:
         scaled = self.x_scaler(x)
-        total = sum(tree.predict(scaled).ravel() for tree in self.trees)
+        total: Any = sum(tree.predict(scaled).ravel() for tree in self.trees)
         return self.y_scaler.restore(total / len(self.trees))
 
 

@@ -1,0 +1,95 @@
+import hashlib
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+from numpy.testing import assert_allclose
+
+from etereg import EteError, datasets
+from etereg.datasets import _job_corps
+
+
+@pytest.mark.parametrize("design", ["calibrated", "printed"])
+def test_quadrature_agrees_with_the_drawn_potential_outcomes(design):
+    frame = datasets.simulate(400_000, design, potential_outcomes=True)
+    truth = datasets.true_params(design)
+    for block, y in (("treated", frame.Y1), ("control", frame.Y0), ("effect", frame.Y1 - frame.Y0)):
+        fitted, cov = np.polyfit(frame["s1"], y, 1, cov=True)
+        gap = fitted[::-1] - truth.filter(like=block)
+        assert (np.abs(gap) < 4 * np.sqrt(np.diag(cov))[::-1]).all()
+    assert_allclose(frame[["M1", "M0", "Z"]].mean(), frame[["s1", "s0", "pi"]].mean(), atol=0.003)
+    errors = [
+        frame[f"Y{z}"]
+        - frame[f"mu{z}"]
+        - (3 + z + 2 * frame.X1) * (frame[f"M{z}"] - frame[f"s{z}"])
+        for z in (0, 1)
+    ]
+    assert_allclose(np.cov(errors), [[16, 8], [8, 16]], atol=0.15)
+    assert np.cov(frame.M1 - frame.s1, frame.M0 - frame.s0)[0, 1] > 0.03
+
+
+def test_scenario_b_only_transforms_the_covariates():
+    a, b = datasets.simulate(50, potential_outcomes=True), datasets.simulate(50, scenario="B")
+    assert list(b) == ["Y", "Z", "M", "X1", "X2", "X3"]
+    assert_allclose(b, np.c_[a[["Y", "Z", "M"]], np.exp(a[["X1", "X2"]] / 2), np.sin(a["X3"])])
+    assert a["Y"].equals(a["Y1"].where(a["Z"] == 1, a["Y0"]))
+    assert b.attrs["true_params"] == datasets.true_params().to_dict()
+    with pytest.raises(EteError, match="Unknown design"):
+        datasets.simulate(50, "paper")
+
+
+@pytest.fixture
+def served(tmp_path, monkeypatch):
+    """A loopback server with a small stand-in for the pinned file."""
+    requests = []
+
+    class Handler(SimpleHTTPRequestHandler):
+        def log_message(self, *args):
+            requests.append(self.path)
+
+    file = tmp_path / "JC.RData"
+    rdata.write_rda(file, {"JC": pd.DataFrame({"assignment": [0.0, 1.0], "earny4": [1.5, 2.5]})})
+    with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setattr(_job_corps, "URL", f"http://127.0.0.1:{server.server_port}/JC.RData")
+        monkeypatch.setattr(_job_corps, "SHA256", hashlib.sha256(file.read_bytes()).hexdigest())
+        monkeypatch.setenv("ETEREG_DATA", str(tmp_path / "cache"))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        yield server, file, requests
+        server.shutdown()
+
+
+def test_the_file_is_downloaded_once(served):
+    first, second = datasets.load_job_corps(), datasets.load_job_corps()
+    assert first.to_dict("list") == {"assignment": [0, 1], "earny4": [1.5, 2.5]}
+    assert first.equals(second)
+    assert served[2] == ["/JC.RData"]
+
+
+def test_an_altered_file_is_refused_and_not_cached(served, tmp_path):
+    served[1].write_bytes(b"something else")
+    for path in (None, served[1]):
+        with pytest.raises(EteError, match="SHA-256"):
+            datasets.load_job_corps(path)
+    assert not list((tmp_path / "cache").iterdir())
+
+
+def test_offline_it_says_what_to_do(served):
+    served[0].shutdown()
+    served[0].server_close()
+    with pytest.raises(EteError, match=r"offline.*load_job_corps\(path\)"):
+        datasets.load_job_corps()
+
+
+def test_the_pinned_file(job_corps, tmp_path):
+    assert job_corps.shape == (9240, 46)
+    assert tuple(job_corps.loc[:, "female":"alcoholmis"]) == datasets.JOB_CORPS_COVARIATES
+    assert_allclose(job_corps.groupby("assignment")["trainy1"].mean(), [0.506, 0.846], atol=5e-4)
+    job_corps.to_csv(tmp_path / "copy.csv", index=False)
+    pd.testing.assert_frame_equal(datasets.load_job_corps(tmp_path / "copy.csv"), job_corps)
+    with pytest.raises(EteError, match="no file"):
+        datasets.load_job_corps(tmp_path / "absent.RData")

@@ -1,0 +1,97 @@
+"""The all-folds GLM, against statsmodels and on irregular data."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+from benchmarks.designs import Design
+from etereg import ete
+from etereg.nuisance.glm.algebra import Whitener
+from etereg.nuisance.glm.allfolds import Folded, fit_folds
+from etereg.nuisance.glm.weighted import fit_weighted
+from tests import manual
+from tests.helpers import FORMULA
+
+
+def fold_predictions(x, y, folds=5, weights=None):
+    """One row of predictions per fold, where folds are runs of consecutive rows."""
+    fold, whitener, binary = np.arange(len(y)) * folds // len(y), Whitener.of(x), set(y) <= {0, 1}
+    coefs = fit_folds(Folded(whitener.apply(x), weights, fold, folds), y, binary)
+    return whitener.models(coefs, binary)(x), fold
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize(("n", "noise", "folds"), [(300, 0, 2), (600, 20, 10), (40_000, 2, 3)])
+def test_nuisances_equal_statsmodels(n, noise, folds, weighted):
+    design = Design(noise=noise, weighted=weighted)
+    frame = design.draw(n, 0)
+    res = ete(design.formula, frame, folds=folds, model="constant", clip=0, **design.options)
+    for name, expected in manual.nuisances(frame, res.nuisances["fold"], frame["w"]).items():
+        assert_allclose(res.nuisances[name], expected, rtol=0, atol=1e-6, err_msg=name)
+
+
+def test_skewed_and_badly_conditioned_columns_equal_statsmodels():
+    rng = np.random.default_rng(0)
+    year, income = rng.uniform(1990, 2020, 2000), rng.lognormal(0, 1.5, 2000)
+    y = (rng.random(2000) < expit(0.5 * income - 1 + (year - 2005) / 20)).astype(float)
+    found, fold = fold_predictions(np.column_stack([year, year**2, income]), y)
+    tidy = np.column_stack([np.ones(2000), year - 2005, (year - 2005) ** 2, income])
+    for k in range(5):
+        assert_allclose(found[k], manual.glm(y, tidy, fold != k, np.ones(2000)), atol=1e-6)
+
+
+def test_complete_separation_stays_finite_and_ordered():
+    x = np.random.default_rng(0).normal(size=(400, 2))
+    y = (x[:, 0] > 0).astype(float)
+    found = fold_predictions(x, y)[0]
+    assert ((found > 0.5) == y).mean() > 0.97
+    near = found[:, np.abs(x[:, 0]) < 0.05]
+    assert 0.2 < near.min() < near.max() < 0.8
+
+
+def test_a_separated_level_barely_moves_the_other_rows():
+    rng = np.random.default_rng(0)
+    x, rare = rng.normal(size=2000), np.arange(2000) % 250 == 0
+    y = ((rng.random(2000) < expit(x)) | rare).astype(float)
+    found, fold = fold_predictions(np.column_stack([x, rare]), y)
+    plain = manual.glm(y, np.column_stack([np.ones(2000), x]), ~rare & (fold != 0), np.ones(2000))
+    assert_allclose(found[0, ~rare], plain[~rare], atol=0.005)
+    assert 0.9 < found[:, rare].min() <= found[:, rare].max() < 1
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_a_level_found_in_one_fold_leaks_nothing_into_it(binary):
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=500), np.arange(500) < 20])
+    y = (rng.random(500) < 0.5).astype(float) if binary else rng.normal(size=500)
+    changed = np.where(np.arange(500) < 20, np.arange(500) % 10 > 0, y)
+    first, second = fold_predictions(x, y)[0], fold_predictions(x, changed)[0]
+    assert_allclose(first[0], second[0], atol=1e-6)
+    assert abs(first[0, :20].mean() - y[100:].mean()) < 0.1
+
+
+def test_events_in_one_fold_give_exactly_zero_without_it():
+    y = np.isin(np.arange(500), [3, 40, 77]).astype(float)
+    found = fold_predictions(np.random.default_rng(0).normal(size=(500, 2)), y)[0]
+    assert (found[0] == 0).all()
+    assert_allclose(found[1:].mean(axis=1), 3 / 400, atol=0.002)
+
+
+@pytest.mark.parametrize("learner", ["glm", "forest", "xgboost", "lasso", "ensemble"])
+def test_one_sided_noncompliance_gives_exactly_zero(df, learner):
+    res = ete(FORMULA, df.assign(M=df.M * df.Z), score="compliers", learner=learner, folds=2)
+    assert (res.nuisances[["h0", "var_h0", "cov_h0_mu0"]] == 0).all().all()
+    assert_allclose(res.params, res.refit(score="s1").params)
+
+
+@pytest.mark.parametrize("draws", [3, 30])
+def test_many_weighted_fits_at_once_equal_statsmodels(draws):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 2))
+    x, y = Whitener.of(x).apply(x), (rng.random(300) < expit(2 * x[:, 0])).astype(float)
+    weights = rng.poisson(1, (draws, 300)).astype(float)
+    # From so distant a start, plain Newton steps diverge.
+    coefs = fit_weighted(x, y, weights, True, start=np.array([4.0, -4.0, 4.0]))
+    for row, w in zip(coefs, weights, strict=True):
+        assert_allclose(expit(x @ row), manual.glm(y, x, w > 0, w), atol=1e-6)
