@@ -10,7 +10,7 @@ from benchmarks.designs import ARM, Design, JobCorps
 from benchmarks.study import band, coverage, interval, markdown, study
 from etereg import ete
 
-RUNS = 1000
+RUNS = 500
 HARD = Design(clustered=True, weighted=True)
 U_SHAPED = Design(outcome="u-shaped")
 
@@ -185,9 +185,7 @@ CELLS = {
 
 
 def main(argv=None) -> None:
-    slow = ("smoother", "sensitivity", "groups, moment")
-    cells = {k: (run, RUNS // 2 if k.startswith(slow) else RUNS) for k, run in CELLS.items()}
-    records = study("analyses", cells, argv)
+    records = study("analyses", {label: (run, RUNS) for label, run in CELLS.items()}, argv)
     rows = []
     for (cell, term), found in records.groupby(["cell", "term"], sort=False):
         bias = (found["estimate"] - found["truth"]) / found["estimate"].sub(found["truth"]).std()

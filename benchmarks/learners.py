@@ -13,7 +13,8 @@ DESIGNS = {
     "20 noise covariates": Design(noise=20),
     "strongly nonlinear": Design("nonlinear", "nonlinear"),
 }
-RUNS = {"glm": 300, "xgboost": 300, "ensemble": 300}
+RUNS = dict.fromkeys(DESIGNS, 300) | {"strongly nonlinear": 100}
+LEARNERS = ("glm", "xgboost", "ensemble")
 
 
 def run(design: Design, learner: str, seed: int) -> list[dict]:
@@ -25,8 +26,8 @@ def run(design: Design, learner: str, seed: int) -> list[dict]:
 
 def main(argv=None) -> None:
     cells = {
-        f"{label} / {learner}": (partial(run, design, learner), runs)
-        for learner, runs in RUNS.items()
+        f"{label} / {learner}": (partial(run, design, learner), RUNS[label])
+        for learner in LEARNERS
         for label, design in DESIGNS.items()
     }
     rows = [

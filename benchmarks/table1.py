@@ -9,7 +9,7 @@ from benchmarks.study import coverage, interval, markdown, study
 from etereg import datasets, ete
 
 ESTIMATORS = {
-    "moment": {"estimator": "moment", "n_boot": 400},
+    "moment": {"estimator": "moment", "n_boot": 200},
     "eif": {"estimator": "eif"},
     "eif, ensemble": {"estimator": "eif", "learner": "ensemble"},
     "eif-bc": {},
@@ -38,7 +38,7 @@ def cells() -> dict:
         for n in (1000, 500, 2000)
         for name in ("moment", "eif", "eif-bc")
     ]
-    plan += [("printed", 1000, name, 1000) for name in ("moment", "eif", "eif-bc")]
+    plan += [("printed", 1000, name, 500) for name in ("moment", "eif", "eif-bc")]
     plan += [("calibrated", 1000, "eif, ensemble", 300)]
     return {
         f"{design} design, n = {n:,} / {scenario} / {name}": (

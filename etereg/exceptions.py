@@ -70,7 +70,7 @@ def show(value: Any) -> str:
 def listing(values: Iterable[Any], limit: int = 5) -> str:
     """The first few values, for a message."""
     shown = list(values)
-    return ", ".join(map(show, shown[:limit])) + (", ..." if len(shown) > limit else "")
+    return ", ".join(map(show, shown[:limit])) + (" and more" if len(shown) > limit else "")
 
 
 def check_choice(option: str, value: Any, choices: Iterable[str], also: str = "") -> None:

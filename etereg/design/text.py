@@ -73,6 +73,15 @@ def check_factor(column: Column, explicit: bool, notes: list[EteWarning]) -> Non
                 f"became {len(levels) - 1} dummies. If that is meant, write C({name})."
             )
         )
+    if not (explicit or column.declared) and rows > 50 * len(levels):
+        lone = column.values.categories[np.bincount(column.values.codes) == 1]
+        if len(lone):
+            notes.append(
+                DataWarning(
+                    f"Column {name!r} has levels that occur only once ({listing(lone, 3)}). "
+                    f"Correct them if they are typing errors; otherwise write C({name})."
+                )
+            )
     texts = [level for level in levels if isinstance(level, str)]
     spellings = Counter(text.casefold() for text in texts)
     twins = [text for text in texts if spellings[text.casefold()] > 1]

@@ -1,4 +1,4 @@
-"""Principal strata, smoothing, sensitivity and diagnostics, against derivations and known truths."""
+"""Principal strata, smoothing, sensitivity and diagnostics, against derivations and truths."""
 
 import numpy as np
 import pytest

@@ -193,6 +193,7 @@ def test_more_covariates_than_an_arm_supports_points_to_the_lasso(df):
     [
         ({"site": [f"s{i % 60}" for i in range(4000)]}, r"'site' has 60 levels.*'s0'.*C\(site\)"),
         ({"sex": ["male", "Male", "female", "female"] * 1000}, "letter case.*'Male', 'male'"),
+        ({"city": ["Bren", *(["Bern", "Basel", "Chur"] * 1333)]}, "only once.*'Bren'"),
         ({"Unnamed: 0": range(4000)}, "saved row index"),
     ],
 )

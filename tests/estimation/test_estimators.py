@@ -268,7 +268,7 @@ def test_an_impossible_fit_names_its_cause(df, change, options, message):
 
 
 def test_an_equation_without_a_root_is_refused():
-    """The ratio is too noisy here: profiled over the intercept, the slope's equation stays positive."""
+    """The ratio is so noisy that the slope's profiled equation stays positive."""
     frame = Design("monotone", "positive").draw(4000, 0)
     options = {"score": "s1/s0", "estimator": "eif", "folds": 4}
     nu = ete(FORMULA, frame, model="constant", **options).nuisances.to_dict("series")

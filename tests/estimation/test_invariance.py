@@ -21,7 +21,7 @@ def sample(seed, pv="binary"):
     return frame, rng
 
 
-def fit(frame, seed, formula=FORMULA + " + g", **options):
+def fit(frame, seed, formula=FORMULA + " + C(g)", **options):
     return ete(formula, frame, estimator=ESTIMATORS[seed], n_boot=30, **options)
 
 
@@ -41,7 +41,7 @@ def test_redundant_covariates_and_the_reference_level_change_nothing(seed):
     labels = dict(zip("abcde", rng.permutation([*"vwxyz"]), strict=True))
     extra = {"one": 1.0, "twin": frame["X1"], "mix": frame["X1"] - 2 * frame["X2"] + 5}
     messy = frame.assign(g=frame["g"].map(labels), **extra)
-    assert_same(fit(messy, seed, FORMULA + " + one + twin + g + mix"), fit(frame, seed))
+    assert_same(fit(messy, seed, FORMULA + " + one + twin + C(g) + mix"), fit(frame, seed))
 
 
 @pytest.mark.parametrize("seed", SEEDS)

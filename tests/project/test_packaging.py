@@ -1,0 +1,79 @@
+"""The installed package, its imports and its layout."""
+
+import ast
+import dataclasses
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import etereg
+from etereg.design.build import DataOptions
+from etereg.options import FitOptions
+from tests.helpers import ROOT
+
+LAYERS = ["_typing", "_version", "exceptions", "parallel", "datasets", "design", "nuisance"]
+LAYERS += ["estimation", "analyses", "reporting", "results", "options", "api"]
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_import_and_a_glm_fit_load_no_heavy_library():
+    code = """
+import sys, etereg
+etereg.ete("Y ~ Z | M ~ X1 + X2", etereg.datasets.simulate(500)).summary()
+print(sorted({"matplotlib", "sklearn", "xgboost"} & set(sys.modules)))
+"""
+    assert run(sys.executable, "-c", code) == "[]\n"
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "etereg").rglob("*.py"):
+        layer = path.relative_to(ROOT / "etereg").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if (
+                layer in LAYERS
+                and isinstance(node, ast.ImportFrom)
+                and node.module.startswith("etereg")
+            ):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+
+
+def test_ete_and_the_model_class_have_the_same_options():
+    parameters = inspect.signature(etereg.ete).parameters.values()
+    keywords = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+    fields = dataclasses.fields(DataOptions) + dataclasses.fields(FitOptions)
+    assert keywords == {field.name: field.default for field in fields}
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_main_job_runs_from_an_installed_copy(tmp_path, source):
+    copy, site = tmp_path / "copy", tmp_path / "site"
+    shutil.copytree(ROOT / "etereg", copy / "etereg", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("README.md", "pyproject.toml", "setup.cfg"):
+        shutil.copy(ROOT / name, copy)
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", cwd=copy)  # by way of the sdist
+        (target,) = (copy / "dist").glob("*.whl")
+    else:
+        git = ("git", "-C", copy, "-c", "user.name=test", "-c", "user.email=test@example.invalid")
+        for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "copy"]):
+            run(*git, *step)
+        target = f"git+{copy.as_uri()}"
+    offline = ("--no-deps", "--no-index", "--no-build-isolation", "--no-compile")
+    run(sys.executable, "-m", "pip", "install", *offline, "--target", site, target)
+    code = (ROOT / "docs/examples/quickstart.py").read_text()
+    code += "res.report('report.html'); import etereg; print(etereg.__file__)"
+    environment = os.environ | {"PYTHONPATH": str(site), "MPLBACKEND": "Agg"}
+    out = run(sys.executable, "-c", code, cwd=tmp_path, env=environment)
+    assert "effect:score" in out
+    assert str(site) in out
+    assert (site / "etereg/py.typed").exists()
+    assert (tmp_path / "ete_curve.png").stat().st_size > 10_000
