@@ -35,7 +35,7 @@ def groups(design, seed, **options):
         member = learned_groups(res, found, design.population_covariates())
     control, treated = (np.bincount(member, arm) / np.bincount(member) for arm in mu)
     effects = treated - control
-    if design.outcome == "binary":
+    if design.outcome == "binary" and not options:
         ratios = found.risk_ratios().rename(columns={"risk_ratio": "estimate"})
         return [interval("risk ratio, top group", ratios.iloc[2], treated[2] / control[2])]
     return [
@@ -168,7 +168,9 @@ CELLS = {
     "groups": partial(groups, Design()),
     "groups, binary Y": partial(groups, Design(outcome="binary")),
     "groups, clusters, weights, repeats": partial(groups, HARD, repeats=3),
-    "groups, moment": partial(groups, Design(), estimator="moment", n_boot=200),
+    "groups, binary Y, moment": partial(
+        groups, Design(outcome="binary"), estimator="moment", n_boot=200
+    ),
     "principal strata": partial(principal, Design("monotone")),
     "principal strata, clusters, repeats": partial(
         principal, Design("monotone", clustered=True), repeats=3

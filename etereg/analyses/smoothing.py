@@ -1,17 +1,17 @@
 """The kernel-smoothed ETE curve: a local linear fit with a Gaussian kernel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
 from etereg.analyses.projection import SIGNS
 from etereg.analyses.strength import score_strength, strength_warnings
 from etereg.estimation.curves import polynomial
-from etereg.estimation.estimator import stack
-from etereg.estimation.expansion import Expansion
+from etereg.estimation.estimator import Estimator, stack
+from etereg.estimation.expansion import Expansion, quartic
 from etereg.estimation.inference import Estimate
 from etereg.estimation.moment import solve
 from etereg.exceptions import EteError, EteWarning, WeakScoreWarning, check_between
@@ -33,9 +33,18 @@ class Smoother:
     rule: str
     warnings: tuple[EteWarning, ...]
 
+    @cached_property
+    def estimator(self) -> Estimator:
+        """The fit's estimator, with the outcome model recalibrated along the score.
+
+        The equation needs an outcome model that is right where the kernel looks. A linear one
+        cannot follow the very bends that the smoother is meant to find, and the bands then fail.
+        """
+        return replace(self.fit.estimator, recalibrate=True)
+
     def joint(self, t: Array, block: str = "effect") -> Estimate:
         """The curve at the scores ``t``, of shape (1, m)."""
-        estimator = self.fit.estimator
+        estimator = self.estimator
         width = self.bandwidth / estimator.scale.spread[0]
         for centre in t[0]:
             if np.sum(np.abs(estimator.t[0] - centre) < 2 * self.bandwidth) < _FEWEST_ROWS:
@@ -123,10 +132,7 @@ def _plug_in_bandwidth(fit: Fit) -> float:
     u = estimator.scale.standardise(estimator.t)[0]
     low, high = np.quantile(u, [0.025, 0.975])
     inside = (u >= low) & (u <= high)
-    design = np.vander(u[inside], 5, increasing=True) * np.sqrt(weights[inside])[:, None]
-    pilot = Polynomial(
-        np.linalg.lstsq(design, (contrast * np.sqrt(weights))[inside], rcond=None)[0]
-    )
+    pilot = quartic(u[inside], contrast[inside], weights[inside])
     held = fit.settings.estimator == "aipw"
     moves = 0.0 if held else estimator.expansion.apply(lambda point: point[0]) - u
     parts = np.array([contrast - pilot(u) - pilot.deriv()(u) * moves, (fitted - pilot(u)) * moves])

@@ -34,6 +34,7 @@ class Estimator:
     scores: Sequence[Score]
     method: str
     bootstrap: Iterable[Draws] | None = None
+    recalibrate: bool = False  # see `expand`
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # no caches
@@ -68,9 +69,11 @@ class Estimator:
 
     def expansions(self, method: str) -> list[Expansion]:
         """One expansion per repeat."""
-        scale = self.scale
+        scale, again = self.scale, self.recalibrate
         return [
-            expand(self.observed, nuisances, self.scores, scale.standardise(t), scale, method)
+            expand(
+                self.observed, nuisances, self.scores, scale.standardise(t), scale, method, again
+            )
             for nuisances, t in zip(self.repeats, self.repeat_scores, strict=True)
         ]
 

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from etereg._typing import Array
 from etereg.estimation.curves import Scale
@@ -89,8 +90,12 @@ def expand(
     u: Array,
     scale: Scale,
     method: str,
+    recalibrate: bool = False,
 ) -> Expansion:
-    """The expansion of one repeat under an estimator's name; ``u`` is its standardised score."""
+    """The expansion of one repeat under an estimator's name; ``u`` is its standardised score.
+
+    ``recalibrate`` first adds to ``mu`` whatever trend in the (single) score its residuals show.
+    """
     mu = nuisances.mu
     plug_in = [Point(u, 1.0, mu)]
     if method == "moment":
@@ -100,6 +105,12 @@ def expand(
     if method == "aipw":
         return Expansion([Point(u, 1.0, mu, residual)], plug_in, observed.weights)
 
+    trend_slope: Any = 0.0
+    if recalibrate:
+        trends = [quartic(u[0], values, observed.weights) for values in residual]
+        mu = mu + np.array([trend(u[0]) for trend in trends])
+        trend_slope = np.array([trend.deriv()(u[0]) for trend in trends])
+        residual, plug_in = inverse * (observed.y - mu), [Point(u, 1.0, mu)]
     noise = nuisances.noise if method == "eif-bc" else None
     slopes, move = _first_order(observed, nuisances, scores, scale, inverse, noise)
     step = _FIRST_ORDER_STEP if noise is None else _SECOND_ORDER_STEP
@@ -122,10 +133,19 @@ def expand(
         odd, shift = move[a] / (2 * step), None
         if noise is not None:  # the score's noise covariance with each arm's mu
             shift = np.array([slopes[a][z] / (2 * step) * noise[z, score.pv, -1] for z in (0, 1)])
+            # A trend in the learned score passes the score's noise on to mu.
+            shift += trend_slope * step * sides[a]
         points.append(Point(u + moves[a], sides[a] + odd, mu, shift))
         points.append(Point(u - moves[a], sides[a] - odd, mu, None if shift is None else -shift))
     points.append(Point(u, centre, mu, residual))
     return Expansion(points, plug_in, observed.weights, published_jacobian=method == "eif")
+
+
+def quartic(u: Array, values: Array, weights: Array) -> Polynomial:
+    """The weighted least-squares quartic, also where the score takes few values."""
+    root = np.sqrt(weights)
+    design = np.vander(u, 5, increasing=True) * root[:, None]
+    return Polynomial(np.linalg.lstsq(design, values * root, rcond=None)[0])
 
 
 def _first_order(

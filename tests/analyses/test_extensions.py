@@ -99,6 +99,10 @@ def test_the_smoother_solves_the_expanded_local_linear_equation():
     frame, centre, width = design.draw(2000, 0), 0.6, 0.15
     res = ete(FORMULA, frame, weights="w")
     nu, w = res.nuisances, (frame["w"] / frame["w"].mean()).to_numpy()
+    for arm, pseudo in zip("10", manual.aipw(frame, nu), strict=True):
+        trend = np.polynomial.Polynomial.fit(nu["h1"], pseudo - nu[f"mu{arm}"], 4, w=np.sqrt(w))
+        nu[f"mu{arm}"] += trend(nu["h1"])
+        nu["cov_h1_mu1"] += (1 if arm == "1" else -1) * trend.deriv()(nu["h1"]) * nu["var_h1"]
     gap, r = (
         (nu["h1"] - centre).to_numpy(),
         (frame["Z"] * (frame["M"] - nu["h1"]) / nu["pi"]).to_numpy(),
