@@ -24,7 +24,7 @@ from etereg.nuisance.folds import fewest_units, given_folds, random_folds
 from etereg.nuisance.frame import from_frame
 from etereg.nuisance.training import build_training
 from etereg.options import FitOptions
-from etereg.parallel import Runner
+from etereg.parallel import Runner, threads_for
 from etereg.results.ete import ETEResults
 
 _Score: TypeAlias = str | Callable[[Array, Array], Any]
@@ -159,7 +159,9 @@ class ETE:
     def fit(self, **options: Any) -> ETEResults:
         """Fit the nuisances and solve the estimating equations; see `ete` for the options."""
         _check_names(options, _names(FitOptions))
-        with explaining_exhaustion():
+        if isinstance(options.get("folds"), str):
+            raise EteError("fit() no longer sees the table: pass the labels, as in folds=df['f'].")
+        with explaining_exhaustion(), threads_for(*self._sample.covariates.matrix.shape):
             chosen = replace(self._options, **options)
             return ETEResults(_fit(self._sample, chosen), choose_models(chosen.model))
 

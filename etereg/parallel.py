@@ -4,7 +4,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -77,6 +77,11 @@ def single_threaded() -> Any:
     Workers then never oversubscribe the cores, and sums run in one order for any ``n_jobs``.
     """
     return _controller(len(sys.modules)).limit(limits=1)
+
+
+def threads_for(rows: int, columns: int) -> Any:
+    """One thread for a small fit: more gain nothing, and stall badly when the cores are busy."""
+    return single_threaded() if rows * columns**2 < 1e8 else nullcontext()
 
 
 def _run(function: Callable[[Any, Any], Result], shared: Any, task: Any) -> Result:

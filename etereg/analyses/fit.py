@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from etereg._typing import Array
 from etereg.design.sample import Sample
@@ -15,6 +16,8 @@ from etereg.exceptions import EteError, check_choice, listing
 from etereg.nuisance.bootstrap import Bootstrap
 from etereg.nuisance.crossfit import CrossFit
 from etereg.nuisance.training import Training
+
+_ROWS_PER_PATTERN = 20  # from here on, the covariates count as discrete
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,23 @@ class Fit:
         if self.settings.estimator == "eif-bc":
             return self.estimator
         return Estimator(self.observed, self.held_out.repeats, self.scores, "eif-bc")
+
+    @cached_property
+    def patterns(self) -> Array | None:
+        """A code for each row's covariates, if they take few patterns and decide the score."""
+        x = self.sample.covariates.matrix
+        pattern = np.zeros(len(x), dtype=np.intp)
+        for column in x.T:
+            codes, found = pd.factorize(column)
+            pattern, seen = pd.factorize(pattern * len(found) + codes)
+            if len(seen) * _ROWS_PER_PATTERN > len(x):
+                return None
+        if self.training is None:  # the user's own predictions may rest on other covariates
+            first = self.crossfit.repeats[0]
+            cells = pd.DataFrame(first.h.reshape(-1, len(x)).T).groupby([pattern, first.fold])
+            if (cells.nunique() > 1).any(axis=None):
+                return None
+        return pattern
 
     @property
     def score_names(self) -> list[str]:

@@ -16,7 +16,6 @@ from etereg.estimation.moment import Kernel
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_count
 
 SMALL_ARM = 10
-_ROWS_PER_PATTERN = 20  # from here on, the covariates count as discrete
 
 
 @dataclass(frozen=True)
@@ -146,19 +145,9 @@ def _untangled_score(fit: Fit) -> tuple[Array, bool]:
     Cross-fitting gives such people slightly different scores in each fold. A cut among them
     would sort them by fold, which is to say by the other folds' outcomes.
     """
-    score, x = fit.estimator.t[0], fit.sample.covariates.matrix
-    if x.shape[1] == 0:
+    score, pattern = fit.estimator.t[0], fit.patterns
+    if pattern is None:
         return score, False
-    pattern, most = np.zeros(len(x), dtype=np.intp), len(x) // _ROWS_PER_PATTERN
-    for column in x.T:
-        codes, found = pd.factorize(column)
-        pattern, seen = pd.factorize(pattern * len(found) + codes)
-        if len(seen) > most:
-            return score, False
-    if fit.training is None:  # the user's own predictions may rest on other covariates
-        cells = pd.Series(score).groupby([pattern, fit.crossfit.repeats[0].fold])
-        if len(fit.crossfit.repeats) > 1 or (cells.nunique() > 1).any():
-            return score, False
     return (np.bincount(pattern, score) / np.bincount(pattern))[pattern], True
 
 

@@ -1,6 +1,6 @@
 """Principal scores: monotonicity, AvgETE and the principal causal effect (Theorem 3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -96,6 +96,10 @@ class AverageEffect:
 
 def average_ete(fit: Fit) -> AverageEffect:
     """``fit`` has one score, the stratum's principal score ``e``."""
+    if fit.settings.estimator == "aipw":  # a stratum is defined by the true score, not the learned
+        fit = replace(
+            fit, settings=replace(fit.settings, estimator="eif-bc"), crossfit=fit.held_out
+        )
     scale, stratum = fit.estimator.scale, fit.scores[0].kind
 
     def score(u: Array) -> Array:

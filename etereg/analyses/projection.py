@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
-from etereg.estimation.curves import CONSTANT, Curve, IndexCurve
+from etereg.estimation.curves import CONSTANT, Curve, IndexCurve, UserCurve
 from etereg.estimation.estimator import both_arms
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.models import WorkingModel, bind
@@ -64,11 +64,18 @@ class Projection:
     @cached_property
     def params(self) -> Estimate:
         params = self.estimate.linear(self.to_params)
+        error = np.abs(self.to_params) @ _rounding_error(self.fit, self.curves, self.estimate)
+        # Treated minus control can be exact although neither arm is.
+        varies = params.std_err >= error
         # An exact coefficient such as 0 or 1 should print as such, not as 3e-13.
-        error = _EXACT * self.fit.sample.outcome.values.std() * np.abs(self.to_params).sum(axis=1)
         whole = np.round(params.values) + 0.0
-        snap = (params.std_err == 0) & (np.abs(params.values - whole) < error)
-        return replace(params, values=np.where(snap, whole, params.values))
+        values = np.where(~varies & (np.abs(params.values - whole) < error), whole, params.values)
+        return replace(params, values=values, cov=params.cov * np.outer(varies, varies))
+
+    @property
+    def is_tautology(self) -> bool:
+        """Whether the effect curve follows from the score's definition, as with M = Y and s1-s0."""
+        return self.is_shared and not self.params.std_err[: self.curves[1].size].any()
 
     def gradient(self, t: Array, block: str = "effect") -> tuple[Array, Array]:
         """A curve's values at the scores ``t``, and their gradients, one row per score."""
@@ -105,11 +112,13 @@ class Projection:
         With one linear working model for both arms, these are the effect block's coefficients.
         Under a link, equal coefficients and a flat curve are different things.
         """
-        if self.is_flat or max(curve.size for curve in self.curves) == 1:
+        if self.is_tautology:
+            raise EteError("The effect curve is exact by definition, so there is nothing to test.")
+        if self.is_flat:
             raise EteError("A constant model has no heterogeneity to test. Use model='linear'.")
         t = self.fit.estimator.t
         t = t[:, :: max(1, t.shape[1] // 20_000)]
-        richer = max(self.curves, key=lambda curve: curve.size)
+        richer = max(self.curves, key=lambda curve: (curve.size, isinstance(curve, UserCurve)))
         shapes = np.linalg.pinv(richer.basis(self.fit.estimator.scale.standardise(t)).T)[1:]
         values, gradient = self.gradient(t)
         estimate = self.estimate.linear(shapes @ gradient, shapes @ values)
@@ -121,20 +130,15 @@ def project(fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> Projection:
     flat = all(model.degree == 0 for model in models)
     if not flat:
         estimator.check_varies()
-    if fit.is_corrected and any(model.degree == 1 and model.knots for model in models):
-        raise EteError(
-            "The bias correction needs a working model without kinks. "
-            "Use knots with degree=2 or more, or estimator='eif'."
-        )
     u = estimator.scale.standardise(estimator.t)
     curves = (bind(models[0], u, estimator.scale), bind(models[1], u, estimator.scale))
+    _check_supported(fit, curves, u)
     linear = all(curve.is_linear for curve in curves)
     estimate = estimator.estimate(lambda e: both_arms(e, curves), hold_score=flat, batched=linear)
-    varies = np.ones(len(estimate.values))
-    for arm, curve in enumerate(curves):
-        span = _span(curves, arm)
-        if curve.is_linear and estimate.std_err[span].max() < _EXACT * estimator.observed.y.std():
-            varies[span] = 0.0
+    noisy = estimate.std_err >= _rounding_error(fit, curves, estimate)
+    varies = np.concatenate(
+        [np.full(curves[z].size, noisy[_span(curves, z)].any()) for z in (1, 0)]
+    )
     if not varies.all():
         influence = None if estimate.influence is None else estimate.influence * varies[:, None]
         cov = estimate.cov * np.outer(varies, varies)
@@ -148,6 +152,37 @@ def average_effect(fit: Fit) -> Estimate:
         lambda e: both_arms(e, (CONSTANT, CONSTANT)), hold_score=True, batched=True
     )
     return means.linear(EFFECT_AND_ARMS)
+
+
+def _check_supported(fit: Fit, curves: tuple[Curve, Curve], u: Array) -> None:
+    size = max(curve.size for curve in curves)
+    if size > 2 and fit.patterns is not None and fit.patterns.max() + 1 < size:
+        raise EteError(
+            f"The covariates, and so the score, take only {fit.patterns.max() + 1} distinct "
+            f"values: too few for {size} coefficients. Use a simpler model, or groups()."
+        )
+    if fit.is_corrected and any(d == 1 for curve in curves for *_, d in curve.basis.hinges):
+        raise EteError(
+            "The bias correction needs a working model without kinks. "
+            "Use knots with degree=2 or more, or estimator='eif'."
+        )
+    differentiates = fit.settings.estimator in ("eif", "eif-bc")
+    if differentiates and any(isinstance(c, UserCurve) and c.has_jump(u) for c in curves):
+        raise EteError(
+            "The working model's eta has a jump, and the estimating equation needs a smooth one. "
+            "Use groups(cuts=...) for steps, or estimator='aipw'."
+        )
+
+
+def _rounding_error(fit: Fit, curves: tuple[Curve, Curve], estimate: Estimate) -> Array:
+    """For each coefficient on the solver's scale, the size below which it is numerical noise."""
+    spread = fit.sample.outcome.values.std()
+    sizes = [
+        (spread if curves[z].is_linear else 1.0)
+        * curves[z].units(estimate.values[_span(curves, z)])
+        for z in (1, 0)
+    ]
+    return _EXACT * np.concatenate(sizes)
 
 
 def _span(curves: tuple[Curve, Curve], arm: int) -> slice:

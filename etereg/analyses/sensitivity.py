@@ -92,7 +92,7 @@ def projection_contrasts(projection: Projection, at: Array | None) -> list[Contr
     if at is not None:
         for point, value, gradient in zip(at.T, *projection.gradient(at), strict=True):
             contrasts.append(
-                contrast(f"ETE({', '.join(f'{t:.4g}' for t in point)})", value, gradient)
+                contrast(f"ETE({', '.join(f'{t:.10g}' for t in point)})", value, gradient)
             )
     return contrasts
 
@@ -203,10 +203,13 @@ def _held_moments(fit: Fit, multipliers: Array, repeats: Sequence[Nuisances]) ->
 
 
 def _benchmark_sets(fit: Fit, option: Any) -> dict[str, set[str]]:
-    if not isinstance(option, Mapping):
-        items = [option] if isinstance(option, str) else list(option)
-        option = {item if isinstance(item, str) else " + ".join(item): item for item in items}
-    sets = {str(k): {v} if isinstance(v, str) else set(v) for k, v in option.items()}
+    try:
+        if not isinstance(option, Mapping):
+            items = [option] if isinstance(option, str) else list(option)
+            option = {item if isinstance(item, str) else " + ".join(item): item for item in items}
+        sets = {str(k): {v} if isinstance(v, str) else set(v) for k, v in option.items()}
+    except TypeError:
+        raise EteError(f"benchmark must name covariates, as in ['age'], not {option!r}.") from None
     known = [column.name for column in fit.sample.covariates.variables.values()]
     for name in (name for names in sets.values() for name in names):
         check_choice("benchmark covariate", name, known)
@@ -216,8 +219,9 @@ def _benchmark_sets(fit: Fit, option: Any) -> dict[str, set[str]]:
 def _fit_without(fit: Fit, names: set[str]) -> Sequence[Nuisances]:
     if fit.training is None:
         raise EteError("A benchmark refits the nuisances, so it cannot be used with nuisances=.")
+    # Zeroed, not removed, so that a pipeline still finds its columns.
     keep = [not (origin & names) for origin in fit.sample.covariates.origins]
-    training, settings = replace(fit.training, x=fit.training.x[:, keep]), fit.settings
+    training, settings = replace(fit.training, x=fit.training.x * keep), fit.settings
     folds = [nuisances.fold for nuisances in fit.crossfit.repeats]
     with Runner(settings.n_jobs, settings.progress) as runner:
         known, noise = fit.sample.propensity, fit.is_corrected

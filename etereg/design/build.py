@@ -18,7 +18,7 @@ from etereg.design.expressions import Evaluator, is_labelled
 from etereg.design.formula import Parts, split_formula, top_level
 from etereg.design.memory import DEFAULT_LIMIT, parse_limit
 from etereg.design.names import ALIAS, Names
-from etereg.design.roles import check_clusters, check_copies, check_roles, read_numbers
+from etereg.design.roles import check_copies, check_effective_size, check_roles, read_numbers
 from etereg.design.rows import Rows, find_missing, loss_warnings, subset_mask
 from etereg.design.sample import Sample
 from etereg.design.table import Table
@@ -105,7 +105,8 @@ def build_sample(
         weights = extras["weights"].values / extras["weights"].values.mean()
     if "cluster" in extras:
         clusters = pd.factorize(extras["cluster"].values)[0]
-        check_clusters(clusters, treatment, notes)
+    if clusters is not None or "weights" in extras:
+        check_effective_size(clusters, weights, treatment, notes)
     if "propensity" in extras:
         propensity = read_numbers(extras["propensity"], "propensity").copy()
     elif options.propensity is not None:
@@ -149,6 +150,11 @@ def _parse(
                 f"The {role} must be {'variables joined by +' if several else 'one variable'}, "
                 f"not {text!r}. Wrap arithmetic in I(), and put covariates after the second '~'."
             )
+        if any(re.match(r"C\([^()]*,", term[0]) for term in terms):
+            raise EteError(
+                f"The {role} {text!r} cannot take a contrast. Name the treated level with "
+                "treated=, or a response's level with I(x == 'level')."
+            )
         return [re.sub(r"^C\((_v\d+_)\)$", r"\1", term[0]) for term in terms]
 
     (outcome,) = variables_of(parts.outcome, "outcome")
@@ -180,7 +186,11 @@ def _read_options(table: Table, options: DataOptions) -> dict[str, Column]:
         value = getattr(options, option)
         if value is None or (option == "propensity" and isinstance(value, Real)):
             continue
-        if option == "cluster" and isinstance(value, list) and set(value) <= set(table.names):
+        if (
+            option == "cluster"
+            and isinstance(value, list)
+            and all(str(v) in table for v in value[:3])
+        ):
             raise EteError("cluster takes one column name; multi-way clustering is not supported.")
         series = table.vector(table[value] if isinstance(value, str) else value, option)
         name = option if series.name is None else str(series.name)
@@ -210,6 +220,7 @@ def _choose_rows(
     rows = Rows(
         index=index if used.all() else index[used],
         data_index=index,
+        labelled=table.labelled,
         used=used,
         outside_subset=int((~chosen).sum()),
         zero_weight=complete - int(used.sum()),

@@ -44,7 +44,8 @@ def code_treatment(column: Column, treated: Any) -> Coded:
             f"{listing(labels)}. Recode it, or choose two arms with subset=."
         )
     if treated is not None:
-        key = _meaning(treated)
+        literal = str(treated).strip().casefold()
+        key = literal if literal in spellings else _meaning(treated)
         if key not in spellings:
             raise EteError(
                 f"treated={treated!r} is not a value of {name!r}, which has {listing(labels)}."

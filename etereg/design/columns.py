@@ -44,7 +44,8 @@ class Column:
         """A private copy, as an expression in a formula expects it."""
         if self.boolean and not self.missing().any():
             return pd.Series(self.values.astype(bool))
-        return pd.Series(self.values, copy=True)
+        text = self.is_factor and not self.declared
+        return pd.Series(self.values, dtype=object if text else None, copy=True)
 
     def levels(self) -> list[Any]:
         """The distinct values in sorted order, which does not depend on how they were stored."""

@@ -100,27 +100,23 @@ class EngineTerms:
         """The matrix of new rows."""
         if self._spec is None:
             self.learn()
-        known = _frame(self.text, self.training)
-        self._check_rowwise(known)
-        return self._checked(self._apply(_frame(self.text, columns)))
+        known, new = _frame(self.text, self.training), _frame(self.text, columns)
+        alone, joined = self._apply(new), self._apply(pd.concat([known, new], ignore_index=True))
+        # A term such as I(x - x.mean()) would be computed from the new batch.
+        joined, size = joined[len(known) :], np.abs(joined[: len(known)]).max(axis=0)
+        same = np.isclose(alone, joined, rtol=1e-9, atol=1e-9 * size, equal_nan=True).all(axis=0)
+        if not same.all():
+            name = self.evaluator.display(self.names[int(same.argmin()) - 1])
+            raise EteError(
+                f"The term {name!r} depends on the other rows, so it cannot be applied to new "
+                "data. Use center() or standardize(), or compute it as a column before the fit."
+            )
+        return self._checked(alone)
 
     def _apply(self, frame: pd.DataFrame) -> Array:
         engine = ENGINES[self.evaluator.engine]
         with self.evaluator.explaining(self.text):
             return engine.apply(self._spec, frame, self.evaluator.context)
-
-    def _check_rowwise(self, known: pd.DataFrame) -> None:
-        """Refuse terms like ``I(x - x.mean())``, whose value depends on the rest of the batch."""
-        probes = known.iloc[np.linspace(0, len(known) - 1, 8).astype(int)].reset_index(drop=True)
-        batch = self._apply(probes)
-        alone = np.vstack([self._apply(probes.iloc[[i]].reset_index(drop=True)) for i in range(8)])
-        differs = ~(np.abs(batch - alone) <= 1e-9 * np.abs(batch).max(axis=0)).all(axis=0)[1:]
-        if differs.any():
-            name = self.evaluator.display(self.names[int(differs.argmax())])
-            raise EteError(
-                f"The term {name!r} depends on the other rows, so it cannot be applied to new "
-                "data. Use center() or standardize(), or compute it as a column before the fit."
-            )
 
     def _checked(self, matrix: Array) -> Array:
         matrix = matrix[:, 1:]  # the intercept

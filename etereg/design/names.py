@@ -45,7 +45,8 @@ class Names:
     def rewrite(self, text: str, dot: Collection[str] | None = None) -> str:
         """Replace variables by aliases, and ``.`` by the columns in ``dot``."""
         depth = 0
-        local = {name for found in _LOCAL.findall(text) for name in re.findall(r"\w+", found)}
+        code = re.sub(rf"`[^`]*`|{_STRING}", "", text)
+        local = {name for found in _LOCAL.findall(code) for name in re.findall(r"\w+", found)}
 
         def replace(token: re.Match[str]) -> str:
             nonlocal depth

@@ -12,7 +12,7 @@ from etereg.design.names import ALIAS
 from etereg.design.text import numbers_from_text
 from etereg.exceptions import DataWarning, EteError, EteWarning, show
 
-FEW_CLUSTERS = 10
+FEW_UNITS = 10
 
 _BASELINE = "Covariates must be measured at baseline: remove it from them."
 
@@ -78,12 +78,22 @@ def read_numbers(column: Column, option: str) -> Array:
     return values
 
 
-def check_clusters(clusters: Array, treatment: Coded, notes: list[EteWarning]) -> None:
-    """Standard errors need several clusters in each arm."""
-    fewest = min(np.count_nonzero(np.bincount(clusters[treatment.values == z])) for z in (0, 1))
-    if fewest < 2:
+def check_effective_size(
+    clusters: Array | None, weights: Array, treatment: Coded, notes: list[EteWarning]
+) -> None:
+    """Standard errors need several units in each arm, and none that outweighs the rest."""
+    arms = [treatment.values == z for z in (0, 1)]
+    masses = [
+        weights[a] if clusters is None else np.bincount(clusters[a], weights[a]) for a in arms
+    ]
+    if clusters is not None and min(map(np.count_nonzero, masses)) < 2:
         raise EteError("One arm lies within a single cluster, so no standard error exists.")
-    if fewest < FEW_CLUSTERS:
+    fewest = min(mass.sum() ** 2 / (mass @ mass) for mass in masses)
+    if round(fewest) < FEW_UNITS:
+        unit = "rows" if clusters is None else "clusters"
         notes.append(
-            DataWarning(f"One arm has only {fewest} clusters, so the intervals may be too narrow.")
+            DataWarning(
+                f"Allowing for unequal sizes and weights, one arm has only {fewest:.0f} {unit}, "
+                "so the intervals may be much too narrow."
+            )
         )

@@ -23,6 +23,7 @@ class Rows:
 
     index: pd.Index  # of the rows used
     data_index: pd.Index
+    labelled: bool  # whether the index is the user's
     used: Array  # a mask over the data
     outside_subset: int
     zero_weight: int
@@ -33,7 +34,9 @@ class Rows:
         """A vector given for all rows, or for the rows used, cut to the rows used."""
         series, labelled = as_series(values, what)
         whole = series.index.equals(self.data_index) if labelled else len(series) == len(self.used)
-        return series[self.used] if whole else align(series, labelled, self.index, what)
+        return (
+            series[self.used] if whole else align(series, labelled, self.index, self.labelled, what)
+        )
 
 
 def subset_mask(column: Column) -> Array:

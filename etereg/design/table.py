@@ -17,18 +17,19 @@ _SEPARATORS |= {"|": "sep='|'", ",": "sep=','"}
 class Table:
     """Columns by name. Only the columns that are asked for are ever converted.
 
-    ``index`` is the row index. Without a data frame, the first vector read sets it.
+    ``index`` is the row index; without a data frame, the first vector read sets it. ``labelled``
+    tells whether it came from the user, or merely counts the rows.
     """
 
     def __init__(self, data: Any) -> None:
         self.index: pd.Index | None = None
         self._data = _as_frame({} if data is None else data)
+        self.labelled = isinstance(self._data, pd.DataFrame)
         if isinstance(self._data, Mapping):
             labels = list(self._data)
         else:
             labels = list(self._data.columns)
-            is_pandas = isinstance(self._data, pd.DataFrame)
-            self.index = self._data.index if is_pandas else pd.RangeIndex(len(self._data))
+            self.index = self._data.index if self.labelled else pd.RangeIndex(len(self._data))
         self.names = [str(label) for label in labels]
         self._labels: dict[str, list[Any]] = defaultdict(list)
         for label in labels:
@@ -56,8 +57,8 @@ class Table:
         """One value per row, in the table's row order."""
         series, labelled = as_series(values, what)
         if self.index is None:
-            self.index = series.index
-        return align(series, labelled, self.index, what)
+            self.index, self.labelled = series.index, labelled
+        return align(series, labelled, self.index, self.labelled, what)
 
     def unknown(self, name: str) -> EteError:
         """The error for a missing column, with its likeliest cause."""
@@ -111,7 +112,9 @@ def as_series(values: Any, what: str) -> tuple[pd.Series, bool]:
     raise EteError(f"{what} must hold one value per row, not be a {type(values).__name__}.")
 
 
-def align(series: pd.Series, labelled: bool, index: pd.Index, what: str) -> pd.Series:
+def align(
+    series: pd.Series, labelled: bool, index: pd.Index, by_label: bool, what: str
+) -> pd.Series:
     """Order a vector like ``index``: by label if it has labels, otherwise by position."""
     if not labelled:
         if len(series) != len(index):
@@ -119,6 +122,11 @@ def align(series: pd.Series, labelled: bool, index: pd.Index, what: str) -> pd.S
         return series
     if series.index.equals(index):
         return series
+    if not by_label:
+        raise EteError(
+            f"{what} cannot be aligned with the data: it has an index of its own, and they have "
+            "none. Pass .to_numpy() to match by position, or give the data that index."
+        )
     positions = label_positions(series.index, index)
     if positions is None:
         raise EteError(

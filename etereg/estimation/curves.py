@@ -204,6 +204,14 @@ class UserCurve:
         units = (eta.std() + 1e-2 * np.abs(eta).mean()) / np.where(effect > 0, effect, np.inf)
         return np.where(units > 0, units, rough)
 
+    def has_jump(self, u: Array) -> bool:
+        """On a grid eight times finer, a smooth function's largest step shrinks; a jump stays."""
+        line = np.linspace(u.min(axis=1), u.max(axis=1), 4097, axis=1)
+        with np.errstate(all="ignore"):
+            values = np.vstack(self.evaluate(line, self.guess))
+            fine, coarse = (np.abs(np.diff(values[:, ::k])).max(axis=1) for k in (1, 8))
+            return bool(((fine > 0.7 * coarse) & (fine > 1e-6 * np.abs(values).max(axis=1))).any())
+
     def _gradient(self, u: Array, beta: Array, steps: Array) -> Array:
         rises = [self._call(u, beta + move) - self._call(u, beta - move) for move in np.diag(steps)]
         return np.array(rises) / (2 * steps[:, None])

@@ -107,7 +107,11 @@ def expand(
 
     trend_slope: Any = 0.0
     if recalibrate:
-        trends = [quartic(u[0], values, observed.weights) for values in residual]
+        t = scores[0].value(nuisances.h)  # a mu that is the score itself is exact already
+        trends = [
+            quartic(u[0], residual[z] * (not np.array_equal(mu[z], t)), observed.weights)
+            for z in (0, 1)
+        ]
         mu = mu + np.array([trend(u[0]) for trend in trends])
         trend_slope = np.array([trend.deriv()(u[0]) for trend in trends])
         residual, plug_in = inverse * (observed.y - mu), [Point(u, 1.0, mu)]

@@ -144,7 +144,7 @@ def bind(model: WorkingModel, u: Array, scale: Scale) -> Curve:
     if model.eta is not None:
         guess = np.array(model.start)
         probes = np.quantile(u, np.linspace(0.05, 0.95, 16), axis=1).T
-        degree = len(guess) - 1 if scores == 1 else min(1, len(guess) - 1)
+        degree = max(len(guess) - 1, 1) if scores == 1 else 1
         return UserCurve(model.eta, guess, scale, probes, Basis(monomials(scores, degree)))
     powers = monomials(scores, model.degree or 0)
     if model.knots is None:

@@ -48,7 +48,16 @@ class Score:
                 f"{s0.min():.3g} to {s0.max():.3g}). Use score='s1-s0'."
             )
         values = s1 / s0 if self.function is None else self._call(s1, s0)
-        return self._finite(values, "is not finite")
+        self._finite(values, "is not finite")
+        if self.function is not None:
+            some = [int(f(v)) for v in (s1, s0) for f in (np.argmin, np.argmax)][:3]
+            alone = self._call(s1.ravel()[some], s0.ravel()[some])
+            if not np.abs(alone - values.ravel()[some]).max() <= 1e-9 * np.abs(values).max():
+                raise EteError(
+                    f"The score function {self.kind} uses other rows, as a mean or a rank does. "
+                    "It must work row by row: centre or scale with fixed numbers."
+                )
+        return values
 
     def derivatives(self, h: Array, probability: bool) -> tuple[Any, Any]:
         """First and second derivatives in ``(s0, s1)``; the second is None for a linear score.

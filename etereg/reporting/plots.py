@@ -74,8 +74,9 @@ def draw_zero(ax: "Axes", level: float = 0.0) -> None:
 
 
 def draw_points(ax: "Axes", x: Any, frame: pd.DataFrame, label: str, colour: str = ORANGE) -> None:
-    errors = [frame["estimate"] - frame["lower"], frame["upper"] - frame["estimate"]]
-    ax.errorbar(x, frame["estimate"], errors, fmt="o", ms=5, capsize=3, color=colour, label=label)
+    values, lower, upper = frame[["estimate", "lower", "upper"]].to_numpy().T
+    errors = [values - lower, upper - values]
+    ax.errorbar(np.asarray(x), values, errors, fmt="o", ms=5, capsize=3, color=colour, label=label)
 
 
 def draw_distribution(ax: "Axes", scores: Array, weights: Array) -> None:

@@ -83,9 +83,8 @@ class Table(SimpleTable):
             lines.append(rf"\multicolumn{{{count}}}{{l}}{{\textit{{{latex(self.caption)}}}}} \\")
         lines += [row(self.header), r"\midrule"] if self.header else []
         lines += [*map(row, self.body), r"\bottomrule"]
-        return "\n".join(
-            [rf"\begin{{tabular}}{{{self._latex_columns()}}}", *lines, r"\end{tabular}"]
-        )
+        begin = r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + self._latex_columns() + "}"
+        return "\n".join([begin, *lines, r"\end{tabular*}"])
 
     def _latex_columns(self) -> str:
         return "l" * self.labels + "r" * (len(self.header) - self.labels)
@@ -115,7 +114,7 @@ class Facts(Table):
         )
 
     def _latex_columns(self) -> str:
-        return r"lp{0.7\linewidth}"
+        return r"lp{0.76\linewidth}"
 
 
 class EteSummary(Summary):
@@ -145,7 +144,8 @@ class EteSummary(Summary):
         parts = [rf"\textbf{{{latex(self.title)}}}", *(t.as_latex_tabular() for t in self.tables)]
         body = "\n\\par\\medskip\n".join(parts)
         notes = "".join(f"\\noindent {latex(note)}\\par\n" for note in self._all_notes())
-        return f"\\begin{{center}}\\small\n{body}\n\\end{{center}}\n{{\\footnotesize\n{notes}}}\n"
+        start = r"\begin{center}\small\setlength{\tabcolsep}{3pt}"
+        return f"{start}\n{body}\n\\end{{center}}\n{{\\footnotesize\n{notes}}}\n"
 
     def as_csv(self) -> str:
         out = io.StringIO()

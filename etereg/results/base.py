@@ -214,8 +214,8 @@ class Coefficients(Results):
 
     def _positions(self, columns: Any) -> list[int]:
         wanted = [columns] if np.ndim(columns) == 0 else list(columns)
-        for name in wanted:
-            if isinstance(name, str) and name not in self._names:
+        for name in wanted or [wanted]:
+            if name not in self._names and name not in range(-len(self._names), len(self._names)):
                 raise EteError(f"There is no {name!r} among {listing(self._names, 12)}.")
         return [self._names.index(c) if isinstance(c, str) else c for c in wanted]
 

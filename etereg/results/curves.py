@@ -11,7 +11,7 @@ from etereg.exceptions import EteError
 from etereg.reporting import plots
 from etereg.reporting.figures import curve_figure
 from etereg.results.base import Results
-from etereg.results.groups import GroupResults, groups_of
+from etereg.results.groups import GroupResults, requested_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ class CurveResults(Results):
             Passed to the curve's line, such as ``color``.
         """
         fit = self._curve.fit
-        if arms and groups:
+        if arms and groups is not False:
             raise EteError("Group effects cannot be drawn over the arms. Choose arms or groups.")
         panels = len(fit.scores) if score is None and ax is None else 1
         chosen = list(range(panels)) if panels > 1 else [fit.position(score)]
@@ -107,7 +107,8 @@ class CurveResults(Results):
         # Everything is computed first, so that an error leaves no empty figure behind.
         blocks: tuple[Arm, ...] = ("treated", "control") if arms else ("effect",)
         frames = [{b: self.curve(at, alpha, band, score=n, arm=b) for b in blocks} for n in names]
-        points = [self._group_frame(groups, name, alpha) for name in names]
+        wanted = [requested_groups(fit.only(name), groups) for name in names]
+        points = [None if found is None else found.tidy(alpha) for found in wanted]
         axes = (
             plots.new_axes(1, panels, (4.8 * panels, 4.2)) if panels > 1 else [plots.one_axes(ax)]
         )
@@ -124,17 +125,3 @@ class CurveResults(Results):
                 style=dict(style),
             )
         return figure
-
-    def _group_frame(
-        self, groups: bool | int | GroupResults, score: str, alpha: float
-    ) -> pd.DataFrame | None:
-        if not groups:
-            return None
-        fit = self._curve.fit.only(score)
-        if not isinstance(groups, GroupResults):
-            groups = groups_of(fit, None if groups is True else groups, None)
-        elif groups._fit.scores != fit.scores:
-            raise EteError(
-                "Those groups were formed on another score. Pass score=, or groups=True."
-            )
-        return groups.tidy(alpha)

@@ -18,7 +18,7 @@ from etereg.analyses.sensitivity import group_contrasts, projection_contrasts
 from etereg.estimation.inference import WaldTest
 from etereg.estimation.models import WorkingModel, choose_models
 from etereg.estimation.scores import PRINCIPAL
-from etereg.exceptions import EteError, EteWarning, check_choice, check_count, emit
+from etereg.exceptions import DataWarning, EteError, EteWarning, check_choice, check_count, emit
 from etereg.nuisance.frame import to_frame
 from etereg.reporting import plots, words
 from etereg.reporting.figures import diagnostics_figure, score_label
@@ -27,7 +27,7 @@ from etereg.reporting.tables import coefficient_table, test_words
 from etereg.results.base import Coefficients, Effect
 from etereg.results.curves import Band, CurveResults
 from etereg.results.diagnostics import Diagnostics
-from etereg.results.groups import GroupResults, StrataProfile, groups_of
+from etereg.results.groups import GroupResults, StrataProfile, groups_of, requested_groups
 from etereg.results.principal import AverageETEResults
 from etereg.results.report import write
 from etereg.results.sensitivity import SensitivityResults
@@ -36,6 +36,12 @@ from etereg.results.smooth import SmoothResults
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+_TAUTOLOGY = (
+    "The effect curve is exact by definition: the scores predict the outcome itself in both arms. "
+    "It is no evidence of heterogeneity. Use score='s0', or groups()."
+)
 
 
 class ETEResults(Coefficients, CurveResults):
@@ -53,6 +59,8 @@ class ETEResults(Coefficients, CurveResults):
         super().__init__(fit, projection.names, projection.params)
         self._diagnostics = Diagnostics(projection)
         self._warnings = [*fit.crossfit.warnings, *self._diagnostics._warnings()]
+        if projection.is_tautology:
+            self._warnings.append(DataWarning(_TAUTOLOGY))
         emit(self._warnings)
 
     @cached_property
@@ -189,7 +197,7 @@ class ETEResults(Coefficients, CurveResults):
     ) -> StrataProfile:
         """The original covariates by score group. The groups are as in `groups`."""
         fit = self._fit.only(score)
-        return StrataProfile(fit, partition(fit, q if cuts is None else None, cuts, 2))
+        return StrataProfile(fit, partition(fit, None if np.array_equal(q, 2) else q, cuts, 2))
 
     def average_ete(
         self, stratum: str | None = None, *, delta: Any = None, pv: str | None = None
@@ -258,12 +266,9 @@ class ETEResults(Coefficients, CurveResults):
             t = read_points(at, len(fit.scores))
             warn_outside(fit, t)
         contrasts = projection_contrasts(self._projection, t)
-        if groups:
-            if not isinstance(groups, GroupResults):
-                groups = self.groups(None if groups is True else groups)
-            if not groups._fit.sample.rows.index.equals(fit.sample.rows.index):
-                raise EteError("Those groups belong to another sample. Use this fit's groups().")
-            contrasts += group_contrasts(groups._groups)
+        found = requested_groups(fit, groups)
+        if found is not None:
+            contrasts += group_contrasts(found._groups)
         return SensitivityResults(fit, contrasts, cf_y, cf_d, rho, benchmark, null, alpha)
 
     def report(self, path: str | os.PathLike[str], *, alpha: float = 0.05, q: int = 4) -> Path:

@@ -184,3 +184,18 @@ def groups_of(fit: Fit, q: Any, cuts: Any) -> GroupResults:
     groups = group_effects(fit, partition(fit, q, cuts, DEFAULT_GROUPS))
     emit(groups.warnings)
     return GroupResults(groups)
+
+
+def requested_groups(fit: Fit, groups: Any) -> GroupResults | None:
+    """Read a ``groups=`` argument: False, True, a ``q``, or the result of ``groups()``."""
+    if groups is None or groups is False:
+        return None
+    if not isinstance(groups, GroupResults):
+        if len(fit.scores) > 1:
+            raise EteError("This fit has several scores: pass groups=res.groups(score=...).")
+        return groups_of(fit, None if groups is True else groups, None)
+    theirs = groups._fit
+    same_score = any(np.array_equal(theirs.estimator.t[0], t) for t in fit.estimator.t)
+    if not (same_score and np.array_equal(theirs.observed.y, fit.observed.y)):
+        raise EteError("Those groups belong to another fit or score. Use this one's groups().")
+    return groups

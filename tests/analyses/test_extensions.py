@@ -59,6 +59,15 @@ def test_average_ete_is_the_ratio_of_two_debiased_means():
         )
 
 
+def test_average_ete_never_holds_the_score_fixed(df, res):
+    found = ete(FORMULA, df, estimator="aipw").average_ete()
+    assert found.bse.equals(res.average_ete().bse)
+
+
+def test_close_points_keep_their_own_bounds(res):
+    assert len(res.sensitivity(at=[0.60001, 0.60002]).tidy()) == 4
+
+
 def test_defiers_are_detected_and_empty_strata_refused(df):
     frame = Design().draw(3000, 0)
     frame["M"] = np.random.default_rng(0).random(3000) < expit(frame["Z"] * (1 + 2 * frame["X1"]))

@@ -134,7 +134,14 @@ def test_names_come_from_the_callers_scope(df, res, engine):
 @pytest.mark.parametrize(
     "names",
     [
-        ("`weekly pay`", "`got offer`", "`took up`", "`age (years)`", "`a|b~c`", "`2019`"),
+        (
+            "`weekly pay`",
+            "`got offer`",
+            "`took up`",
+            "`wait for I in days (net)`",
+            "`a|b~c`",
+            "`2019`",
+        ),
         ("pay.y4", "arm.1", "m.", "x.1", "x.1.abs", "x"),
         ("résultat", "治疗", "участие", "उम्र", "âge", "µ"),
         ("score", "class", "lambda", "C", "I", "np"),

@@ -195,3 +195,25 @@ def test_results_do_not_follow_later_edits(clean):
         found.iloc[:] = 0
     after = [res.groups().tidy(), res.describe_strata().tidy(), res.nuisances, res.params]
     assert all(a.equals(b) for a, b in zip(before, after, strict=True))
+
+
+def test_a_series_is_not_aligned_with_an_index_that_the_data_lack(df):
+    shuffled = df.sample(frac=1, random_state=0)
+    weights, arrays = 1 + shuffled["X1"].abs(), {name: shuffled[name].to_numpy() for name in df}
+    for data in (pl.from_pandas(shuffled), arrays):
+        for options in ({"weights": weights}, {"folds": weights > 1.5}):
+            with pytest.raises(EteError, match=r"index of its own.*to_numpy"):
+                ete(FORMULA, data, **options)
+        assert_same(
+            ete(FORMULA, data, weights=weights.to_numpy()), ete(FORMULA, shuffled, weights=weights)
+        )
+
+
+def test_two_words_for_control_can_be_the_arms(df, res):
+    arms = df.assign(Z=np.where(df["Z"], "Placebo", "control"))
+    assert_same(ete(FORMULA, arms, treated="placebo"), res)
+
+
+def test_missing_text_can_be_filled_in_the_formula(clean):
+    holes = clean.assign(g=clean["g"].mask(clean["g"] == "c"))
+    assert_same(ete(FORMULA + " + C(g.fillna('c')) + flag", holes), ete(WITH_FACTOR, clean))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from etereg import DataWarning, EteError, OverlapWarning, WorkingModel, datasets, ete
+from etereg import ETE, DataWarning, EteError, OverlapWarning, WorkingModel, datasets, ete
 from tests.helpers import FORMULA, weak_scores_allowed
 
 ALL = "Y ~ Z | M ~ ."
@@ -102,6 +102,7 @@ def test_bad_columns(df, case):
         ("np.exp(Y) ~ Z | M ~ X1 + Y", "outcome .* is also among the covariates"),
         ("Y ~ Z | M ~ np.log(money)", r"'money' looks numeric.*'\$0'"),
         ("Y ~ Z | M ~ I(2 * money)", "'money' looks numeric"),
+        ("Y ~ C(Z, Treatment(1)) | M ~ X1", "cannot take a contrast.*treated="),
         ("Y ~ Z | M ~ C(X1)", "'X1' has 800 distinct"),
     ],
 )
@@ -205,6 +206,14 @@ def test_doubtful_covariates_warn(column, message):
 def test_few_clusters_warn(df):
     with pytest.warns(DataWarning, match="only 6 clusters"), weak_scores_allowed():
         ete(FORMULA, df, cluster=ROWS % 6, folds=3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"cluster": np.maximum(ROWS, 700)}, {"weights": 1 + 1e4 * (ROWS < 8)}]
+)
+def test_a_dominant_cluster_or_weight_warns(df, options):
+    with pytest.warns(DataWarning, match="unequal sizes and weights"):
+        ETE.from_formula(FORMULA, df, **options)
 
 
 def test_poor_overlap_warns_and_is_counted(df):

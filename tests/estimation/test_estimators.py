@@ -159,7 +159,9 @@ def test_an_unpredictable_score_warns_and_names_the_remedies(options):
 
 def test_a_model_richer_than_the_score_warns(df):
     with pytest.warns(WeakScoreWarning, match="more detail"):
-        ete("Y ~ Z | M ~ I(X1 > 0)", df, model="quadratic")
+        ete(FORMULA, df, model=WorkingModel(degree=5))
+    with pytest.raises(EteError, match="only 2 distinct values: too few for 3"):
+        ete("Y ~ Z | M ~ I(X1 > 0)", df, model="quadratic", estimator="aipw")
 
 
 @pytest.mark.parametrize(
@@ -247,6 +249,12 @@ def test_the_joint_projection_solves_the_corrected_normal_equations(two_pvs):
         (lambda d: d.assign(M=d.M * d.Z), {"score": "s1/s0"}, "s0 reaches zero"),
         (lambda d: d, {"score": lambda s1, s0: s1 > 0.5}, "step function"),
         (lambda d: d, {"score": lambda s1, s0: np.log(s1 - 0.5)}, "not finite"),
+        (lambda d: d, {"score": lambda s1, s0: s1 - s1.mean()}, "row by row"),
+        (
+            lambda d: d,
+            {"model": WorkingModel(eta=lambda t, b: b[0] + b[1] * (t > 0.6), start=[0, 0])},
+            "has a jump",
+        ),
         (lambda d: d, {"score": lambda s1: s1}, "two arrays"),
         (lambda d: d, {"score": ["s1", "never-takers"]}, "collinear"),
         (lambda d: d, {"score": ["s1", lambda s1, s0: 2 * s1]}, "no unique root"),

@@ -8,9 +8,9 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 from benchmarks.designs import Design
-from etereg import EteError, ete
+from etereg import DataWarning, EteError, WorkingModel, ete
 from tests import manual
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, weak_scores_allowed
 
 
 @pytest.mark.parametrize("clustered", [False, True])
@@ -135,6 +135,25 @@ def test_the_risk_based_identity_is_shown_cleanly(df, options):
     assert res.test_heterogeneity().pvalue == pytest.approx(res.pvalues["effect:score"])
     with pytest.raises(EteError, match="exact coefficient"):
         res.wald_test("control:score = 1")
+
+
+def test_other_exact_identities_are_shown_cleanly(df):
+    res = ete("Y ~ Z | Y ~ X1 + X2 + X3", df, score="s0")
+    with pytest.warns(DataWarning, match="exact by definition"), weak_scores_allowed():
+        tautology = res.refit(score="s1-s0")
+    assert tautology.params.iloc[:2].tolist() == [0, 1]
+    assert tautology.bse.iloc[:2].tolist() == [0, 0]
+    assert "nothing to test" in " ".join(tautology.summary().as_text().split())
+    own = res.refit(model=WorkingModel(eta=lambda t, b: b[0] + b[1] * t, start=[1, 2]))
+    assert own.tvalues.iloc[4:].isna().all()
+    assert res.smooth().curve(3.0, arm="control")["estimate"][0] == pytest.approx(3.0)
+
+
+def test_groups_from_another_fit_are_refused(df, res):
+    other = ete(FORMULA, df.assign(Y=-df["Y"])).groups()
+    for use in (res.plot_curve, res.sensitivity):
+        with pytest.raises(EteError, match="another fit"):
+            use(groups=other)
 
 
 def test_several_scores_give_a_curve_each_and_a_surface():

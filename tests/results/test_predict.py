@@ -77,6 +77,13 @@ def test_a_term_that_depends_on_the_batch_is_refused(df, engine):
         res.predict(df.head(1))
 
 
+def test_imputing_from_the_new_batch_is_refused(df, engine):
+    df.loc[5, "X1"] = np.nan
+    res = ete("Y ~ Z | M ~ X1.fillna(X1.mean()) + X2", df, engine=engine)
+    with pytest.raises(EteError, match="depends on the other rows"):
+        res.predict(df.iloc[4:6])
+
+
 def test_a_score_outside_the_fitted_range_warns(res):
     with pytest.warns(ExtrapolationWarning, match="1 of 2 values.*outside the fitted range"):
         res.predict({"X1": [0, 50], "X2": [0, 0], "X3": [0, 0]})
