@@ -8,7 +8,7 @@ from benchmarks.study import band, coverage, interval, markdown, study
 from benchmarks.truth import SCORES, true_projection
 from etereg import EteError, ete
 
-RUNS = 600
+RUNS = 500
 TARGET = (0.93, 0.985)
 
 

@@ -74,7 +74,7 @@ def job_corps(boosted: bool = False, **options) -> Case:
     }
     learner = dict.fromkeys(("propensity", "pv"), XGBClassifier(**same))
     options = {"learner": learner | {"outcome": XGBRegressor(**same)}} | options
-    return Case(partial(ete, formula, frame, n_jobs=-1, progress=False, **options), rivals, 3)
+    return Case(partial(ete, formula, frame, n_jobs=-1, progress=False, **options), rivals, 2)
 
 
 def moment() -> Case:
@@ -98,8 +98,8 @@ def factor() -> Case:
 CASES = {
     "GLM, n = 1,000, 3 covariates": partial(simulated, 1000, 3, 25),
     "GLM, Job Corps": job_corps,
-    "GLM, n = 200,000, 30 covariates": partial(simulated, 200_000, 30, 3),
-    "GLM, n = 1,000,000, 30 covariates": partial(simulated, 1_000_000, 30, 2),
+    "GLM, n = 200,000, 30 covariates": partial(simulated, 200_000, 30, 2),
+    "GLM, n = 1,000,000, 30 covariates": partial(simulated, 1_000_000, 30, 1),
     'Same xgboost, Job Corps, "eif"': partial(job_corps, True, estimator="eif"),
     'Same xgboost, Job Corps, "eif-bc"': partial(job_corps, True),
     'Built-in "xgboost", Job Corps': partial(job_corps, True, learner="xgboost"),

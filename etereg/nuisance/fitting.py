@@ -63,10 +63,8 @@ def fit_glms(
     assert whitener is not None
     count = int(fold.max()) + 1
     order = np.argsort((training.arm * np.intp(count) + fold).astype(np.int16), kind="stable")
-    positions = np.empty_like(order)
-    positions[order] = np.arange(len(order))
     weights = None if training.weights is None else training.weights[order]
-    everyone = Folded(whitener.apply(training.x, positions), weights, fold[order], count)
+    everyone = Folded(whitener.arrange(training.x, order), weights, fold[order], count)
     controls = int((training.arm == 0).sum())
     spans = {None: slice(None), 0: slice(controls), 1: slice(controls, None)}
     parts = {arm: everyone.part(rows) for arm, rows in spans.items()}

@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from benchmarks.designs import Design
 from etereg import ete
+from etereg.nuisance.glm import sparse
 from etereg.nuisance.glm.algebra import Whitener
 from etereg.nuisance.glm.allfolds import Folded, fit_folds
 from etereg.nuisance.glm.weighted import fit_weighted
@@ -29,6 +30,24 @@ def test_nuisances_equal_statsmodels(n, noise, folds, weighted):
     res = ete(design.formula, frame, folds=folds, model="constant", clip=0, **design.options)
     for name, expected in manual.nuisances(frame, res.nuisances["fold"], frame["w"]).items():
         assert_allclose(res.nuisances[name], expected, rtol=0, atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("awkward", [False, True])
+def test_many_dummies_take_the_sparse_path_to_the_same_fit(awkward, monkeypatch):
+    frame, rng = Design(weighted=True).draw(6000, 0), np.random.default_rng(0)
+    frame["site"] = rng.integers(70, size=6000)
+    frame["X2"] = 1e6 * (frame["X2"] + 1e3)
+    if awkward:  # a level in one arm, a separated one, and one with a single row
+        frame.loc[frame.index[frame["Z"] == 1][:20], "site"] = 70
+        frame.loc[frame.index[frame["M"] == 1][-30:], "site"] = 71
+        frame.loc[100, "site"] = 72
+    options = {"weights": "w", "folds": 4, "model": "constant"}
+    found = ete(FORMULA + " + C(site)", frame, **options)
+    assert Whitener.of(found._fit.training.x).compressed is not None
+    monkeypatch.setattr(sparse, "_FEWEST_COLUMNS", np.inf)
+    assert_allclose(
+        found.nuisances, ete(FORMULA + " + C(site)", frame, **options).nuisances, atol=1e-6
+    )
 
 
 def test_skewed_and_badly_conditioned_columns_equal_statsmodels():

@@ -6,12 +6,16 @@ choice does not depend on the scale, origin, order, duplication or coding of the
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from etereg._typing import Array
+from etereg.nuisance.glm.sparse import Compressed, SparseRows
 
-_NEGLIGIBLE = 1e-12  # an eigenvalue below this share of the total weight is rounding error
+Matrix = Any  # whitened rows: an array, or `SparseRows`
+
+_NEGLIGIBLE = 1e-10  # an eigenvalue below this share of the total weight is rounding error
 
 
 def chunks(start: int, stop: int, width: int) -> list[slice]:
@@ -20,26 +24,40 @@ def chunks(start: int, stop: int, width: int) -> list[slice]:
     return [slice(i, min(i + size, stop)) for i in range(start, stop, size)]
 
 
+def pieces(x: Matrix, start: int = 0, stop: int | None = None) -> list[slice]:
+    """`chunks` of whitened rows. Sparse ones cost the same however few, so they stay whole."""
+    stop = x.shape[0] if stop is None else stop
+    return [slice(start, stop)] if isinstance(x, SparseRows) else chunks(start, stop, x.shape[1])
+
+
 @dataclass(frozen=True)
 class Whitener:
     """The affine map to an intercept and uncorrelated columns of unit variance."""
 
     mean: Array
     rotation: Array  # (columns, rank)
+    compressed: Compressed | None = None  # the matrix it was made for, if that is sparse
 
     @classmethod
     def of(cls, x: Array) -> "Whitener":
         rows, columns = x.shape
         mean = x.mean(axis=0)
-        covariance = np.zeros((columns, columns))
-        for part in chunks(0, rows, columns):
-            centred = x[part] - mean
-            covariance += centred.T @ centred
-        spread = np.sqrt(np.diag(covariance) / rows)
+        compressed, covariance = Compressed.of(x, mean), np.zeros((columns, columns))
+        if compressed is None:
+            for part in chunks(0, rows, columns):
+                centred = x[part] - mean
+                covariance += centred.T @ centred
+        else:
+            products = (compressed.rows.T @ compressed.rows).toarray()
+            covariance = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / rows
+        spread = np.sqrt(np.maximum(np.diag(covariance), 0) / rows)
         spread[spread <= 1e-14 * np.abs(mean)] = np.inf  # a constant column gets no weight
         values, vectors = np.linalg.eigh(covariance / rows / np.outer(spread, spread))
         keep = values > 1e-13 * max(values.max(initial=0), 1)
-        return cls(mean, vectors[:, keep] / np.sqrt(values[keep]) / spread[:, None])
+        # Whitening a Gram matrix after the fact magnifies rounding error by the condition number.
+        stable = values[keep].min(initial=1) > 1e-4
+        rotation = vectors[:, keep] / np.sqrt(values[keep]) / spread[:, None]
+        return cls(mean, rotation, compressed if stable else None)
 
     @property
     def width(self) -> int:
@@ -54,6 +72,16 @@ class Whitener:
             block[:, 0] = 1.0
             out[part if positions is None else positions[part]] = block
         return out
+
+    def arrange(self, x: Array, order: Array) -> Matrix:
+        """The whitened rows of the matrix that this was made for, in the given order."""
+        if self.compressed is None:
+            positions = np.empty_like(order)
+            positions[order] = np.arange(len(order))
+            return self.apply(x, positions)
+        basis = np.pad(self.rotation, (1, 0))
+        basis[0] = np.append(1.0, (self.compressed.offset - self.mean) @ self.rotation)
+        return SparseRows(self.compressed.rows[order], basis)
 
     def models(self, coefs: Array, logistic: bool) -> "LinearModels":
         """Whitened coefficients, one row per model, as models of the original columns."""
@@ -84,7 +112,9 @@ def expit_inplace(index: Array) -> Array:
     return np.reciprocal(index, out=index)
 
 
-def gram(x: Array, weights: Array | None) -> Array:
+def gram(x: Matrix, weights: Array | None) -> Array:
+    if isinstance(x, SparseRows):
+        return x.gram(weights)
     scaled = x if weights is None else x * np.sqrt(weights)[:, None]
     return scaled.T @ scaled
 

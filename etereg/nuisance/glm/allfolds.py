@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.glm.algebra import chunks, expit_inplace, gram, invert, times
+from etereg.nuisance.glm.algebra import Matrix, expit_inplace, gram, invert, pieces, times
 from etereg.nuisance.glm.weighted import RIDGE, fit_weighted, newton
 
 _TOLERANCE = 1e-8  # on the estimated error that remains in a whitened coefficient
@@ -19,7 +19,7 @@ _PILOT_ROWS = 200  # per coefficient, for the start of a large fit
 class Folded:
     """Whitened rows, sorted so that the rows of a fold stand together in one or two runs."""
 
-    x: Array
+    x: Matrix
     weights: Array | None
     fold: Array
     count: int
@@ -33,7 +33,7 @@ class Folded:
         """Cache-sized runs of rows, each within one fold."""
         edges = [0, *(np.flatnonzero(np.diff(self.fold)) + 1).tolist(), len(self.fold)]
         runs = pairwise(edges)
-        return [(self.fold[a], rows) for a, b in runs for rows in chunks(a, b, self.x.shape[1])]
+        return [(self.fold[a], rows) for a, b in runs for rows in pieces(self.x, a, b)]
 
     def training_sums(self, curvature: Array | None, residual: Array) -> tuple[Array, Array]:
         """For each fold, ``x' C x`` and ``x' r`` over the other folds, by subtraction."""
@@ -71,7 +71,7 @@ def _logistic(data: Folded, y: Array) -> Array:
     if data.count == 1 or not np.isfinite(full[0]):
         return np.tile(full, (data.count, 1))
     penalty = np.append(0.0, np.full(len(full) - 1, ridge))
-    fitted = expit_inplace(data.x @ full)
+    fitted = expit_inplace(full @ data.x.T)
     hessians, gradients = data.training_sums(fitted * (1 - fitted), y - fitted)
     hessians += np.diag(penalty)
     inverses = invert(hessians)
@@ -122,7 +122,7 @@ def _full_fit(data: Folded, y: Array) -> tuple[Array, float]:
 
 def _gradients(data: Folded, y: Array, coefs: Array, folds: Array) -> Array:
     gradients = np.zeros_like(coefs)
-    for rows in chunks(0, *data.x.shape):
+    for rows in pieces(data.x):
         residual = expit_inplace(coefs @ data.x[rows].T)
         np.subtract(y[rows], residual, out=residual)
         residual[data.fold[rows] == folds[:, None]] = 0.0

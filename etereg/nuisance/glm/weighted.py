@@ -3,7 +3,7 @@
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.glm.algebra import chunks, expit_inplace, gram, invert, times
+from etereg.nuisance.glm.algebra import Matrix, expit_inplace, gram, invert, pieces, times
 
 # Under separation there is no maximum. The fit then uses a standard normal prior on each
 # whitened slope, which keeps it finite and fades as the sample grows.
@@ -15,7 +15,7 @@ _ROUGH = 0.6
 
 
 def fit_weighted(
-    x: Array, y: Array, weights: Array, logistic: bool, start: Array | None = None
+    x: Matrix, y: Array, weights: Array, logistic: bool, start: Array | None = None
 ) -> Array:
     """Coefficients, one row per row of ``weights``, for a whitened ``x``."""
     if not logistic:
@@ -32,7 +32,7 @@ def fit_weighted(
 
 
 def newton(
-    x: Array,
+    x: Matrix,
     y: Array,
     weights: Array,
     start: Array | None = None,
@@ -77,29 +77,29 @@ def newton(
     return coefs, converged
 
 
-def grams(x: Array, weights: Array) -> Array:
+def grams(x: Matrix, weights: Array) -> Array:
     """``x' W x`` for each row of ``weights``."""
     count, width = len(weights), x.shape[1]
     out = np.zeros((count, width, width))
-    if count < 2 * width:
-        for part in chunks(0, *x.shape):
+    if count < 2 * width or not isinstance(x, np.ndarray):
+        for part in pieces(x):
             for k in range(count):
                 out[k] += gram(x[part], weights[k, part])
         return out
     # With many draws, one product against the pairs of columns beats a loop.
     first, second = np.triu_indices(width)
-    pairs = sum(weights[:, p] @ (x[p][:, first] * x[p][:, second]) for p in chunks(0, *x.shape))
+    pairs = sum(weights[:, p] @ (x[p][:, first] * x[p][:, second]) for p in pieces(x))
     out[:, first, second] = out[:, second, first] = pairs
     return out
 
 
 def _derivatives(
-    x: Array, y: Array, weights: Array, coefs: Array, with_loss: bool
+    x: Matrix, y: Array, weights: Array, coefs: Array, with_loss: bool
 ) -> tuple[Array, Array, Array]:
     count, width = coefs.shape
     loss, gradient = np.zeros(count), np.zeros((count, width))
     hessian = np.zeros((count, width, width))
-    for part in chunks(0, *x.shape):
+    for part in pieces(x):
         fitted, used = expit_inplace(coefs @ x[part].T), weights[:, part]
         residual = y[part] - fitted
         if with_loss:
