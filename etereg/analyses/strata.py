@@ -7,7 +7,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
-from etereg.analyses.groups import Partition
+from etereg.analyses.partition import Partition
 from etereg.exceptions import show
 
 

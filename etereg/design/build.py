@@ -1,6 +1,5 @@
 """Assemble a `Sample` from a formula, a table and the per-row options."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -12,18 +11,19 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.design.coding import Coded, code_response, code_treatment
 from etereg.design.columns import Column, read_column
-from etereg.design.covariates import build_covariates, tolerant_of_missing
-from etereg.design.engines import ENGINES, Term, parse_terms
+from etereg.design.engines import ENGINES
 from etereg.design.expressions import Evaluator, is_labelled
-from etereg.design.formula import Parts, split_formula, top_level
+from etereg.design.formula import split_formula
 from etereg.design.memory import DEFAULT_LIMIT, parse_limit
 from etereg.design.names import ALIAS, Names
-from etereg.design.roles import check_copies, check_effective_size, check_roles, read_numbers
+from etereg.design.parse import parse_parts
+from etereg.design.roles import check_copies, check_effective_size, read_numbers
 from etereg.design.rows import Rows, find_missing, loss_warnings, subset_mask
 from etereg.design.sample import Sample
 from etereg.design.table import Table
+from etereg.design.terms import build_covariates, tolerant_of_missing
 from etereg.design.text import numbers_from_text
-from etereg.exceptions import DataWarning, EteError, EteWarning, check_between, check_choice
+from etereg.exceptions import EteError, EteWarning, check_between, check_choice
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,6 @@ class DataOptions:
     max_memory: float | str = DEFAULT_LIMIT
 
 
-@dataclass(frozen=True)
-class _Parsed:
-    outcome: str
-    treatment: str
-    pvs: list[str]
-    terms: list[Term]
-
-
 def build_sample(
     formula: str, table: Table, scope: Mapping[str, Any], options: DataOptions, spare: Any = None
 ) -> Sample:
@@ -60,7 +52,7 @@ def build_sample(
     evaluator = Evaluator(options.engine, names.context, names.labels)
     given = (options.cluster, options.weights, options.subset, options.propensity, spare)
     taken = [v if isinstance(v, str) else str(getattr(v, "name", "")) for v in given]
-    parsed = _parse(split_formula(formula), names, evaluator, table, taken, notes)
+    parsed = parse_parts(split_formula(formula), names, evaluator, table, taken, notes)
 
     responses = [parsed.outcome, parsed.treatment, *parsed.pvs]
     terms = [*((response,) for response in responses), *parsed.terms]
@@ -127,57 +119,6 @@ def build_sample(
         memory_limit=limit,
         warnings=tuple(notes),
     )
-
-
-def _parse(
-    parts: Parts,
-    names: Names,
-    evaluator: Evaluator,
-    table: Table,
-    taken: list[str],
-    notes: list[EteWarning],
-) -> _Parsed:
-    def terms_of(text: str, dot: list[str] | None = None) -> list[Term]:
-        aliased = names.rewrite(text, dot)
-        with evaluator.explaining(aliased):
-            return parse_terms(ENGINES[evaluator.engine], aliased)
-
-    def variables_of(text: str, role: str, several: bool = False) -> list[str]:
-        terms = terms_of(text)
-        single = all(len(term) == 1 and ALIAS.search(term[0]) for term in terms)
-        if not (terms and single and (several or len(terms) == 1)) or _subtracts(text):
-            raise EteError(
-                f"The {role} must be {'variables joined by +' if several else 'one variable'}, "
-                f"not {text!r}. Wrap arithmetic in I(), and put covariates after the second '~'."
-            )
-        if any(re.match(r"C\([^()]*,", term[0]) for term in terms):
-            raise EteError(
-                f"The {role} {text!r} cannot take a contrast. Name the treated level with "
-                "treated=, or a response's level with I(x == 'level')."
-            )
-        return [re.sub(r"^C\((_v\d+_)\)$", r"\1", term[0]) for term in terms]
-
-    (outcome,) = variables_of(parts.outcome, "outcome")
-    (treatment,) = variables_of(parts.treatment, "treatment")
-    pvs = variables_of(parts.pvs, "post-treatment part", several=True)
-    others = [name for name in table.names if name not in {*names.labels.values(), *taken}]
-    terms = terms_of(parts.covariates, others)
-    check_roles(outcome, treatment, pvs, terms, evaluator)
-    for alias in {factor for term in terms for factor in term} & names.labels.keys():
-        label = names.labels[alias]
-        if re.fullmatch(r"Unnamed: \d+|index|", label) and label not in parts.covariates.split():
-            notes.append(
-                DataWarning(
-                    f"Column {label!r} is among the covariates, but it looks like a saved row "
-                    "index. Drop it, or read the file again with index_col=0."
-                )
-            )
-    return _Parsed(outcome, treatment, pvs, terms)
-
-
-def _subtracts(text: str) -> bool:
-    """``Y - Y0`` is formula algebra for plain ``Y``, which nobody means."""
-    return bool(top_level(text, "-"))
 
 
 def _read_options(table: Table, options: DataOptions) -> dict[str, Column]:

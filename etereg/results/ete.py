@@ -12,7 +12,7 @@ from etereg._typing import Array
 from etereg.analyses import principal, smoothing
 from etereg.analyses.bands import band_frame, read_points, warn_outside
 from etereg.analyses.fit import Fit
-from etereg.analyses.groups import partition
+from etereg.analyses.partition import partition
 from etereg.analyses.projection import average_effect, project
 from etereg.analyses.sensitivity import group_contrasts, projection_contrasts
 from etereg.estimation.inference import WaldTest
@@ -27,11 +27,12 @@ from etereg.reporting.tables import coefficient_table, test_words
 from etereg.results.base import Coefficients, Effect
 from etereg.results.curves import Band, CurveResults
 from etereg.results.diagnostics import Diagnostics
-from etereg.results.groups import GroupResults, StrataProfile, groups_of, requested_groups
+from etereg.results.groups import GroupResults, groups_of, requested_groups
 from etereg.results.principal import AverageETEResults
 from etereg.results.report import write
 from etereg.results.sensitivity import SensitivityResults
 from etereg.results.smooth import SmoothResults
+from etereg.results.strata import StrataProfile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

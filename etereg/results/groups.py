@@ -1,4 +1,4 @@
-"""The results of ``groups()`` and ``describe_strata()``."""
+"""The results of ``groups()``."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,24 +6,22 @@ import numpy as np
 import pandas as pd
 
 from etereg.analyses.fit import Fit
-from etereg.analyses.groups import Groups, Partition, group_effects, partition
+from etereg.analyses.groups import Groups, group_effects
+from etereg.analyses.partition import partition
 from etereg.analyses.sensitivity import group_contrasts
-from etereg.analyses.strata import profile
 from etereg.estimation.inference import WaldTest
 from etereg.exceptions import EteError, emit
 from etereg.reporting import plots, words
 from etereg.reporting.figures import score_label
-from etereg.reporting.summary import EteSummary, Facts, Table
+from etereg.reporting.summary import EteSummary, Facts
 from etereg.reporting.tables import (
     coefficient_table,
     frame_table,
     limits_header,
-    number,
-    number_format,
     statistics,
     test_words,
 )
-from etereg.results.base import Coefficients, Effect, Results, intervals
+from etereg.results.base import Coefficients, Effect, intervals
 from etereg.results.sensitivity import SensitivityResults
 
 if TYPE_CHECKING:
@@ -130,54 +128,6 @@ class GroupResults(Coefficients):
         ax.set_xlim(-0.5, len(frame) - 0.5)
         ylabel = words.capital(words.effect_words(self._fit))
         return plots.finish(ax, score_label(self._fit), ylabel, legend="above")
-
-
-class StrataProfile(Results):
-    """Baseline characteristics by score group."""
-
-    def __init__(self, fit: Fit, groups: Partition) -> None:
-        self._fit, self._partition, self._frame = fit, groups, profile(fit, groups)
-        emit(groups.warnings)
-
-    def tidy(self) -> pd.DataFrame:
-        """One row per variable or factor level: means or shares, and ``std_diff``.
-
-        ``std_diff`` is the top group's mean minus the bottom group's, over their pooled SD.
-        """
-        return self._frame.copy()
-
-    def summary(self) -> EteSummary:
-        names, groups = self._partition.names, self._partition.describe(self._fit)
-        spec = number_format([np.ptp(self._partition.score)])
-        rows = [
-            ["Rows", f"{groups['n'].sum():,}", *(f"{n:,}" for n in groups["n"]), ""],
-            ["Score from", "", *(number(t, spec) for t in groups["score_min"]), ""],
-            ["Score to", "", *(number(t, spec) for t in groups["score_max"]), ""],
-        ]
-        means = self._frame[["overall", *names]].to_numpy(float)
-        for label, values, gap in zip(self._labels(), means, self._frame["std_diff"], strict=True):
-            spec = number_format([np.nanmax(np.abs(values))])
-            rows.append([label, *(number(value, spec) for value in values), number(gap, ".2f")])
-        tables = [
-            Facts([("Score", words.score_words(self._fit, self._fit.scores[0]))]),
-            Table(["", "overall", *names, "std diff"], rows),
-        ]
-        note = (
-            f"{'Weighted means' if np.ptp(self._fit.sample.weights) else 'Means'}, or shares of a "
-            "level. The standardised difference is top group minus bottom group."
-        )
-        notes = [*words.warning_notes(self._partition.warnings), note]
-        return EteSummary("Who is in the strata", tables, notes)
-
-    def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """The largest standardised differences between the top and the bottom group."""
-        ax = plots.one_axes(ax, (6.4, 1.5 + 0.2 * min(len(self._frame), 25)))
-        plots.draw_differences(ax, {"": self._frame["std_diff"].set_axis(self._labels())})
-        return plots.finish(ax, "Standardised difference, top minus bottom group", legend=None)
-
-    def _labels(self) -> list[str]:
-        pairs = zip(self._frame["variable"], self._frame["level"], strict=True)
-        return [f"{name} = {level}" if level else name for name, level in pairs]
 
 
 def groups_of(fit: Fit, q: Any, cuts: Any) -> GroupResults:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from etereg.analyses import sensitivity
+from etereg.analyses.benchmark import compare
 from etereg.analyses.fit import Fit
 from etereg.analyses.sensitivity import Contrast, confounding
 from etereg.exceptions import check_between, check_choice
@@ -44,7 +45,7 @@ class SensitivityResults(Results):
         self._exposures = {c.name: sensitivity.expose(fit, c) for c in contrasts}
         self._benchmarks = None
         if benchmark is not None:
-            self._benchmarks = sensitivity.benchmark(fit, list(self._exposures.values()), benchmark)
+            self._benchmarks = compare(fit, list(self._exposures.values()), benchmark)
 
     @property
     def benchmarks(self) -> pd.DataFrame | None:

@@ -205,7 +205,7 @@ def test_no_confounding_gives_the_ordinary_intervals(model):
     parts = [res.ate.tidy(), res.tidy().iloc[[1]], res.curve(0.6), res.groups(2).tidy()]
     assert_allclose(found[ends], np.vstack([part[ends] for part in parts]), rtol=1e-6)
     assert_allclose(res.groups(2).sensitivity(0, 0).tidy()[ends], found[ends].iloc[3:])
-    rv = found.loc[1, "rv"]
+    rv = res.sensitivity().robustness_values.loc["effect:score", "rv"]
     assert res.sensitivity(rv, rv).tidy().loc[1, ["bound_lower", "bound_upper"]].abs().min() < 1e-6
 
 
