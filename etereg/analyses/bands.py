@@ -8,7 +8,12 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
 from etereg.analyses.projection import SIGNS
-from etereg.estimation.inference import Estimate, critical_value, uniform_critical_value
+from etereg.estimation.inference import (
+    Estimate,
+    critical_value,
+    resampled_critical_value,
+    uniform_critical_value,
+)
 from etereg.exceptions import EteError, ExtrapolationWarning, check_choice, emit
 
 _MOST_POINTS = 200  # of the user's points that join the grid for a uniform band
@@ -31,12 +36,11 @@ def band_frame(
     """The curve at ``t``. A uniform band holds over ``grid`` too, however few ``t`` are."""
     check_choice("band", band, ("pointwise", "uniform"))
     check_choice("arm", block, SIGNS)
-    df = curve.fit.estimator.df
-    critical = critical_value(alpha, df)
+    critical = critical_value(alpha, curve.fit.estimator.df)
     if band == "uniform" and (grid is None or grid is t):
         joint = curve.joint(t, block)
         values, errors = joint.values, joint.std_err
-        critical = uniform_critical_value(joint.cov, alpha, df)
+        critical = _uniform(joint, curve.fit, alpha)
     else:
         values, errors = curve.pointwise(t, block)
         if band == "uniform" and grid is not None:
@@ -44,8 +48,17 @@ def band_frame(
             extra = np.unique(t[:, beyond], axis=1)
             picks = np.linspace(0, extra.shape[1] - 1, min(extra.shape[1], _MOST_POINTS))
             region = np.hstack([grid, extra[:, picks.astype(int)]])
-            critical = uniform_critical_value(curve.joint(region, block).cov, alpha, df)
+            critical = _uniform(curve.joint(region, block), curve.fit, alpha)
     return interval_frame(values, errors, critical)
+
+
+def _uniform(joint: Estimate, fit: Fit, alpha: float) -> float:
+    """A local fit comes with its influence values: it rests on few rows, and is skewed."""
+    critical = uniform_critical_value(joint.cov, alpha, joint.df)
+    if joint.influence is None:
+        return critical
+    weights, clusters = fit.sample.weights, fit.sample.clusters
+    return max(critical, resampled_critical_value(joint.influence, weights, clusters, alpha))
 
 
 def interval_frame(values: Array, errors: Array, critical: float) -> pd.DataFrame:

@@ -66,12 +66,12 @@ class Smoother:
             return values, np.sum([line @ root.influence for line, root in roots], axis=0)
 
         centres = estimator.scale.standardise(t)[0]
-        found = estimator.estimate(lambda e: stack(at(e, centre) for centre in centres))
-        return Estimate(found.values, found.cov, found.df)
+        return estimator.estimate(lambda e: stack(at(e, centre) for centre in centres))
 
     def pointwise(self, t: Array, block: str = "effect") -> tuple[Array, Array]:
-        parts = [self.joint(t[:, i : i + 25], block) for i in range(0, t.shape[1], 25)]
-        return np.concatenate([p.values for p in parts]), np.concatenate([p.std_err for p in parts])
+        parts = (self.joint(t[:, i : i + 25], block) for i in range(0, t.shape[1], 25))
+        values, errors = np.hstack([[part.values, part.std_err] for part in parts])
+        return values, errors
 
 
 def smooth(fit: Fit, bandwidth: float | None) -> Smoother:

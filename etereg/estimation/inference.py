@@ -9,6 +9,8 @@ from etereg._typing import Array
 from etereg.exceptions import EteError, check_between
 
 _SIMULATIONS = 50_000
+_RESAMPLES = 4000
+_MOST_BLOCKS = 1000
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,8 @@ class WaldTest:
 
 def covariance(influence: Array, weights: Array, clusters: Array | None) -> Array:
     """The sandwich covariance of weighted means of influence values."""
-    parts, factor = influence * weights, 1.0
-    if clusters is not None:
-        parts = np.array([np.bincount(clusters, row) for row in parts])
-        factor = parts.shape[1] / (parts.shape[1] - 1)
+    parts = _by_unit(influence, weights, clusters)
+    factor = 1.0 if clusters is None else parts.shape[1] / (parts.shape[1] - 1)
     return factor / len(weights) ** 2 * (parts @ parts.T)
 
 
@@ -92,6 +92,29 @@ def uniform_critical_value(cov: Array, alpha: float, df: int | None) -> float:
     return max(pointwise, float(np.quantile(largest, 1 - alpha)))
 
 
+def resampled_critical_value(
+    influence: Array, weights: Array, clusters: Array | None, alpha: float
+) -> float:
+    """The same quantile by a studentised bootstrap of the influence values, which sees skewness.
+
+    Rows or clusters are first summed in random blocks, so the cost does not grow with n.
+    """
+    parts = _by_unit(influence, weights, clusters)
+    sizes = np.linalg.norm(parts, axis=1, keepdims=True)
+    parts = parts[sizes[:, 0] > 0] / sizes[sizes[:, 0] > 0]
+    rng, count = np.random.default_rng(0), min(parts.shape[1], _MOST_BLOCKS)
+    block = np.empty(parts.shape[1], dtype=int)
+    # Sorted first, so that the order of the rows does not matter.
+    block[np.argsort((parts**2).sum(axis=0))] = rng.permutation(len(block)) % count
+    parts = np.array([np.bincount(block, row) for row in parts]).reshape(-1, count)
+    picks = rng.integers(count, size=(_RESAMPLES, count))
+    times = np.array([np.bincount(row, minlength=count) for row in picks], dtype=float).T
+    sums = parts @ times
+    variances = (parts**2 @ times - sums**2 / count) * count / (count - 1)
+    largest = np.max(sums**2 / np.maximum(variances, 1e-12), axis=0, initial=0)
+    return float(np.sqrt(np.quantile(largest, 1 - alpha)))
+
+
 def wald_test(estimate: Estimate, null: str) -> WaldTest:
     """Test that all of ``estimate`` is zero."""
     count, df = len(estimate.values), estimate.df
@@ -106,6 +129,11 @@ def wald_test(estimate: Estimate, null: str) -> WaldTest:
         return WaldTest(null, statistic, count, None, float(special.chdtrc(count, statistic)))
     statistic /= count
     return WaldTest(null, statistic, count, df, float(special.fdtrc(count, df, statistic)))
+
+
+def _by_unit(influence: Array, weights: Array, clusters: Array | None) -> Array:
+    parts = influence * weights
+    return parts if clusters is None else np.array([np.bincount(clusters, row) for row in parts])
 
 
 def _correlation(cov: Array) -> Array:

@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 from benchmarks.designs import ARM, Design
 from etereg import EteError, MonotonicityWarning, WeakScoreWarning, ete
+from etereg.estimation.inference import resampled_critical_value
 from tests import manual
 from tests.helpers import FORMULA
 
@@ -139,6 +140,32 @@ def test_the_smoother_solves_the_expanded_local_linear_equation():
     influence = np.linalg.solve(gram @ w, w * (right - np.einsum("abn,b->an", gram, beta)))[0]
     found = res.smooth(width).curve(centre).iloc[0]
     assert_allclose(found[["estimate", "std_err"]], [beta[0], np.linalg.norm(influence)], rtol=1e-5)
+
+
+@pytest.mark.parametrize("rows", [60, 3000])
+def test_the_resampled_critical_value_is_a_plain_studentised_bootstrap(rows):
+    rng = np.random.default_rng(0)
+    influence = rng.lognormal(size=(3, rows))
+    influence -= influence.mean(axis=1, keepdims=True)
+    draws = (influence[:, rng.integers(rows, size=rows)] for _ in range(4000))
+    plain = [np.sqrt(rows) * np.abs(d.mean(axis=1) / d.std(axis=1, ddof=1)).max() for d in draws]
+    found = resampled_critical_value(influence, np.ones(rows), None, 0.1)
+    assert found == pytest.approx(np.quantile(plain, 0.9), rel=0.05)
+    # Clusters that hold each row in two weighted pieces, in another order, change nothing.
+    clusters = rng.permutation(np.tile(np.arange(rows), 2))
+    pieces = influence[:, clusters], np.full(2 * rows, 0.5), clusters
+    assert resampled_critical_value(*pieces, 0.1) == pytest.approx(found)
+
+
+def test_the_smoothers_band_allows_for_skewness():
+    frame = Design().draw(1500, 0)
+    skewed = frame["Y"] + np.random.default_rng(0).lognormal(1, 2, len(frame))
+    widths = []
+    for outcome in (frame["Y"], skewed):
+        band = ete(FORMULA, frame.assign(Y=outcome)).smooth(0.1).curve(band="uniform")
+        widths.append(((band["upper"] - band["estimate"]) / band["std_err"]).mean())
+    # Normal theory stays below Bonferroni's bound, whatever the data.
+    assert norm.isf(0.025) < widths[0] < norm.isf(0.025 / len(band)) < widths[1]
 
 
 def test_the_bandwidth_is_not_below_the_scores_noise():
