@@ -9,8 +9,8 @@ FORMULA = "earny4 ~ assignment | trainy1 ~ " + " + ".join(datasets.JOB_CORPS_COV
 SPLITS = {
     ("eif", "glm"): 50,
     ("eif-bc", "glm"): 50,
-    ("eif", "ensemble"): 6,
-    ("eif-bc", "ensemble"): 3,
+    ("eif", "ensemble"): 10,
+    ("eif-bc", "ensemble"): 10,
 }
 
 

@@ -25,13 +25,13 @@ Run = Callable[[int], list[dict]]  # from a seed to one record per quantity
 def study(name: str, cells: Mapping[str, tuple[Run, int]], argv=None) -> pd.DataFrame:
     """All records of a study. ``cells`` maps each label to its run and its number of runs."""
     parser = argparse.ArgumentParser(prog=f"benchmarks.{name}")
-    parser.add_argument("--runs", type=int, help="at most this many runs per cell")
+    parser.add_argument("--runs", type=int, help="runs per cell, in place of the study's own")
     parser.add_argument("--only", default="", help="only cells whose label contains this text")
     parser.add_argument("--jobs", type=int, default=-1, help="parallel workers")
     parser.add_argument("--folder", type=Path, default=FOLDER, help="where the runs are kept")
     parser.add_argument("--fresh", action="store_true", help="discard these cells' earlier runs")
     args = parser.parse_args(argv)
-    chosen = {k: min(runs, args.runs or runs) for k, (_, runs) in cells.items() if args.only in k}
+    chosen = {k: args.runs or runs for k, (_, runs) in cells.items() if args.only in k}
     wanted = [(label, seed) for label, runs in chosen.items() for seed in range(runs)]
 
     path = args.folder / f"{name}.jsonl"

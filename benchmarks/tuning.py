@@ -70,7 +70,7 @@ def main(argv=None) -> None:
         for label, design in DESIGNS.items()
     }
     means = study("tuning", cells, argv).groupby("cell")[["bias2", "mse"]].mean()
-    text = means.apply(lambda row: f"{100 * row.bias2:.1f} / {100 * row.mse:.0f}", axis=1)
+    text = means.apply(lambda row: f"{100 * row.bias2:z.1f} / {100 * row.mse:.0f}", axis=1)
     rows = [
         {"Learner": name} | {label: text.get(f"{name} / {label}", "") for label in DESIGNS}
         for name in CANDIDATES
