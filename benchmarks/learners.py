@@ -13,8 +13,7 @@ DESIGNS = {
     "20 noise covariates": Design(noise=20),
     "strongly nonlinear": Design("nonlinear", "nonlinear"),
 }
-RUNS = dict.fromkeys(DESIGNS, 300) | {"strongly nonlinear": 100}
-LEARNERS = ("glm", "xgboost", "ensemble")
+LEARNERS = ("glm", "xgboost", "ensemble", "lasso", "forest")
 
 
 def run(design: Design, learner: str, seed: int) -> list[dict]:
@@ -26,9 +25,12 @@ def run(design: Design, learner: str, seed: int) -> list[dict]:
 
 def main(argv=None) -> None:
     cells = {
-        f"{label} / {learner}": (partial(run, design, learner), RUNS[label])
-        for learner in LEARNERS
+        f"{label} / {learner}": (
+            partial(run, design, learner),
+            100 if learner == "forest" or label == "strongly nonlinear" else 300,
+        )
         for label, design in DESIGNS.items()
+        for learner in LEARNERS
     }
     rows = [
         {
@@ -40,7 +42,7 @@ def main(argv=None) -> None:
             "Coverage": f"{coverage(found):.3f}",
             "Weak-score warnings": f"{found['warned'].mean():.0%}",
         }
-        for cell, found in study("learners", cells, argv).groupby("cell")
+        for cell, found in study("learners", cells, argv).groupby("cell", sort=False)
     ]
     print(markdown(rows))
 
