@@ -7,13 +7,19 @@ import statsmodels.api as sm
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
 
+def plain_logistic(**settings) -> LogisticRegression:
+    """With a negligible penalty, which scikit-learn names alpha from 1.10, and C before."""
+    penalty = {"alpha": 1e-12} if "alpha" in LogisticRegression().get_params() else {"C": 1e12}
+    return LogisticRegression(**penalty, **settings)
+
+
 def glm_settings() -> dict[str, dict]:
     """Unpenalised GLMs by each of scikit-learn's quick solvers, on one core and on all."""
     regressors = {"lstsq": LinearRegression(), "cholesky": Ridge(1e-8, solver="cholesky")}
     return {
         f"{solver}, {name}, n_jobs={jobs}": {
             "regressor": regressor,
-            "classifier": LogisticRegression(C=1e10, solver=solver, max_iter=1000),
+            "classifier": plain_logistic(solver=solver, max_iter=1000),
             "n_jobs": jobs,
         }
         for solver in ("lbfgs", "newton-cholesky")

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 
+from benchmarks.peers import plain_logistic
 from etereg import datasets
 
 
@@ -15,7 +16,7 @@ from etereg import datasets
 def peer(res):
     frame, fold = datasets.simulate(800, seed=1), res.nuisances["fold"].to_numpy()
     data = doubleml.DoubleMLData(frame, "Y", "Z", ["X1", "X2", "X3"])
-    logistic = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-12)
+    logistic = plain_logistic(solver="newton-cholesky", tol=1e-12)
     model = doubleml.DoubleMLIRM(data, LinearRegression(), logistic, draw_sample_splitting=False)
     model.set_sample_splitting(
         [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(10)]

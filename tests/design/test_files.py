@@ -39,7 +39,7 @@ READABLE = {
     "spaces after commas": lambda d: d.to_csv(index=False).replace(",", ", ").encode(),
     "all quoted": lambda d: d.to_csv(index=False, quoting=1).encode(),
     "empty rows and columns": lambda d: (
-        d.to_csv(index=False, lineterminator=",,\n") + ",,,,,,,\n" * 200
+        d.to_csv(index=False, lineterminator="\n").replace("\n", ",,\n") + ",,,,,,,\n" * 200
     ).encode(),
     "saved index": lambda d: d.to_csv().encode(),
 }

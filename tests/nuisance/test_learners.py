@@ -10,13 +10,14 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 from benchmarks.designs import Design
+from benchmarks.peers import plain_logistic
 from etereg import EteError, FitWarning, ete
 from etereg.nuisance.learners import lasso
 from etereg.nuisance.learners.base import Rows
@@ -154,7 +155,7 @@ def test_an_outcome_that_is_its_own_pv_is_fitted_once(df, calls):
 
 @pytest.mark.parametrize("estimator", ["eif", "moment"])
 def test_scikit_learn_glms_equal_the_built_in_one(df, estimator):
-    logistic = make_pipeline(StandardScaler(copy=False), LogisticRegression(C=1e12, tol=1e-10))
+    logistic = make_pipeline(StandardScaler(copy=False), plain_logistic(tol=1e-10))
     named = make_pipeline(
         make_column_transformer(("passthrough", ["X1", "X2", "X3"])), LinearRegression()
     )
