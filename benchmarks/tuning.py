@@ -26,13 +26,13 @@ DESIGNS = {
 }
 CANDIDATES = {
     "glm": GLM(),
-    "xgboost (default)": Boosting(),
+    "xgboost (as shipped)": Boosting(),
     "xgboost, trees alone": Boosting(from_glm=False),
     "xgboost, depth 2": Boosting(depth=2),
     "xgboost, depth 4": Boosting(depth=4),
     "xgboost, rate 0.08": Boosting(rate=0.08),
     "xgboost, leaf 15": Boosting(leaf=15),
-    "ensemble (default)": Ensemble([GLM(), Forest()]),
+    "ensemble (as shipped)": Ensemble([GLM(), Forest()]),
     "ensemble, 1/3 of features": Ensemble([GLM(), Forest(feature_share=1 / 3)]),
     "ensemble, noise not discounted": Ensemble([GLM(), Forest()], discount=0),
     "ensemble, leaf 10": Ensemble([GLM(), Forest(leaf=10)]),
