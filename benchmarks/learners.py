@@ -32,6 +32,7 @@ def main(argv=None) -> None:
         for label, design in DESIGNS.items()
         for learner in LEARNERS
     }
+    cells["300 noise covariates / lasso"] = (partial(run, Design(noise=300), "lasso"), 100)
     rows = [
         {
             "Design": cell.split(" / ")[0],

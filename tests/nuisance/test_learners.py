@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, logit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
@@ -84,6 +84,23 @@ def test_lasso_handles_more_covariates_than_rows():
     design = Design("continuous", noise=300)
     res = ete(design.formula, design.draw(400, 0), learner="lasso", folds=3, estimator="aipw")
     assert res.diagnostics.fit.loc["mu1", "r2"] > 0.3
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_on_paired_halves_the_lasso_does_not_shrink_the_columns_it_keeps(binary):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 40))
+    index = x[:, :3].sum(axis=1)
+    y = (rng.random(400) < expit(index)).astype(float) if binary else index + rng.normal(0, 3, 400)
+    rows = Rows(x, y, None, np.arange(400), binary)
+    fitted = lasso.Lasso().fit_pair(rows, rows, rng)[0]
+    link = logit if binary else np.asarray
+    slopes = link(fitted(np.eye(40))) - link(fitted(np.zeros((1, 40))))
+    kept = np.abs(slopes) > 1e-9
+    assert kept[:3].all()
+    assert not kept.all()
+    plain = (sm.Logit if binary else sm.OLS)(y, sm.add_constant(x[:, kept])).fit(disp=0)
+    assert_allclose(slopes[:3], plain.params[1:4], rtol=0.05)
 
 
 @pytest.mark.parametrize("binary", [False, True])

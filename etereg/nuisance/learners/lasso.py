@@ -1,4 +1,8 @@
-"""The linear or logistic lasso, with its penalty chosen by cross-validation."""
+"""The linear or logistic lasso, with its penalty chosen by cross-validation.
+
+On paired halves the kept columns are refitted with a light penalty, because the correction removes
+noise but not shrinkage. Elsewhere, as in the propensity, noise stays, and so does the shrinkage.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,6 +17,7 @@ from etereg.nuisance.learners.linear import Linear
 
 _PATH = np.geomspace(1, 0.01, 16)  # as shares of the penalty that zeroes every slope
 _PATIENCE = 3
+_RELAXATION = 0.05  # the refit's share of the penalty; above zero, so that it always has a solution
 
 
 class Lasso(Learner):
@@ -37,7 +42,12 @@ class Lasso(Learner):
                 losses.append(sum(map(_loss, inner, tests)))
                 if len(losses) > np.argmin(losses) + _PATIENCE:
                     break
-        intercept, slopes = fits[int(np.argmin(losses))]
+            best = int(np.argmin(losses))
+            intercept, slopes = fits[best]
+            kept = slopes != 0
+            if other_half is not None and kept.any():
+                relaxed = penalties[best] * np.array([1, _RELAXATION])
+                *_, (intercept, slopes[kept]) = _path(replace(rows, x=rows.x[:, kept]), relaxed)
         slopes = y_scaler.spread * slopes / x_scaler.spread
         intercept = y_scaler.restore(intercept) - slopes @ x_scaler.mean
         return Linear(LinearModels(np.array([intercept]), slopes[None], rows.binary))
