@@ -38,7 +38,9 @@ def _held_moments(fit: Fit, multipliers: Array, repeats: Sequence[Nuisances]) ->
     observed, theta, nu = fit.observed, [], []
     for a, r in zip(multipliers, repeats, strict=True):
         theta.append(
-            (a * (r.mu + observed.inverse_weights(r.pi) * (observed.y - r.mu))).sum(axis=0)
+            (a * (r.mu + observed.inverse_weights(r.propensities) * (observed.y - r.mu))).sum(
+                axis=0
+            )
         )
         nu.append((a**2 * riesz_factors(fit, r)).sum(axis=0))
     per_row = [np.mean(theta, axis=0), squared_errors(fit, repeats), np.mean(nu, axis=0)]

@@ -17,15 +17,19 @@ EFFECTIVE_SHARE = 0.2
 ARMS = ("control", "treated")
 
 
+def propensities(fit: Fit) -> Array:
+    return np.mean([nuisances.propensities for nuisances in fit.held_out.repeats], axis=0)
+
+
 def propensity(fit: Fit) -> Array:
-    return np.mean([nuisances.pi for nuisances in fit.held_out.repeats], axis=0)
+    return propensities(fit)[1]
 
 
 def overlap(fit: Fit) -> dict[str, float]:
     """The propensity's range, the rows clipped, and each arm's effective size after weighting."""
     pis, bound = [nuisances.pi for nuisances in fit.crossfit.repeats], fit.settings.clip
     clipped = np.any([(pi <= bound * (1 + 1e-9)) | (pi >= 1 - bound * (1 + 1e-9)) for pi in pis], 0)
-    weights = fit.observed.inverse_weights(propensity(fit)) * fit.sample.weights
+    weights = fit.observed.inverse_weights(propensities(fit)) * fit.sample.weights
     sizes = weights.sum(axis=1) ** 2 / np.einsum("zn,zn->z", weights, weights)
     return {
         "min": float(np.min(pis)),
@@ -74,7 +78,7 @@ def overlap_warnings(fit: Fit, found: dict[str, float]) -> list[EteWarning]:
 def balance(fit: Fit) -> pd.DataFrame:
     """Standardised differences, treated minus control, before and after propensity weighting."""
     sample, z = fit.sample, fit.observed.z
-    x, inverse = sample.covariates.matrix, fit.observed.inverse_weights(propensity(fit))
+    x, inverse = sample.covariates.matrix, fit.observed.inverse_weights(propensities(fit))
     weights = np.vstack([1 - z, z, inverse]) * sample.weights
     weights /= weights.sum(axis=1, keepdims=True)
     means, squares = np.zeros((4, x.shape[1])), np.zeros((2, x.shape[1]))

@@ -54,6 +54,7 @@ class Fit:
             indicator=tuple(pv.is_indicator for pv in sample.pvs),
             weights=sample.weights,
             clusters=sample.clusters,
+            blocks=sample.blocks,
         )
 
     @cached_property

@@ -51,7 +51,7 @@ def check_monotonicity(fit: Fit, pv: int) -> Monotonicity:
         return Monotonicity(name, share)
     arms = np.mean(
         [
-            r.h[:, pv] + observed.inverse_weights(r.pi) * (observed.m[pv] - r.h[:, pv])
+            r.h[:, pv] + observed.inverse_weights(r.propensities) * (observed.m[pv] - r.h[:, pv])
             for r in repeats
         ],
         axis=0,

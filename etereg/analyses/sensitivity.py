@@ -149,7 +149,7 @@ def _arm_moment(
         return direction @ slopes(u) * (1.0 if contrast.kernel is None else contrast.kernel(u))
 
     direction = np.linalg.solve(root.jacobian, contrast.gradients[arm])
-    pi = nuisances.pi if arm else 1 - nuisances.pi
+    pi = nuisances.propensities[arm]
     a = multiplier(expansion.plug_in[0].u)
     debiased = expansion.apply(lambda u: multiplier(u) ** 2)
     moment = a**2 * riesz_factors(fit, nuisances)[arm] + (debiased - a**2) / pi
@@ -161,8 +161,8 @@ def _arm_moment(
 
 def riesz_factors(fit: Fit, nuisances: Nuisances) -> Array:
     """A per-row estimate of ``1 / pi_z`` that is insensitive to small errors in ``pi``."""
-    pi = nuisances.pi
-    return 2 / np.array([1 - pi, pi]) - fit.observed.inverse_weights(pi) ** 2
+    pi = nuisances.propensities
+    return 2 / pi - fit.observed.inverse_weights(pi) ** 2
 
 
 def squared_errors(fit: Fit, repeats: Sequence[Nuisances]) -> Array:

@@ -15,16 +15,36 @@ _ZEROS = {"0", "false", "f", "no", "n", "control", "untreated", "unexposed", "pl
 
 
 @dataclass(frozen=True)
+class Event:
+    """The follow-up behind ``risk()``, ``survival()`` or ``rmst()``."""
+
+    measure: str  # "risk", "survival" or "rmst"
+    time: Array  # NaN where the time or the status is missing
+    status: Array  # 0 censored, 1 the event of interest, 2 a competing event
+    horizon: float
+    event_name: str
+    cause: str = ""  # the status that counts, if others compete with it
+    unit: str = ""  # of time, if the column has one
+
+
+@dataclass(frozen=True)
 class Coded:
-    """A variable as numbers. ``coding`` says what they stand for, where that needs saying."""
+    """A variable as numbers. ``coding`` says what they stand for, where that needs saying.
+
+    Missing and censored values are NaN until the completion stage replaces them.
+    """
 
     name: str
     values: Array
     coding: str = ""
+    event: Event | None = None
+    unrecorded_arms: tuple[int, ...] = ()  # arms in which nobody has a value
+    is_completed_indicator: bool = False  # its mean is a probability, but not each of its values
 
     @property
     def is_indicator(self) -> bool:
-        return bool(((self.values == 0) | (self.values == 1)).all())
+        known = self.values[~np.isnan(self.values)]
+        return self.is_completed_indicator or bool(((known == 0) | (known == 1)).all())
 
 
 def code_treatment(column: Column, treated: Any) -> Coded:

@@ -1,5 +1,6 @@
 """What the design stage hands on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from etereg._typing import Array
@@ -11,7 +12,11 @@ from etereg.exceptions import EteWarning
 
 @dataclass(frozen=True)
 class Sample:
-    """Checked, complete arrays with their names. None of them is shared with the user's data."""
+    """Checked arrays with their names. None of them is shared with the user's data.
+
+    The treatment is 0 for the control and 1, 2, ... for the other arms. Every analysis compares
+    arm 1 with arm 0 over all the rows, so a row that is not treated need not be a control.
+    """
 
     formula: str
     outcome: Coded
@@ -20,11 +25,16 @@ class Sample:
     covariates: Covariates
     weights: Array  # with mean one
     clusters: Array | None  # codes from zero, in order of appearance
-    propensity: Array | None  # if known by design
+    propensity: Array | None  # if known by design: (n,) for two arms, or else (arms, n)
     option_names: dict[str, str]  # how cluster=, weights= and propensity= were given, if they were
     rows: Rows
     memory_limit: float
     warnings: tuple[EteWarning, ...]
+    blocks: Array | None = None  # codes from zero
+    arms: tuple[str, ...] = ("control", "treated")  # the label of each code of the treatment
+    contrasts: tuple[int, ...] = (1,)  # the arms to compare with the control
+    given_columns: tuple[int, ...] = ()  # with score="given", each score's place in the matrix
+    labels: Mapping[str, str] | None = None  # the words to show for a column
 
     @property
     def nobs(self) -> int:

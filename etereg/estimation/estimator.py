@@ -11,8 +11,9 @@ import numpy as np
 from etereg._typing import Array
 from etereg.estimation.curves import Curve, Scale
 from etereg.estimation.expansion import Expansion, Observed, Point, expand, pool
-from etereg.estimation.inference import Estimate, covariance
+from etereg.estimation.inference import Estimate
 from etereg.estimation.moment import Kernel, solve
+from etereg.estimation.sandwich import covariance, degrees_of_freedom
 from etereg.estimation.scores import Score
 from etereg.exceptions import EteError, FitWarning, emit
 from etereg.nuisance.bootstrap import Draws
@@ -61,8 +62,7 @@ class Estimator:
 
     @property
     def df(self) -> int | None:
-        clusters = self.observed.clusters
-        return None if clusters is None else int(clusters.max())
+        return degrees_of_freedom(self.observed)
 
     def score_values(self, h: Array) -> Array:
         return np.array([score.value(h) for score in self.scores])
@@ -110,8 +110,7 @@ class Estimator:
         return Estimate(values, np.atleast_2d(np.cov(kept.T)), self.df, draws=kept)
 
     def from_influence(self, values: Array, influence: Array) -> Estimate:
-        cov = covariance(influence, self.observed.weights, self.observed.clusters)
-        return Estimate(values, cov, self.df, influence)
+        return Estimate(values, covariance(influence, self.observed), self.df, influence)
 
     def check_varies(self) -> None:
         """Refuse a score that differs only between folds, which is estimation noise alone."""

@@ -33,15 +33,16 @@ class Observed:
     """The data that enter the equations."""
 
     y: Array
-    z: Array
+    z: Array  # 1 treated, 0 control, and higher codes for the study's other arms
     m: Array  # (J, n)
     indicator: tuple[bool, ...]  # whether each PV is coded 0 and 1
     weights: Array  # with mean one
     clusters: Array | None
+    blocks: Array | None = None
 
-    def inverse_weights(self, pi: Array) -> Array:
+    def inverse_weights(self, propensities: Array) -> Array:
         """``1{Z = z} / pi_z``, for (control, treated)."""
-        return np.array([(1 - self.z) / (1 - pi), self.z / pi])
+        return np.array([self.z == 0, self.z == 1]) / propensities
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def expand(
     plug_in = [Point(u, 1.0, mu)]
     if method == "moment":
         return Expansion(plug_in, plug_in, observed.weights)
-    inverse = observed.inverse_weights(nuisances.pi)
+    inverse = observed.inverse_weights(nuisances.propensities)
     residual = inverse * (observed.y - mu)
     if method == "aipw":
         return Expansion([Point(u, 1.0, mu, residual)], plug_in, observed.weights)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from etereg._typing import Array
+from etereg.estimation.sandwich import by_unit
 from etereg.exceptions import EteError, check_between
 
 _SIMULATIONS = 50_000
@@ -57,13 +58,6 @@ class WaldTest:
         return f"H0: {self.null}. {self.distribution} = {self.statistic:.2f}, {pvalue}"
 
 
-def covariance(influence: Array, weights: Array, clusters: Array | None) -> Array:
-    """The sandwich covariance of weighted means of influence values."""
-    parts = _by_unit(influence, weights, clusters)
-    factor = 1.0 if clusters is None else parts.shape[1] / (parts.shape[1] - 1)
-    return factor / len(weights) ** 2 * (parts @ parts.T)
-
-
 def critical_value(alpha: float, df: int | None) -> float:
     check_between("alpha", alpha, 0, 1)
     return float(-(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2)))
@@ -99,7 +93,7 @@ def resampled_critical_value(
 
     Rows or clusters are first summed in random blocks, so the cost does not grow with n.
     """
-    parts = _by_unit(influence, weights, clusters)
+    parts = by_unit(influence, weights, clusters)
     sizes = np.linalg.norm(parts, axis=1, keepdims=True)
     parts = parts[sizes[:, 0] > 0] / sizes[sizes[:, 0] > 0]
     rng, count = np.random.default_rng(0), min(parts.shape[1], _MOST_BLOCKS)
@@ -129,11 +123,6 @@ def wald_test(estimate: Estimate, null: str) -> WaldTest:
         return WaldTest(null, statistic, count, None, float(special.chdtrc(count, statistic)))
     statistic /= count
     return WaldTest(null, statistic, count, df, float(special.fdtrc(count, df, statistic)))
-
-
-def _by_unit(influence: Array, weights: Array, clusters: Array | None) -> Array:
-    parts = influence * weights
-    return parts if clusters is None else np.array([np.bincount(clusters, row) for row in parts])
 
 
 def _correlation(cov: Array) -> Array:

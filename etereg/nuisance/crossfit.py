@@ -41,6 +41,7 @@ class CrossFit:
     noise_method: str = ""
     ensemble_weights: dict[str, dict[str, float]] = field(default_factory=dict)
     warnings: tuple[EteWarning, ...] = ()
+    facts: tuple[tuple[str, str], ...] = ()  # labelled sentences on what was done, for the summary
 
     def predict(self, x: Array) -> Array:
         """``h`` for new rows."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from etereg._typing import Array
 
 
@@ -18,3 +20,9 @@ class Nuisances:
     mu: Array  # (2, n)
     fold: Array  # (n,)
     noise: Array | None = None  # (2, J, J + 1, n)
+    pi_control: Array | None = None  # if other arms keep it from being 1 - pi
+
+    @property
+    def propensities(self) -> Array:
+        """The chance of each arm; shape (2, n)."""
+        return np.array([1 - self.pi if self.pi_control is None else self.pi_control, self.pi])
