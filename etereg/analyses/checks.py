@@ -27,8 +27,9 @@ def propensity(fit: Fit) -> Array:
 
 def overlap(fit: Fit) -> dict[str, float]:
     """The propensity's range, the rows clipped, and each arm's effective size after weighting."""
-    pis, bound = [nuisances.pi for nuisances in fit.crossfit.repeats], fit.settings.clip
-    clipped = np.any([(pi <= bound * (1 + 1e-9)) | (pi >= 1 - bound * (1 + 1e-9)) for pi in pis], 0)
+    repeats, bound = fit.crossfit.repeats, fit.settings.clip * (1 + 1e-9)
+    pis = [nuisances.pi for nuisances in repeats]
+    clipped = np.any([nuisances.propensities <= bound for nuisances in repeats], axis=(0, 1))
     weights = fit.observed.inverse_weights(propensities(fit)) * fit.sample.weights
     sizes = weights.sum(axis=1) ** 2 / np.einsum("zn,zn->z", weights, weights)
     return {
@@ -62,10 +63,11 @@ def overlap_warnings(fit: Fit, found: dict[str, float]) -> list[EteWarning]:
             )
         )
     if sample.propensity is not None:
-        gap = (sample.treatment.values - sample.propensity)[None]
+        known = fit.crossfit.repeats[0].pi
+        gap = ((sample.treatment.values == 1) - known)[None]
         mean = np.average(gap, axis=1, weights=sample.weights)
         if abs(mean[0]) > 5 * fit.estimator.from_influence(mean, gap - mean).std_err[0]:
-            expected = np.average(sample.propensity, weights=sample.weights)
+            expected = np.average(known, weights=sample.weights)
             notes.append(
                 OverlapWarning(
                     f"The given propensity averages {expected:.3f}, but {expected + mean[0]:.1%} "
@@ -79,7 +81,7 @@ def balance(fit: Fit) -> pd.DataFrame:
     """Standardised differences, treated minus control, before and after propensity weighting."""
     sample, z = fit.sample, fit.observed.z
     x, inverse = sample.covariates.matrix, fit.observed.inverse_weights(propensities(fit))
-    weights = np.vstack([1 - z, z, inverse]) * sample.weights
+    weights = np.vstack([z == 0, z == 1, inverse]) * sample.weights
     weights /= weights.sum(axis=1, keepdims=True)
     means, squares = np.zeros((4, x.shape[1])), np.zeros((2, x.shape[1]))
     for rows in chunks(0, *x.shape):
@@ -121,12 +123,14 @@ def _regressions(fit: Fit) -> Iterator[tuple[str, str, str, Array, Array, Array]
     h, mu = np.mean([r.h for r in repeats], axis=0), np.mean([r.mu for r in repeats], axis=0)
     z, weights = sample.treatment.values, sample.weights
     if sample.propensity is None:
-        yield "pi", sample.treatment.name, "both", z, propensity(fit), weights
+        yield "pi", sample.treatment.name, "both", (z == 1).astype(float), propensity(fit), weights
     several = len(sample.pvs) > 1
+    learned = () if sample.given_columns else sample.pvs
     found = [
         (pv_key(arm, pv.name, several), pv, arm, h[arm, j])
-        for j, pv in enumerate(sample.pvs)
+        for j, pv in enumerate(learned)
         for arm in (1, 0)
+        if arm not in pv.unrecorded_arms
     ]
     for key, variable, arm, predicted in found + [
         (f"mu{a}", sample.outcome, a, mu[a]) for a in (1, 0)

@@ -28,9 +28,26 @@ class Strength:
     strength: Array
     reliability: Array
 
+    @property
+    def is_weak(self) -> bool:
+        return bool((self.strength < WEAK).any())
+
+
+def is_weak(fit: Fit) -> bool:
+    """Whether any of the fit's scores is weak, whatever the estimator. A given score never is."""
+    strength = score_strength(fit)
+    return strength is not None and strength.is_weak
+
+
+def wald_is_unreliable(fit: Fit) -> bool:
+    """Whether a weak score undermines Wald inference on a curve; ``"aipw"`` does not need one."""
+    return fit.settings.estimator != "aipw" and is_weak(fit)
+
 
 def score_strength(fit: Fit) -> Strength | None:
-    """None if the score is constant or has no derivative, which some estimators allow."""
+    """None if the score is given, is constant or has no derivative."""
+    if fit.sample.given_columns:
+        return None
     checker = fit.checker
     try:
         checker.check_varies()

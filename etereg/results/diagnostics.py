@@ -37,6 +37,11 @@ class Diagnostics(Results):
         return self._per_score(self._strength.strength) if self._strength else None
 
     @property
+    def is_weak(self) -> bool:
+        """Whether any score's strength is below 3. A given score is never weak."""
+        return self._strength is not None and self._strength.is_weak
+
+    @property
     def reliability(self) -> float | pd.Series | None:
         """The estimated share of the learned score's variance that is signal."""
         return self._per_score(self._strength.reliability) if self._strength else None
