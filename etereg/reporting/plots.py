@@ -1,6 +1,8 @@
 """Draw frames on matplotlib axes. No global style is changed."""
 
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -32,6 +34,30 @@ def new_axes(rows: int, columns: int, size: tuple[float, float]) -> list["Axes"]
 
 def one_axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes":
     return new_axes(1, 1, size)[0] if ax is None else ax
+
+
+@contextmanager
+def canvas(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> Iterator["Axes"]:
+    """The user's axes, or those of a new figure, which is closed if the drawing fails."""
+    if ax is not None:
+        yield ax
+        return
+    with panels(1, 1, size) as (new,):
+        yield new
+
+
+@contextmanager
+def panels(rows: int, columns: int, size: tuple[float, float]) -> Iterator[list["Axes"]]:
+    """The axes of a new figure, which is closed if the drawing fails."""
+    import matplotlib.pyplot as plt
+
+    axes = new_axes(rows, columns, size)
+    figure = plt.gcf()
+    try:
+        yield axes
+    except BaseException:
+        plt.close(figure)
+        raise
 
 
 def finish(

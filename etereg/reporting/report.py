@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from etereg._version import __version__
 from etereg.exceptions import EteError
-from etereg.reporting.summary import Table
+from etereg.reporting.summary import TextTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,7 @@ _PACKAGES = (
 @dataclass(frozen=True)
 class Section:
     title: str
-    tables: tuple[Table, ...] = ()
+    tables: tuple[TextTable, ...] = ()
     figures: tuple[tuple[str, Callable[[], "Figure"]], ...] = ()  # a description, and its drawing
     paragraphs: tuple[str, ...] = ()
 

@@ -4,7 +4,7 @@ import csv
 import html
 import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
@@ -24,7 +24,7 @@ def latex(text: str) -> str:
     return text.translate(_LATEX).replace("--", "-{}-")
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """Rows of text whose first ``labels`` columns are names, and the rest numbers."""
 
     def __init__(
@@ -96,7 +96,10 @@ class Table(SimpleTable):
         return self.as_latex_tabular()
 
 
-class Facts(Table):
+Table = TextTable
+
+
+class Facts(TextTable):
     """Labelled sentences, which wrap."""
 
     natural_width = 0
@@ -120,17 +123,24 @@ class Facts(Table):
 class EteSummary(Summary):
     """A title, tables and notes. Its LaTeX needs the booktabs package, as statsmodels' does."""
 
-    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        title: str,
+        tables: Sequence[TextTable],
+        notes: Sequence[str] = (),
+        warnings: Iterable[Warning] = (),
+    ) -> None:
         super().__init__()
         self.title, self.tables = title, list(tables)
-        self.notes = [f"[{k}] {note}" for k, note in enumerate(notes, 1)]
+        self.notes = list(notes)
+        self.warnings = list(dict.fromkeys(map(str, warnings)))
 
     def as_text(self) -> str:
         width = max(WIDTH, *(table.natural_width for table in self.tables))
         lines = [self.title.center(width).rstrip(), "=" * width]
         for table in self.tables:
             lines += [table.as_text(width), "=" * width]
-        lines += [_wrap(note[4:], width, note[:4]) for note in self.notes]
+        lines += [_wrap(note, width, mark) for mark, note in self._numbered()]
         return "\n".join([*lines, *filter(None, [self.extra_txt])])
 
     def as_html(self) -> str:
@@ -159,7 +169,12 @@ class EteSummary(Summary):
         return self.as_text()
 
     def _all_notes(self) -> list[str]:
-        return self.notes + (self.extra_txt or "").splitlines()
+        numbered = [mark + note for mark, note in self._numbered()]
+        return numbered + (self.extra_txt or "").splitlines()
+
+    def _numbered(self) -> list[tuple[str, str]]:
+        notes = [f"Warning: {warning}" for warning in self.warnings] + self.notes
+        return [(f"[{k}] ", note) for k, note in enumerate(notes, 1)]
 
 
 def _wrap(text: str, width: int, lead: str) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.estimation.inference import Estimate, WaldTest, critical_value, tail_probability
 from etereg.exceptions import EteError
-from etereg.reporting.summary import Table
+from etereg.reporting.summary import TextTable
 
 
 def number_format(sizes: Any) -> str:
@@ -35,7 +35,7 @@ def statistics(estimate: Estimate) -> tuple[Array, Array]:
 
 def coefficient_table(
     names: Sequence[str], estimate: Estimate, alpha: float, caption: str = ""
-) -> Table:
+) -> TextTable:
     letter = "z" if estimate.df is None else "t"
     header = ["", "coef", "std err", letter, f"P>|{letter}|", *limits_header(alpha)]
     spec, critical = number_format(estimate.std_err), critical_value(alpha, estimate.df)
@@ -45,7 +45,7 @@ def coefficient_table(
         limits = [number(value + sign * critical * error, spec) for sign in (-1, 1)]
         rest = [number(error, spec), number(ratio, ".3f"), number(pvalue, ".3f"), *limits]
         rows.append([name, number(value, spec), *(rest if error else ["exact", "", "", "", ""])])
-    return Table(header, rows, caption)
+    return TextTable(header, rows, caption)
 
 
 def limits_header(alpha: float) -> list[str]:
@@ -54,7 +54,7 @@ def limits_header(alpha: float) -> list[str]:
 
 def frame_table(
     frame: pd.DataFrame, header: Sequence[str], caption: str = "", spec: str | None = None
-) -> Table:
+) -> TextTable:
     """A frame's index and columns. Floats share ``spec``, or get one per column."""
     columns = [[str(label) for label in frame.index]]
     for _, values in frame.items():
@@ -63,7 +63,7 @@ def frame_table(
             columns.append([number(value, chosen) for value in values])
         else:
             columns.append([f"{v:,}" if values.dtype.kind == "i" else str(v) for v in values])
-    return Table(["", *header], list(zip(*columns, strict=True)), caption)
+    return TextTable(["", *header], list(zip(*columns, strict=True)), caption)
 
 
 def test_words(test: Callable[[], WaldTest]) -> str:

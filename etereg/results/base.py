@@ -41,7 +41,7 @@ class Results(ABC):
 
 
 @dataclass(frozen=True)
-class FittedModel:
+class ModelNames:
     """``res.model``, as statsmodels' tools read it."""
 
     formula: str
@@ -100,10 +100,10 @@ class Coefficients(Results):
         return np.inf if self._estimate.df is None else self._estimate.df
 
     @property
-    def model(self) -> FittedModel:
+    def model(self) -> ModelNames:
         """The formula and the names, for tools such as ``summary_col``."""
         sample = self._fit.sample
-        return FittedModel(sample.formula, sample.outcome.name, list(self._names))
+        return ModelNames(sample.formula, sample.outcome.name, list(self._names))
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Confidence limits in columns 0 and 1, for all coefficients or for ``cols``."""

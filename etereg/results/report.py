@@ -66,5 +66,5 @@ def _optional(title: str, analyse: Callable[[], tuple[EteSummary, Any]]) -> Sect
         summary, draw = analyse()
     except EteError as error:
         return Section(title, paragraphs=(f"Not available. {error}",))
-    notes = tuple(note[4:] for note in summary.notes if not note[4:].startswith("Warning"))
+    notes = tuple(summary.notes)
     return Section(title, tuple(summary.tables[1:]), ((title, draw),), notes)

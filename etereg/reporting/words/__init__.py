@@ -1,0 +1,46 @@
+"""A fit in words, with the user's names or labels for its variables."""
+
+from etereg.reporting.words.facts import (
+    covariance_words,
+    design_facts,
+    model_words,
+    option_words,
+    sample_facts,
+)
+from etereg.reporting.words.manuscript import methods
+from etereg.reporting.words.notes import projection_notes, warning_notes
+from etereg.reporting.words.variables import (
+    capital,
+    contrast,
+    count,
+    effect_words,
+    label,
+    outcome,
+    question,
+    score_words,
+    scores_words,
+    treatment,
+    variable,
+)
+
+__all__ = [
+    "capital",
+    "contrast",
+    "count",
+    "covariance_words",
+    "design_facts",
+    "effect_words",
+    "label",
+    "methods",
+    "model_words",
+    "option_words",
+    "outcome",
+    "projection_notes",
+    "question",
+    "sample_facts",
+    "score_words",
+    "scores_words",
+    "treatment",
+    "variable",
+    "warning_notes",
+]

@@ -1,0 +1,116 @@
+"""The labelled sentences at the head of every summary."""
+
+from etereg.analyses.fit import Fit
+from etereg.analyses.projection import Projection
+from etereg.design.coding import Coded
+from etereg.design.sample import Sample
+from etereg.reporting.words.variables import count, label, score_words, variable
+
+_ESTIMATORS = {
+    "eif-bc": "efficient influence function, bias-corrected",
+    "eif": "efficient influence function, as published",
+    "moment": "plug-in moment equation",
+    "aipw": "doubly robust, with the learned score held fixed",
+}
+_ROLES = {"propensity": "propensity", "pv": "post-treatment", "outcome": "outcome"}
+
+
+def design_facts(fit: Fit, model: str | None = None) -> list[tuple[str, str]]:
+    """The head of every summary."""
+    sample = fit.sample
+    is_given = bool(sample.given_columns)
+    facts = [("Outcome", _with_coding(sample, sample.outcome))]
+    facts.append(("Treatment", _with_coding(sample, sample.treatment)))
+    if not is_given:
+        facts.append(("Post-treatment", ", ".join(_with_coding(sample, pv) for pv in sample.pvs)))
+    for score in fit.scores:
+        name = score.kind if len(fit.scores) == 1 else label(sample, score.name)
+        facts.append(("Score", f"{name}: {score_words(fit, score)}"))
+    if model:
+        facts.append(("Working model", model))
+    method = fit.settings.estimator
+    words = _ESTIMATORS[method]
+    if is_given and method != "moment":
+        words = "doubly robust; a given score has no estimation error"
+    elif method == "eif-bc" and not fit.is_corrected:
+        words = "efficient influence function, no correction made"
+    facts.append(("Estimator", f"{method}: {words}"))
+    facts.append(("Nuisances", nuisance_words(fit)))
+    facts.append(("Covariance", covariance_words(fit)))
+    return [*facts, *sample_facts(fit), *fit.crossfit.facts]
+
+
+def sample_facts(fit: Fit) -> list[tuple[str, str]]:
+    sample, rows = fit.sample, fit.sample.rows
+    size = f"{sample.nobs:,} ({_arm_sizes(sample)})"
+    if "weights" in sample.option_names:
+        size += f", weighted by {option_words(sample, 'weights')}"
+    facts = [("Observations", size)]
+    if sample.blocks is not None:
+        blocks = f"{int(sample.blocks.max()) + 1:,}, by {option_words(sample, 'blocks')}"
+        facts.append(("Blocks", f"{blocks}; the propensity is each block's share in the arm"))
+    missing = ", ".join(f"{label(sample, name)}: {n:,}" for name, n in rows.missing.items())
+    left = [
+        (rows.dropped, f"with missing values ({missing})"),
+        (rows.outside_subset, "outside the subset"),
+        (rows.zero_weight, "with zero weight"),
+    ]
+    dropped = "; ".join(f"{number:,} {reason}" for number, reason in left if number)
+    if dropped:
+        facts.append(("Rows dropped", dropped))
+    return facts
+
+
+def option_words(sample: Sample, option: str) -> str:
+    """How ``cluster=``, ``weights=``, ``blocks=`` or ``propensity=`` was given."""
+    return label(sample, sample.option_names.get(option, option))
+
+
+def _arm_sizes(sample: Sample) -> str:
+    sizes = [int((sample.treatment.values == code).sum()) for code in range(len(sample.arms))]
+    if len(sizes) == 2:
+        control, treated = sizes
+        return f"{treated:,} treated, {control:,} control"
+    return ", ".join(f"{arm}: {size:,}" for arm, size in zip(sample.arms, sizes, strict=True))
+
+
+def _with_coding(sample: Sample, coded: Coded) -> str:
+    name = variable(sample, coded)
+    return f"{name} ({coded.coding})" if coded.coding else name
+
+
+def model_words(projection: Projection) -> str:
+    control, treated = projection.models
+    return str(treated) if projection.is_shared else f"{treated} (treated); {control} (control)"
+
+
+def learner_words(fit: Fit) -> str:
+    learners = fit.crossfit.learners
+    if len(set(learners.values())) == 1:
+        return learners["pv"]
+    return ", ".join(
+        f"{learners[role]} ({word})" for role, word in _ROLES.items() if role in learners
+    )
+
+
+def nuisance_words(fit: Fit) -> str:
+    repeats, sample = fit.crossfit.repeats, fit.sample
+    folds, width = int(repeats[0].fold.max()) + 1, len(sample.covariates.names)
+    if fit.training is None:
+        parts = ["supplied by the user"]
+    else:
+        parts = [f"{learner_words(fit)} on {count(width, 'covariate column')}"]
+        parts.append(f"{folds} folds" if folds > 1 else "no cross-fitting")
+    parts += [f"{len(repeats)} repeats"] * (len(repeats) > 1)
+    parts += [f"seed {fit.settings.seed}"] * (fit.training is not None)
+    if sample.propensity is not None:
+        parts.append(f"known propensity ({option_words(sample, 'propensity')})")
+    return ", ".join(parts)
+
+
+def covariance_words(fit: Fit) -> str:
+    settings, sample = fit.settings, fit.sample
+    text = "sandwich" if fit.bootstrap is None else f"bootstrap, {settings.n_boot:,} draws"
+    if sample.n_clusters:
+        text += f", clustered by {option_words(sample, 'cluster')} ({sample.n_clusters:,} clusters)"
+    return text

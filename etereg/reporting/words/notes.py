@@ -1,0 +1,39 @@
+"""The notes below a summary."""
+
+from collections.abc import Iterable
+
+from etereg.analyses.projection import Projection
+from etereg.exceptions import EteWarning
+
+
+def warning_notes(raised: Iterable[EteWarning]) -> list[str]:
+    return [f"Warning: {text}" for text in dict.fromkeys(map(str, raised))]
+
+
+def projection_notes(projection: Projection) -> list[str]:
+    fit, model, notes = projection.fit, projection.models[1], []
+    if not projection.is_shared:
+        notes.append("The arms have different models, so there is no effect block; see curve().")
+    elif model.link != "identity":
+        ratio = "log ratio of means" if model.link == "log" else "log odds ratio"
+        notes.append(
+            f"The effect block is a difference on the {model.link} scale (a {ratio}). "
+            "curve() gives treated minus control on the outcome's own scale."
+        )
+    elif model.eta is not None:
+        notes.append("The effect block is the difference of the arms' coefficients; see curve().")
+    if any(m.knots is not None and m.degree is None for m in projection.models):
+        notes.append(
+            "A spline's intercept is its value at the first knot, and each other coefficient is "
+            "the rise from there to its own knot."
+        )
+    if not projection.params.std_err.all():
+        notes.append(
+            "Exact coefficients follow from the definition of the score, or from an outcome that "
+            "is constant in one arm. They have no sampling error and no test."
+        )
+    if fit.settings.estimator == "eif-bc" and not (fit.is_corrected or fit.sample.given_columns):
+        notes.append("The nuisances came without noise columns, so no correction was made.")
+    if any(score.is_principal for score in fit.scores):
+        notes.append("Principal scores assume monotonicity: M(1) >= M(0) for everyone.")
+    return notes
