@@ -42,8 +42,9 @@ class Groups:
         outcome, values = self.fit.sample.outcome, self.means.values
         if not outcome.is_indicator:
             raise EteError(f"Risk ratios need an outcome coded 0 and 1; {outcome.name!r} is not.")
-        cells = 2 * self.partition.member + (1 - self.fit.observed.z).astype(int)
-        empty = (np.bincount(cells, outcome.values) == 0) | (values <= 0)
+        member, z = self.partition.member, self.fit.observed.z
+        events = [np.bincount(member, (outcome.values > 0) & (z == arm)) for arm in (1, 0)]
+        empty = (np.column_stack(events).ravel() == 0) | (values <= 0)
         if empty.any():
             raise EteError(
                 f"One arm of group {empty.argmax() // 2 + 1} has no events, or an estimated risk "
@@ -59,7 +60,8 @@ def group_effects(fit: Fit, groups: Partition) -> Groups:
 
     def statistic(expansion: Expansion) -> tuple[Array, Array]:
         member = groups.member
-        if not (expansion.with_influence or groups.discrete):  # a bootstrap draw has its own score
+        is_draw = fit.bootstrap is not None and not expansion.with_influence
+        if is_draw and not groups.discrete:  # a bootstrap draw has its own score
             t, cuts = scale.restore(expansion.points[0].u)[0], groups.cuts
             if groups.levels is not None and len(groups.levels) == len(cuts):
                 cuts = quantiles(t, expansion.weights, groups.levels)
@@ -79,9 +81,10 @@ def indicator(member: Array, group: int) -> Kernel:
 
 def _check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
     clusters = fit.sample.clusters
-    cells = 2 * groups.member + fit.observed.z.astype(int)
+    compared = fit.observed.z <= 1
+    cells = (2 * groups.member + fit.observed.z.astype(int))[compared]
     if clusters is not None:
-        cells = np.unique(clusters * 2 * groups.count + cells) % (2 * groups.count)
+        cells = np.unique(clusters[compared] * 2 * groups.count + cells) % (2 * groups.count)
     sizes = np.bincount(cells, minlength=2 * groups.count)
     k, arm = divmod(int(sizes.argmin()), 2)
     text = (

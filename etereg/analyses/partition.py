@@ -35,9 +35,9 @@ class Partition:
         weights, rows = fit.sample.weights, []
         for k in range(self.count):
             inside = self.member == k
-            t, treated = self.score[inside], int(fit.observed.z[inside].sum())
+            t, z = self.score[inside], fit.observed.z[inside]
             mean = np.average(t, weights=weights[inside])
-            rows.append((t.min(), t.max(), mean, len(t), treated, len(t) - treated))
+            rows.append((t.min(), t.max(), mean, len(t), np.sum(z == 1), np.sum(z == 0)))
         columns = ["score_min", "score_max", "score_mean", "n", "n_treated", "n_control"]
         return pd.DataFrame(rows, index=self.names, columns=columns)
 
@@ -78,7 +78,8 @@ def _untangled_score(fit: Fit) -> tuple[Array, bool]:
     Cross-fitting gives such people slightly different scores in each fold. A cut among them
     would sort them by fold, which is to say by the other folds' outcomes.
     """
-    score, pattern = fit.estimator.t[0], fit.patterns
+    score = fit.estimator.t[0]
+    pattern = None if fit.estimator.is_given else fit.patterns
     if pattern is None:
         return score, False
     return (np.bincount(pattern, score) / np.bincount(pattern))[pattern], True

@@ -66,11 +66,11 @@ class Projection:
         params = self.estimate.linear(self.to_params)
         error = np.abs(self.to_params) @ _rounding_error(self.fit, self.curves, self.estimate)
         # Treated minus control can be exact although neither arm is.
-        varies = params.std_err >= error
+        exact = params.std_err < error
         # An exact coefficient such as 0 or 1 should print as such, not as 3e-13.
         whole = np.round(params.values) + 0.0
-        values = np.where(~varies & (np.abs(params.values - whole) < error), whole, params.values)
-        return replace(params, values=values, cov=params.cov * np.outer(varies, varies))
+        values = np.where(exact & (np.abs(params.values - whole) < error), whole, params.values)
+        return replace(params.exact_where(exact), values=values)
 
     @property
     def is_tautology(self) -> bool:
@@ -134,33 +134,38 @@ def project(fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> Projection:
     curves = (bind(models[0], u, estimator.scale), bind(models[1], u, estimator.scale))
     _check_supported(fit, curves, u)
     linear = all(curve.is_linear for curve in curves)
-    estimate = estimator.estimate(lambda e: both_arms(e, curves), hold_score=flat, batched=linear)
-    noisy = estimate.std_err >= _rounding_error(fit, curves, estimate)
-    varies = np.concatenate(
-        [np.full(curves[z].size, noisy[_span(curves, z)].any()) for z in (1, 0)]
+    estimate = estimator.estimate(
+        lambda e: both_arms(e, curves), hold_score=flat, batched=linear, feedback=0 if flat else 1
     )
-    if not varies.all():
-        influence = None if estimate.influence is None else estimate.influence * varies[:, None]
-        cov = estimate.cov * np.outer(varies, varies)
-        estimate = replace(estimate, cov=cov, influence=influence)
-    return Projection(fit, models, curves, estimate)
+    noisy = estimate.std_err >= _rounding_error(fit, curves, estimate)
+    exact = np.concatenate(
+        [np.full(curves[z].size, not noisy[_span(curves, z)].any()) for z in (1, 0)]
+    )
+    return Projection(fit, models, curves, estimate.exact_where(exact))
 
 
 def average_effect(fit: Fit) -> Estimate:
     """The average treatment effect, then the treated and the control mean."""
     means = fit.estimator.estimate(
-        lambda e: both_arms(e, (CONSTANT, CONSTANT)), hold_score=True, batched=True
+        lambda e: both_arms(e, (CONSTANT, CONSTANT)), hold_score=True, batched=True, feedback=0
     )
     return means.linear(EFFECT_AND_ARMS)
 
 
 def _check_supported(fit: Fit, curves: tuple[Curve, Curve], u: Array) -> None:
     size = max(curve.size for curve in curves)
-    if size > 2 and fit.patterns is not None and fit.patterns.max() + 1 < size:
+    if (
+        size > 2
+        and not fit.estimator.is_given
+        and fit.patterns is not None
+        and fit.patterns.max() + 1 < size
+    ):
         raise EteError(
             f"The covariates, and so the score, take only {fit.patterns.max() + 1} distinct "
             f"values: too few for {size} coefficients. Use a simpler model, or groups()."
         )
+    if fit.estimator.is_given:  # nothing is differentiated in a score that has no error
+        return
     if fit.is_corrected and any(d == 1 for curve in curves for *_, d in curve.basis.hinges):
         raise EteError(
             "The bias correction needs a working model without kinks. "

@@ -11,7 +11,8 @@ import numpy as np
 from etereg._typing import Array
 from etereg.estimation.curves import Curve, Scale
 from etereg.estimation.expansion import Expansion, Observed, Point, expand, pool
-from etereg.estimation.inference import Estimate
+from etereg.estimation.feedback import ScoreNoise
+from etereg.estimation.inference import Errors, Estimate
 from etereg.estimation.moment import Kernel, solve
 from etereg.estimation.sandwich import covariance, degrees_of_freedom
 from etereg.estimation.scores import Score
@@ -24,6 +25,7 @@ METHODS = ("eif-bc", "eif", "moment", "aipw")
 Statistic = Callable[[Expansion], tuple[Array, Array]]  # values, and their influence
 
 _TOLERATED_FAILURES = 0.1  # the share of bootstrap draws that may have no solution
+_TILT_STEP = 1 / 16  # of a tilt, which moves a statistic by at most a few standard errors
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,15 @@ class Estimator:
     def expansion(self) -> Expansion:
         return pool(self.expansions(self.method))
 
+    @cached_property
+    def score_noise(self) -> ScoreNoise:
+        return ScoreNoise.of(self.observed, self.repeats, self.scores, self.t)
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the scores were measured at baseline, and so carry no error."""
+        return all(score.is_given for score in self.scores)
+
     @property
     def df(self) -> int | None:
         return degrees_of_freedom(self.observed)
@@ -70,6 +81,8 @@ class Estimator:
     def expansions(self, method: str) -> list[Expansion]:
         """One expansion per repeat."""
         scale, again = self.scale, self.recalibrate
+        if self.is_given and method != "moment":
+            method = "aipw"
         return [
             expand(
                 self.observed, nuisances, self.scores, scale.standardise(t), scale, method, again
@@ -77,18 +90,83 @@ class Estimator:
             for nuisances, t in zip(self.repeats, self.repeat_scores, strict=True)
         ]
 
+    def arm_values(self, pv: int | None = None) -> Array:
+        """Each row's AIPW value of the outcome, or of a PV, for (control, treated)."""
+        fitted = [nuisances.mu if pv is None else nuisances.h[:, pv] for nuisances in self.repeats]
+        return np.mean(fitted, axis=0) + self.residuals(pv)
+
+    def residuals(self, pv: int | None = None) -> Array:
+        """The part of `arm_values` that is a weighted residual."""
+        observed, total = self.observed, np.zeros((2, len(self.observed.y)))
+        for nuisances in self.repeats:
+            error = observed.y - nuisances.mu if pv is None else observed.m[pv] - nuisances.h[:, pv]
+            total += observed.inverse_weights(nuisances.propensities) * error
+        return total / len(self.repeats)
+
+    def feedback_shift(self, pv: int | None = None) -> Array:
+        """Add this to `arm_values`, and a statistic of them changes by its feedback."""
+        if self.is_given:
+            return np.zeros((2, len(self.observed.y)))
+        return self.score_noise.shift(self.residuals(pv))
+
+    def feedback(self, multipliers: Array, pv: int | None = None) -> Array:
+        """The feedback of the weighted means of ``multipliers * (treated - control)``."""
+        control, treated = self.feedback_shift(pv)
+        return multipliers @ ((treated - control) * self.observed.weights) / len(treated)
+
     def estimate(
-        self, statistic: Statistic, hold_score: bool = False, batched: bool = False
+        self,
+        statistic: Statistic,
+        hold_score: bool = False,
+        batched: bool = False,
+        feedback: float = 1.0,
     ) -> Estimate:
         """A statistic with its covariance.
 
-        ``hold_score`` drops the terms for the score's error. ``batched`` says that the statistic
-        can take many bootstrap draws at once.
+        ``hold_score`` drops the terms for the score's error, as "aipw" always does. The covariance
+        then gets the score's feedback, times ``feedback``: 0 if the statistic ignores the score.
+        ``batched`` says that the statistic can take many bootstrap draws at once.
         """
-        held = hold_score and self.method != "moment"
-        values, influence = statistic(pool(self.expansions("aipw")) if held else self.expansion)
-        if self.bootstrap is None:
+        switches = hold_score and self.method not in ("moment", "aipw")
+        expansion = pool(self.expansions("aipw")) if switches else self.expansion
+        values, influence = statistic(expansion)
+        if self.bootstrap is not None:
+            return self._from_bootstrap(values, statistic, batched)
+        if not (switches or self.method == "aipw") or not feedback or self.is_given:
             return self.from_influence(values, influence)
+        tilted = statistic(expansion.shifted(_TILT_STEP * self.feedback_shift()))[0]
+        return self.from_influence(values, influence, feedback * (tilted - values) / _TILT_STEP)
+
+    def from_influence(
+        self, values: Array, influence: Array, feedback: Array | None = None
+    ) -> Estimate:
+        """The sandwich, plus the outer product of ``feedback`` if the score was held fixed."""
+        cov = covariance(influence, self.observed)
+        if feedback is not None:
+            cov = cov + np.outer(feedback, feedback)
+        errors = Errors(np.eye(len(cov)), self.observed, influence, feedback)
+        return Estimate(values, cov, self.df, influence, errors=errors)
+
+    def check_varies(self) -> None:
+        """Refuse a score that differs only between folds, which is estimation noise alone."""
+        for j, score in enumerate(self.scores):
+            pairs = zip(self.repeat_scores, self.repeats, strict=True)
+            if score.is_given:
+                if not np.ptp(self.t[j]):
+                    raise EteError(
+                        f"The given score is {self.t[j, 0]:.4g} for everyone, so no curve can be "
+                        "fitted over it. Use model='constant' for the average effect."
+                    )
+            elif not any(_varies_within(t[j], nuisances.fold) for t, nuisances in pairs):
+                raise EteError(
+                    f"The score {score.kind!r} is constant (about {self.t[j].mean():.4g}), so no "
+                    "curve can be fitted over it. The post-treatment variable may not vary in "
+                    "that arm, or no covariate predicts it. Use another score or other "
+                    "covariates, or model='constant' for the average effect."
+                )
+
+    def _from_bootstrap(self, values: Array, statistic: Statistic, batched: bool) -> Estimate:
+        assert self.bootstrap is not None
         draws: list[Array] = []
         failures = []
         for batch in self.bootstrap:
@@ -107,22 +185,8 @@ class Estimator:
         if failures:
             emit([FitWarning(f"{len(failures)} of {total} bootstrap draws had no solution.")])
         kept = np.array(draws)
-        return Estimate(values, np.atleast_2d(np.cov(kept.T)), self.df, draws=kept)
-
-    def from_influence(self, values: Array, influence: Array) -> Estimate:
-        return Estimate(values, covariance(influence, self.observed), self.df, influence)
-
-    def check_varies(self) -> None:
-        """Refuse a score that differs only between folds, which is estimation noise alone."""
-        for j, score in enumerate(self.scores):
-            pairs = zip(self.repeat_scores, self.repeats, strict=True)
-            if not any(_varies_within(t[j], nuisances.fold) for t, nuisances in pairs):
-                raise EteError(
-                    f"The score {score.kind!r} is constant (about {self.t[j].mean():.4g}), so no "
-                    "curve can be fitted over it. The post-treatment variable may not vary in "
-                    "that arm, or no covariate predicts it. Use another score or other "
-                    "covariates, or model='constant' for the average effect."
-                )
+        errors = Errors(np.eye(len(values)), self.observed, draws=kept)
+        return Estimate(values, np.atleast_2d(np.cov(kept.T)), self.df, draws=kept, errors=errors)
 
     def _resampled(self, batch: Draws, draws: int | slice) -> Expansion:
         u = self.scale.standardise(self.score_values(batch.h[:, :, draws]))

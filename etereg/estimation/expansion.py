@@ -12,7 +12,7 @@ working models and kernels need no derivatives in ``t``, and repeats only add po
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,14 @@ class Expansion:
 
     def mean(self, values: Array) -> Any:
         return values @ self.weights / len(self.weights)
+
+    def shifted(self, shift: Array) -> "Expansion":
+        """With ``shift`` added to each arm's residuals; for the values of a statistic alone."""
+        points = [
+            point if point.shift is None else replace(point, shift=point.shift + shift)
+            for point in self.points
+        ]
+        return replace(self, points=points, with_influence=False)
 
 
 def pool(expansions: Sequence[Expansion]) -> Expansion:

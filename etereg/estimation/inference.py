@@ -1,17 +1,49 @@
 """Estimates with their covariance, and the intervals and tests that follow from it."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
+from scipy.linalg import block_diag
 
 from etereg._typing import Array
-from etereg.estimation.sandwich import by_unit
+from etereg.estimation.expansion import Observed
+from etereg.estimation.sandwich import by_unit, independent_parts
 from etereg.exceptions import EteError, check_between
 
 _SIMULATIONS = 50_000
 _RESAMPLES = 4000
 _MOST_BLOCKS = 1000
+
+
+@dataclass(frozen=True)
+class Errors:
+    """What a covariance was made from, so that it can be joined with others on the same rows.
+
+    An estimate's errors are ``loading`` times those of the statistic that it was derived from.
+    That is kept apart because a curve has many more points than its statistic has values.
+    """
+
+    loading: Array
+    observed: Observed
+    influence: Array | None = None
+    feedback: Array | None = None
+    draws: Array | None = None
+
+    def sampling_parts(self) -> Array:
+        """A square root of the covariance but for the feedback: a column per unit or draw."""
+        if self.draws is not None:
+            centred = self.draws - self.draws.mean(axis=0)
+            return self.loading @ centred.T / np.sqrt(len(centred) - 1)
+        assert self.influence is not None
+        return independent_parts(self.loading @ self.influence, self.observed)
+
+    def feedback_part(self) -> Array:
+        """The vector whose outer product is the rest of the covariance."""
+        if self.feedback is None:
+            return np.zeros(len(self.loading))
+        return self.loading @ self.feedback
 
 
 @dataclass(frozen=True)
@@ -23,6 +55,7 @@ class Estimate:
     df: int | None
     influence: Array | None = None  # (k, n), before the sampling weights
     draws: Array | None = None  # (bootstrap draws, k)
+    errors: Errors | None = None
 
     @property
     def std_err(self) -> Array:
@@ -30,13 +63,44 @@ class Estimate:
 
     def linear(self, matrix: Array, values: Array | None = None) -> "Estimate":
         """Linear combinations; or, given their ``values``, smooth functions by the delta method."""
-        cov = matrix @ self.cov @ matrix.T
-        return Estimate(
-            matrix @ self.values if values is None else values, (cov + cov.T) / 2, self.df
-        )
+        cov, errors = matrix @ self.cov @ matrix.T, self.errors
+        if errors is not None:
+            errors = replace(errors, loading=matrix @ errors.loading)
+        values = matrix @ self.values if values is None else values
+        return Estimate(values, (cov + cov.T) / 2, self.df, errors=errors)
 
     def take(self, positions: slice | list[int]) -> "Estimate":
         return self.linear(np.eye(len(self.values))[positions])
+
+    def exact_where(self, exact: Array) -> "Estimate":
+        """The same estimates, with no error in those whose error is only rounding."""
+        if not exact.any():
+            return self
+        influence = None if self.influence is None else self.influence * ~exact[:, None]
+        kept = self.linear(np.diag(1.0 * ~exact), self.values)
+        return replace(kept, influence=influence, draws=self.draws)
+
+
+def join(estimates: Sequence[Estimate], same_score: bool) -> Estimate:
+    """Estimates from the same rows as one, with their joint covariance.
+
+    Feedback is shared if they hold the same learned score fixed, and is otherwise independent.
+    """
+    errors = [estimate.errors for estimate in estimates if estimate.errors is not None]
+    if len(errors) < len(estimates):
+        raise EteError("A result saved by etereg 0.1 cannot be joined with another. Fit it again.")
+    parts = [found.sampling_parts() for found in errors]
+    if len({part.shape[1] for part in parts}) > 1:
+        raise EteError(
+            "The estimates have no joint covariance, because their rows, their clusters or their "
+            "usable bootstrap draws differ."
+        )
+    columns = [found.feedback_part()[:, None] for found in errors]
+    sampling = np.vstack(parts)
+    feedback = np.vstack(columns) if same_score else block_diag(*columns)
+    values = np.concatenate([estimate.values for estimate in estimates])
+    df = min((estimate.df for estimate in estimates if estimate.df is not None), default=None)
+    return Estimate(values, sampling @ sampling.T + feedback @ feedback.T, df)
 
 
 @dataclass(frozen=True)

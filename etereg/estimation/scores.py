@@ -21,6 +21,7 @@ _LINEAR = {
     "never-takers": (-1, 0, 1),
 }
 _RATIO = "s1/s0"
+GIVEN = "given"
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,30 @@ class Score:
     def is_principal(self) -> bool:
         return self.function is None and self.kind in PRINCIPAL
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the variable is itself the score, measured at baseline."""
+        return self.function is None and self.kind == GIVEN
+
+    @property
+    def arms(self) -> tuple[int, ...]:
+        """The arms (0 control, 1 treated) in which the score needs a model of the PV."""
+        if self.is_given:
+            return ()
+        if self.function is None and self.kind in _LINEAR:
+            on_treated, on_control, _ = _LINEAR[self.kind]
+            return tuple(arm for arm, used in enumerate((on_control, on_treated)) if used)
+        return (0, 1)
+
     def value(self, h: Array) -> Array:
         """The score, from ``h`` of shape (2, J, n)."""
         s0, s1 = h[0, self.pv], h[1, self.pv]
+        if self.is_given:
+            return s1
         if self.function is None and self.kind in _LINEAR:
-            a, b, c = _LINEAR[self.kind]
-            return s1 if (a, b) == (1, 0) else s0 if a == 0 else a * s1 + b * s0 + c
+            on_treated, on_control, constant = _LINEAR[self.kind]
+            terms = (on_control * s0 if arm == 0 else on_treated * s1 for arm in self.arms)
+            return sum(terms, np.float64(constant))
         if self.function is None and s0.min() <= 0 <= s0.max():
             raise EteError(
                 f"The score 's1/s0' is unbounded: the predicted s0 reaches zero (it runs from "
@@ -65,8 +84,11 @@ class Score:
         The mixed derivative is never needed, because the arms' noises are independent.
         """
         s0, s1 = h[0, self.pv], h[1, self.pv]
+        if self.is_given:
+            return (0, 0), None
         if self.function is None and self.kind in _LINEAR:
-            return _LINEAR[self.kind][1::-1], None
+            on_treated, on_control, _ = _LINEAR[self.kind]
+            return (on_control, on_treated), None
         if self.function is None:
             return (-s1 / s0**2, 1 / s0), (2 * s1 / s0**3, 0.0)
         centre, first, second = self.value(h), [], []
@@ -89,6 +111,14 @@ class Score:
                 "needs a smooth one. Use a smooth score and then groups(), or estimator='aipw'."
             )
         return first, second
+
+    def slopes(self, h: Array, probability: bool) -> Any:
+        """The first derivatives; for a score that has none, its least-squares slopes."""
+        try:
+            return self.derivatives(h, probability)[0]
+        except EteError:
+            predictions = h[:, self.pv] - h[:, self.pv].mean(axis=1, keepdims=True)
+            return np.linalg.lstsq(predictions.T, self.value(h), rcond=1e-10)[0]
 
     def _call(self, s1: Array, s0: Array) -> Array:
         assert self.function is not None
@@ -114,8 +144,13 @@ class Score:
         return values
 
 
-def choose_scores(option: Any, pvs: Sequence[str], indicator: Sequence[bool]) -> tuple[Score, ...]:
-    """Read ``score=``: each score applies to each PV, unless a dict assigns them."""
+def choose_scores(
+    option: Any, pvs: Sequence[str], indicator: Sequence[bool], given: bool = False
+) -> tuple[Score, ...]:
+    """Read ``score=``: each score applies to each PV, unless a dict assigns them.
+
+    ``given`` says that the sample was built with these variables as baseline scores.
+    """
     if isinstance(option, Mapping):
         for name in option:
             check_choice("post-treatment variable in score", name, pvs)
@@ -131,18 +166,35 @@ def choose_scores(option: Any, pvs: Sequence[str], indicator: Sequence[bool]) ->
             kind = getattr(choice, "__name__", "r").replace("<lambda>", "r")
         else:
             kind = choice.replace(" ", "") if isinstance(choice, str) else choice
-            check_choice("score", kind, [*_LINEAR, _RATIO], ", a function r(s1, s0), or a list")
-            if kind in PRINCIPAL and not indicator[j]:
-                raise EteError(
-                    f"The score {kind!r} needs a post-treatment variable coded 0 and 1, "
-                    f"which {pvs[j]!r} is not. Recode it, or use 's1', 's0' or 's1-s0'."
-                )
+            kinds = [*_LINEAR, _RATIO, GIVEN]
+            check_choice("score", kind, kinds, ", a function r(s1, s0), or a list")
         name = "score" if len(pairs) == 1 else f"{kind}[{pvs[j]}]" if len(pvs) > 1 else kind
         if name in [score.name for score in scores]:
             name += f"_{len(scores) + 1}"
-        scores.append(Score(name, kind, j, choice if callable(choice) else None))
+        score = Score(name, kind, j, choice if callable(choice) else None)
+        _check_suits(score, pvs[j], indicator[j], given)
+        scores.append(score)
     _check_independent(scores, pvs)
     return tuple(scores)
+
+
+def _check_suits(score: Score, variable: str, indicator: bool, given: bool) -> None:
+    if score.is_given and not given:
+        raise EteError(
+            f"score='given' makes {variable!r} a baseline covariate, which changes every nuisance "
+            "model. Pass it alone to ete(), or when the model is built; it cannot be switched to "
+            "later, or mixed with learned scores."
+        )
+    if given and not score.is_given:
+        raise EteError(
+            f"This model took {variable!r} as a given baseline score, so it has no predictions "
+            f"from which to form {score.kind!r}. Call ete() again with that score."
+        )
+    if score.is_principal and not indicator:
+        raise EteError(
+            f"The score {score.kind!r} needs a post-treatment variable coded 0 and 1, "
+            f"which {variable!r} is not. Recode it, or use 's1', 's0' or 's1-s0'."
+        )
 
 
 def _check_independent(scores: list[Score], pvs: Sequence[str]) -> None:

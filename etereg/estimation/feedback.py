@@ -1,0 +1,98 @@
+r"""The covariance that cross-fitting adds when the learned score is held fixed.
+
+Row ``i``'s score is trained on row ``j``, and row ``j``'s on row ``i``. So their terms in
+``mean(w(t) * Gamma)`` are correlated whenever the residuals ``R`` of the score and ``Q`` of the
+outcome are. Summed over all pairs, this feedback adds one term of rank one to the sandwich:
+
+    v / var(R) * u u' / n,        u = cov(R, Q) * (the least-squares slope of w(t) on t),
+
+where ``v`` is the noise variance of ``t``. Up to its scale, ``u`` is how far the statistic moves
+when ``Gamma`` is tilted along the score. Stated as such a tilt, the term serves any statistic.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.expansion import Observed
+from etereg.estimation.sandwich import covariance
+from etereg.estimation.scores import Score
+from etereg.nuisance.nuisances import Nuisances
+
+
+@dataclass(frozen=True)
+class ScoreNoise:
+    """The estimation error of each score; every array has one row per score."""
+
+    observed: Observed
+    centred: Array  # t minus its mean
+    variance: Array  # of t
+    residual: Array  # R, averaged over the repeats
+    noise: Array  # v
+
+    @classmethod
+    def of(
+        cls, observed: Observed, repeats: Sequence[Nuisances], scores: Sequence[Score], t: Array
+    ) -> "ScoreNoise":
+        weights = observed.weights / len(observed.weights)
+        centred = t - (t @ weights)[:, None]
+        residual, measured = np.zeros(t.shape), np.zeros(len(t))
+        for nuisances in repeats:
+            inverse = observed.inverse_weights(nuisances.propensities)
+            for a, score in enumerate(scores):
+                j = score.pv
+                slopes = score.slopes(nuisances.h, observed.indicator[j])
+                for z in score.arms:
+                    residual[a] += slopes[z] * inverse[z] * (observed.m[j] - nuisances.h[z, j])
+                    if nuisances.noise is not None:
+                        measured[a] += (slopes[z] ** 2 * nuisances.noise[z, j, j]) @ weights
+        residual, measured = residual / len(repeats), measured / len(repeats)
+        # Not capped at var(t): the excess guards against a score that came out flat by chance.
+        noise = np.maximum(measured, -(centred * residual) @ weights)
+        return cls(observed, centred, centred**2 @ weights, residual, noise)
+
+    def moments(self, residuals: Array) -> tuple[Array, Array, Array]:
+        """``var(R)``, ``cov(R, Q)`` and ``var(Q)`` for each row ``Q`` of ``residuals``, over n.
+
+        They come from the sandwich of ``t R`` and ``t Q``, which brings in the weights and the
+        clusters. The shapes are (d, 1), (d, k) and (d, k).
+        """
+        found = []
+        for centred, variance, own in zip(self.centred, self.variance, self.residual, strict=True):
+            products = centred * np.vstack([own, residuals])
+            products -= np.average(products, axis=1, weights=self.observed.weights)[:, None]
+            found.append(covariance(products, self.observed) / (variance or 1.0))
+        cov = np.array(found)
+        return cov[:, 0, :1], cov[:, 0, 1:], cov.diagonal(axis1=1, axis2=2)[:, 1:]
+
+    def shift(self, residuals: Array) -> Array:
+        """The tilt that gives the feedback, for each row ``Q`` of ``residuals``; shape (k, n)."""
+        own, shared, _ = self.moments(residuals)
+        return self.tilt(shared * np.sqrt(_ratio(self.noise[:, None], own)))
+
+    def tilt(self, covariances: Array) -> Array:
+        """Linear functions of the scores, with the given (d, k) covariances with them."""
+        spread = np.sqrt(np.where(self.variance > 0, self.variance, 1.0))[:, None]
+        u, weights = self.centred / spread, self.observed.weights
+        correlation = (u * weights) @ u.T / len(weights)
+        return np.linalg.lstsq(correlation, covariances / spread, rcond=1e-12)[0].T @ u
+
+    def own_row_bias(self, residuals: Array) -> tuple[float, float]:
+        """What it costs to let each row's own response into its score.
+
+        A statistic is then biased. Returns the largest such bias of a slope in ``residuals``, in
+        standard errors, and the square of that bias over the variance of the feedback. The
+        second is the score's effective number of coefficients.
+        """
+        own, shared, other = self.moments(residuals)
+        noise, variance = self.noise[:, None], self.variance[:, None]
+        coefficients = _ratio(noise, own)
+        bias = coefficients * np.abs(shared) * np.sqrt(_ratio(np.ones(1), other * variance))
+        return float(bias.max()), float(coefficients.max())
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """Zero where there is nothing to divide by, as for a score that is known exactly."""
+    return top / np.where(bottom > 0, bottom, np.inf)
