@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
+from etereg.analyses.culprits import Culprit, find_culprit
 from etereg.analyses.fit import Fit
 from etereg.exceptions import EteWarning, OverlapWarning
 from etereg.nuisance.glm.algebra import chunks
@@ -13,6 +14,8 @@ from etereg.nuisance.training import pv_key
 
 CLIPPED_SHARE = 0.01
 EFFECTIVE_SHARE = 0.2
+_BEYOND_CHANCE = 3.5  # standard errors of a difference between the arms
+_MATERIAL_GAP = 0.05  # between the mean fitted propensity and the share treated
 
 ARMS = ("control", "treated")
 
@@ -27,54 +30,108 @@ def propensity(fit: Fit) -> Array:
 
 def overlap(fit: Fit) -> dict[str, float]:
     """The propensity's range, the rows clipped, and each arm's effective size after weighting."""
-    repeats, bound = fit.crossfit.repeats, fit.settings.clip * (1 + 1e-9)
-    pis = [nuisances.pi for nuisances in repeats]
-    clipped = np.any([nuisances.propensities <= bound for nuisances in repeats], axis=(0, 1))
+    pis = [nuisances.pi for nuisances in fit.crossfit.repeats]
     weights = fit.observed.inverse_weights(propensities(fit)) * fit.sample.weights
     sizes = weights.sum(axis=1) ** 2 / np.einsum("zn,zn->z", weights, weights)
     return {
         "min": float(np.min(pis)),
         "max": float(np.max(pis)),
-        "clipped": int(clipped.sum()) if fit.sample.propensity is None else 0,
+        "clipped": 0 if is_by_design(fit) else int(_clipped(fit).sum()),
         "effective_treated": sizes[1],
         "effective_control": sizes[0],
     }
 
 
+def _clipped(fit: Fit) -> Array:
+    bound = fit.settings.clip * (1 + 1e-9)
+    return np.any([r.propensities <= bound for r in fit.crossfit.repeats], axis=(0, 1))
+
+
 def overlap_warnings(fit: Fit, found: dict[str, float]) -> list[EteWarning]:
     sample, problems = fit.sample, []
-    if found["clipped"] > CLIPPED_SHARE * sample.nobs:
+    is_clipped = found["clipped"] > CLIPPED_SHARE * sample.nobs
+    if is_clipped:
         problems.append(f"{found['clipped']:,} propensities were clipped at {fit.settings.clip:g}")
     for z, arm in enumerate(ARMS):
         weights = sample.weights[sample.treatment.values == z]
         effective = found[f"effective_{arm}"]
         if effective < EFFECTIVE_SHARE * weights.sum() ** 2 / (weights @ weights):
             problems.append(f"the {len(weights):,} {arm} rows count as {effective:,.0f}")
-    notes: list[EteWarning] = []
+    notes = _mean_propensity_warnings(fit) if not is_clipped else []
     if problems:
-        table = balance(fit)["before"].abs()
-        culprit = f" The arms differ most in {table.idxmax()!r}." if len(table) else ""
+        culprit, cause = _overlap_cause(fit, is_clipped)
         notes.append(
             OverlapWarning(
                 f"Poor overlap in {sample.treatment.name!r}: {', and '.join(problems)} "
-                f"(propensities run from {found['min']:.3g} to {found['max']:.3g}).{culprit} "
-                "The estimates rest on extrapolation. Restrict the sample with subset=, or pass "
-                "propensity= if it is known by design."
+                f"(propensities run from {found['min']:.3g} to {found['max']:.3g}). {cause} "
+                f"{overlap_remedy(fit, culprit)}"
             )
         )
-    if sample.propensity is not None:
-        known = fit.crossfit.repeats[0].pi
-        gap = ((sample.treatment.values == 1) - known)[None]
-        mean = np.average(gap, axis=1, weights=sample.weights)
-        if abs(mean[0]) > 5 * fit.estimator.from_influence(mean, gap - mean).std_err[0]:
-            expected = np.average(known, weights=sample.weights)
-            notes.append(
-                OverlapWarning(
-                    f"The given propensity averages {expected:.3f}, but {expected + mean[0]:.1%} "
-                    "of the sample is treated. It must be the probability of the treated arm."
-                )
-            )
     return notes
+
+
+def overlap_remedy(fit: Fit, culprit: Culprit | None) -> str:
+    """What the user can still do about extreme propensities."""
+    sample = fit.sample
+    restrict = "Narrow the subset" if sample.rows.outside_subset else "Use subset="
+    restrict += " to leave out people who could hardly get one of the arms"
+    if is_by_design(fit):
+        return f"{restrict}."
+    if culprit is None:
+        return f"{restrict}, or pass propensity= if it is known by design."
+    if not culprit.is_level:
+        return f"Check or cap {culprit.term!r}, or pass propensity= if it is known by design."
+    return (
+        f"Merge such levels with others or leave out their rows. In a trial, pass propensity=, or "
+        f"blocks= if treatment was randomised within {culprit.term!r}."
+    )
+
+
+def is_by_design(fit: Fit) -> bool:
+    """Whether the propensity comes from the design and not from a model."""
+    return fit.sample.propensity is not None or fit.sample.blocks is not None
+
+
+def _overlap_cause(fit: Fit, is_clipped: bool) -> tuple[Culprit | None, str]:
+    """What the rows with extreme propensities have in common, and a sentence that says so."""
+    if is_by_design(fit):
+        return None, "These are the design's own probabilities, so a few rows count for much."
+    if is_clipped:
+        rows = np.flatnonzero(_clipped(fit))
+    else:  # the heaviest rows, which make up half of the weights' sum of squares
+        squares = fit.observed.inverse_weights(propensities(fit)).sum(axis=0) ** 2
+        order = np.argsort(-squares)
+        rows = order[: np.searchsorted(np.cumsum(squares[order]), squares.sum() / 2) + 1]
+    z = fit.observed.z
+    sizes = [np.count_nonzero(z == arm) for arm in (0, 1)]
+    if is_clipped and min(sizes) < 2 * fit.settings.clip * len(z):
+        return None, f"Only {min(sizes) / len(z):.1%} of the rows are {ARMS[np.argmin(sizes)]}."
+    culprit = find_culprit(fit.sample, rows)
+    if culprit is not None:
+        return culprit, f"The cause: {culprit.description}."
+    differences = balance(fit)["before"].abs()
+    if differences.max() > _BEYOND_CHANCE * np.sqrt(1 / sizes[0] + 1 / sizes[1]):
+        term = differences.idxmax()
+        return None, f"The arms differ most in {term!r}, and the estimates rest on extrapolation."
+    return None, "No covariate separates the arms, so the propensity model seems to overfit."
+
+
+def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
+    """The propensities must average to the share treated."""
+    sample, pi = fit.sample, fit.crossfit.repeats[0].pi
+    gap = (sample.treatment.values == 1) - pi
+    mean = gap @ sample.weights / sample.nobs
+    if sample.propensity is None and abs(mean) < _MATERIAL_GAP:
+        return []
+    if abs(mean) <= 5 * fit.estimator.from_influence(np.zeros(1), gap[None] - mean).std_err[0]:
+        return []
+    expected = np.average(pi, weights=sample.weights)
+    text = f"averages {expected:.3f}, but {expected + mean:.1%} of the sample is treated"
+    if sample.propensity is None:
+        advice = "Its learner must predict probabilities, without class weights or resampling."
+        return [OverlapWarning(f"The propensity is miscalibrated: it {text}. {advice}")]
+    advice = "It must be the probability of the treated arm."
+    return [OverlapWarning(f"The given propensity {text}. {advice}")]
 
 
 def balance(fit: Fit) -> pd.DataFrame:
@@ -122,7 +179,7 @@ def _regressions(fit: Fit) -> Iterator[tuple[str, str, str, Array, Array, Array]
     sample, repeats = fit.sample, fit.held_out.repeats
     h, mu = np.mean([r.h for r in repeats], axis=0), np.mean([r.mu for r in repeats], axis=0)
     z, weights = sample.treatment.values, sample.weights
-    if sample.propensity is None:
+    if not is_by_design(fit):
         yield "pi", sample.treatment.name, "both", (z == 1).astype(float), propensity(fit), weights
     several = len(sample.pvs) > 1
     learned = () if sample.given_columns else sample.pvs

@@ -78,7 +78,7 @@ def smooth(fit: Fit, bandwidth: float | None) -> Smoother:
     """``fit`` has one score."""
     fit.estimator.check_varies()
     strength = score_strength(fit)
-    notes = strength_warnings(fit, strength, None)
+    notes = strength_warnings(fit, strength, None, is_line=False)
     spread = float(fit.estimator.scale.spread[0])
     noise = _noise(fit, 1.0 if strength is None else strength.reliability[0])
     if bandwidth is not None:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from etereg._typing import Array
+from etereg.analyses.calibration import Miscalibration, calibration_warning, check_calibration
 from etereg.analyses.fit import Fit
 from etereg.analyses.projection import Projection
 from etereg.estimation.expansion import Point
@@ -15,11 +16,6 @@ from etereg.exceptions import EteError, EteWarning, WeakScoreWarning
 WEAK = 3.0
 WEAK_SHAPE = 2.0
 
-_REMEDIES = (
-    "Use estimator='aipw' or groups(), which describe the learned score as it is, "
-    "or add covariates that predict the post-treatment variable better."
-)
-
 
 @dataclass(frozen=True)
 class Strength:
@@ -27,6 +23,7 @@ class Strength:
 
     strength: Array
     reliability: Array
+    miscalibrated: tuple[Miscalibration, ...] = ()
 
     @property
     def is_weak(self) -> bool:
@@ -57,7 +54,11 @@ def score_strength(fit: Fit) -> Strength | None:
     centre = expansion.mean(expansion.apply(lambda u: u))[:, None]
     signal = expansion.apply(lambda u: (u - centre) ** 2)
     total = np.mean([_variance(point.u, expansion.weights) for point in expansion.plug_in], axis=0)
-    return Strength(_over_its_error(fit, signal), expansion.mean(signal) / total)
+    reliability = expansion.mean(signal) / total
+    found = (
+        check_calibration(fit, j, centre[j, 0], total[j], reliability[j]) for j in range(len(total))
+    )
+    return Strength(_over_its_error(fit, signal), reliability, tuple(filter(None, found)))
 
 
 def shape_strength(projection: Projection) -> float | None:
@@ -88,28 +89,46 @@ def shape_strength(projection: Projection) -> float | None:
     )
 
 
-def strength_warnings(fit: Fit, strength: Strength | None, shape: float | None) -> list[EteWarning]:
-    if strength is None or fit.settings.estimator == "aipw":
+def strength_warnings(
+    fit: Fit, strength: Strength | None, shape: float | None, is_line: bool
+) -> list[EteWarning]:
+    """A miscalibrated score also looks weak, but then the covariates are not to blame."""
+    if strength is None:
         return []
     notes: list[EteWarning] = [
-        WeakScoreWarning(
-            f"The score {score.kind!r} of {fit.sample.pvs[score.pv].name!r} is weak (strength "
-            f"{rounded_down(value)}, below {WEAK:g}): the covariates hardly predict it, so the "
-            f"curve and its intervals are unreliable. {_REMEDIES}"
-        )
-        for score, value in zip(fit.scores, strength.strength, strict=True)
-        if value < WEAK
+        calibration_warning(fit, found, strength.reliability[found.score])
+        for found in strength.miscalibrated
     ]
+    if fit.settings.estimator == "aipw":
+        return notes
+    explained = {found.score for found in strength.miscalibrated}
+    for j, value in enumerate(strength.strength):
+        if value < WEAK and j not in explained:
+            notes.append(_weak_warning(fit, j, value, is_line))
     if not notes and shape is not None and shape < WEAK_SHAPE:
+        simpler = "fewer scores" if len(fit.scores) > 1 else "a simpler model"
         notes.append(
             WeakScoreWarning(
                 f"The working model asks for more detail than the score carries (strength "
                 f"{rounded_down(shape)} in its weakest direction, below {WEAK_SHAPE:g}), so its "
-                "coefficients are unreliable. Use a simpler model, fewer scores, groups() or "
-                "estimator='aipw'."
+                f"coefficients are unreliable. Use {simpler}, groups() or estimator='aipw'."
             )
         )
     return notes
+
+
+def _weak_warning(fit: Fit, j: int, strength: float, is_line: bool) -> WeakScoreWarning:
+    score, cause = fit.scores[j], "the covariates predict it too poorly for this sample"
+    if strength < 0 and fit.checker.repeats[0].noise is None:
+        cause = "the learner's uncorrected noise outweighs what the covariates predict"
+    # Only a line in one score has a slope that is a single ratio.
+    sets = "robust_conf_set() and " if is_line else ""
+    return WeakScoreWarning(
+        f"The score {score.kind!r} of {fit.sample.pvs[score.pv].name!r} is weak (strength "
+        f"{rounded_down(strength)}, below {WEAK:g}): {cause}, so the curve and its Wald intervals "
+        f"are unreliable. What holds at any strength: {sets}test_heterogeneity(method='robust') "
+        "for the true score, and estimator='aipw' and groups() for the learned score."
+    )
 
 
 def rounded_down(strength: float) -> str:

@@ -4,10 +4,12 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.analyses import checks
+from etereg.analyses.concentration import concentration_warnings
 from etereg.analyses.principal import Monotonicity, check_monotonicity, monotonicity_warnings
 from etereg.analyses.projection import Projection
 from etereg.analyses.strength import rounded_down, score_strength, shape_strength, strength_warnings
 from etereg.exceptions import EteWarning
+from etereg.reporting import words
 from etereg.reporting.summary import EteSummary, Facts, Table
 from etereg.reporting.tables import frame_table
 from etereg.results.base import Results
@@ -21,6 +23,7 @@ class Diagnostics(Results):
 
     def __init__(self, projection: Projection) -> None:
         fit = self._fit = projection.fit
+        self._projection = projection
         self._curved = not projection.is_flat
         self._strength = score_strength(fit)
         self._shape = shape_strength(projection) if self._strength else None
@@ -100,24 +103,29 @@ class Diagnostics(Results):
     def _facts(self) -> list[tuple[str, str]]:
         facts, fit, found = [], self._fit, self._overlap
         if self._strength is not None:
-            pairs = zip(self._strength.strength, self._strength.reliability, strict=True)
-            for name, (strength, reliability) in zip(fit.score_names, pairs, strict=True):
-                lead = f"{name}: " if len(fit.scores) > 1 else ""
-                text = (
-                    f"{lead}{rounded_down(strength)} (weak below 3), reliability {reliability:.2f}"
-                )
+            miscalibrated = {fault.score for fault in self._strength.miscalibrated}
+            for j, name in enumerate(fit.score_names):
+                lead = f"{words.label(fit.sample, name)}: " if len(fit.scores) > 1 else ""
+                text = f"{lead}{rounded_down(self._strength.strength[j])} (weak below 3)"
+                text += f", reliability {self._strength.reliability[j]:.2f}"
+                if j in miscalibrated:
+                    text += "; the score is miscalibrated"
                 facts.append(("Score strength", text))
         low, high = f"{found['min']:.3f}", f"{found['max']:.3f}"
         text = low if low == high else f"{low} to {high}"
-        if fit.sample.propensity is None:
+        if not checks.is_by_design(fit):
             text += f"; {found['clipped']:,} rows clipped at {fit.settings.clip:.2g}"
         facts.append(("Propensity", text))
         return facts + [("Monotonicity", repr(check)) for check in self._monotonicity]
 
     def _warnings(self) -> list[EteWarning]:
         notes = checks.overlap_warnings(self._fit, self._overlap)
+        # Poor overlap, once named, needs no second warning about its heaviest rows.
+        named = {type(note) for note in notes}
+        notes += [w for w in concentration_warnings(self._projection) if type(w) not in named]
         if self._curved:
-            notes += strength_warnings(self._fit, self._strength, self._shape)
+            is_line = all(curve.is_linear and curve.size <= 2 for curve in self._projection.curves)
+            notes += strength_warnings(self._fit, self._strength, self._shape, is_line)
         return notes + [note for c in self._monotonicity for note in monotonicity_warnings(c)]
 
     def _per_score(self, values: Array) -> float | pd.Series:

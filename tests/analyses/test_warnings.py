@@ -1,0 +1,134 @@
+"""Warnings name the true cause, stay quiet on clean data, and advise only what is left to do."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.tree import DecisionTreeRegressor
+
+from benchmarks.designs import Design
+from etereg import DataWarning, FitWarning, OverlapWarning, WeakScoreWarning, ete
+
+FORMULA = "Y ~ Z | M ~ x + w + site"
+
+
+def trial(n=1500, intercept=0.0, slope=1.0, seed=0):
+    rng = np.random.default_rng(seed)
+    x, w, noise = rng.normal(size=(3, n))
+    z, p = rng.integers(2, size=n), expit(intercept + slope * x)
+    columns = {"x": x, "w": w, "site": rng.choice(list("bcd"), n), "Z": z}
+    return pd.DataFrame(columns | {"M": 1 * (rng.random(n) < p), "Y": x + z * 2 * p + noise})
+
+
+def raised(frame, formula=FORMULA, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ete(formula, frame, progress=False, **options).warnings
+
+
+def only(notes, category):
+    (note,) = (note for note in notes if type(note) is category)
+    return str(note)
+
+
+@pytest.mark.parametrize("estimator", ["eif-bc", "eif", "aipw", "moment"])
+@pytest.mark.parametrize(
+    ("learner", "intercept", "symptom"),
+    [
+        (LogisticRegression(class_weight="balanced"), -2.2, "it averages 0.4"),
+        (LogisticRegression(class_weight="balanced"), -0.7, "it averages 0.4"),
+        (Ridge(2000), 0.0, "varies too little"),
+    ],
+)
+def test_a_miscalibrated_learner_is_named(estimator, learner, intercept, symptom):
+    options = {"learner": {"pv": learner}, "estimator": estimator, "folds": 3, "n_boot": 2}
+    notes = raised(trial(3000, intercept), **options)
+    assert symptom in only(notes, FitWarning)
+    assert not any(isinstance(note, WeakScoreWarning) for note in notes)
+
+
+def test_uncorrected_overfitting_is_not_blamed_on_the_covariates():
+    notes = raised(trial(), learner={"pv": DecisionTreeRegressor()}, estimator="eif", folds=3)
+    assert "varies too much" in only(notes, FitWarning)
+    assert "the default estimator" in only(notes, FitWarning)
+    assert len(notes) == 1
+
+
+def test_leaked_and_reversed_nuisances_are_named():
+    frame = trial()
+    honest = ete(FORMULA, frame).nuisances
+    own = honest["h1"].where(frame["Z"] == 0, 0.8 * honest["h1"] + 0.2 * frame["M"])
+    assert "leak" in only(raised(frame, nuisances=honest.assign(h1=own)), FitWarning)
+    text = only(raised(frame, nuisances=honest.assign(h1=1 - honest["h1"])), FitWarning)
+    slope = float(text.split("calibration slope ")[1].split(")")[0])
+    assert "runs against" in text
+    assert slope == pytest.approx(-1, abs=0.1)
+
+
+def test_an_honest_weak_score_is_only_weak():
+    for seed in range(25):
+        notes = raised(trial(500, slope=0, seed=seed))
+        assert "robust_conf_set()" in only(notes, WeakScoreWarning)
+        assert len(notes) == 1
+
+
+def test_clean_data_raise_nothing():
+    design = Design(clustered=True, weighted=True)
+    for seed in range(15):
+        assert raised(design.draw(1000, seed), design.formula, **design.options) == []
+
+
+def test_weakness_does_not_depend_on_the_estimator():
+    res = ete(FORMULA, trial(slope=0), estimator="aipw")
+    assert res.diagnostics.is_weak
+    assert not ete(FORMULA, trial()).diagnostics.is_weak
+
+
+def test_a_class_weighted_propensity_is_named():
+    frame = trial(3000).query("Z == 0 or index % 4 == 0")
+    learner = {"propensity": LogisticRegression(class_weight="balanced")}
+    assert "miscalibrated" in only(raised(frame, learner=learner, folds=3), OverlapWarning)
+
+
+@pytest.mark.parametrize("level", ["a", "z"])  # the reference level has no column of its own
+def test_a_small_level_is_blamed_and_not_the_largest_imbalance(level):
+    frame = trial(600)
+    frame["w"] += 0.5 * frame["Z"]
+    frame.loc[:2, ["site", "Z"]] = [[level, 1], [level, 1], [level, 0]]
+    nuisances = ete("Y ~ Z | M ~ x + w", frame).nuisances
+    nuisances.loc[2, "pi"] = 0.99
+    text = only(raised(frame, nuisances=nuisances), OverlapWarning)
+    assert f"the level '{level}' of 'site' has 2 treated and 1 control rows" in text
+    assert "'w'" not in text
+
+
+def test_the_share_of_the_variance_is_that_of_the_influence_values():
+    frame = trial().set_axis([f"id{i}" for i in range(1500)])
+    frame.loc["id7", ["x", "Z"]] = [80, 1]
+    with pytest.warns(DataWarning, match="One row .index 'id7'.*'x' reaches 80") as caught:
+        res = ete(FORMULA, frame, propensity=0.5)
+    squares = res.influence["effect:score"] ** 2
+    share = int(str(caught[0].message).split("carries ")[1].split("%")[0])
+    assert share == pytest.approx(100 * squares["id7"] / squares.sum(), abs=1)
+
+
+def test_an_extreme_outcome_or_weight_is_named():
+    frame = trial()
+    extreme = frame.assign(Y=frame["Y"].mask(frame.index == 3, 999))
+    assert "extreme values of 'Y' (999" in only(raised(extreme), DataWarning)
+    notes = raised(frame, weights=np.where(frame.index < 3, 60, 1))
+    assert any("60 times the median" in str(note) for note in notes)
+
+
+def test_overlap_advice_leaves_out_what_was_done():
+    frame = trial(3000)
+    pi = expit(3.5 * frame["w"]).clip(0.001, 0.999)
+    frame["Z"] = 1 * (np.random.default_rng(1).random(3000) < pi)
+    fitted = only(raised(frame), OverlapWarning)
+    assert all(part in fitted for part in ("'w'", "subset=", "propensity="))
+    assert "subset=" not in only(raised(frame, subset=frame["x"] > -2), OverlapWarning)
+    frame.loc[pi.idxmin(), "Z"] = 1
+    assert "propensity=" not in only(raised(frame, propensity=pi), OverlapWarning)
