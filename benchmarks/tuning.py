@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.designs import Design
 from benchmarks.study import markdown, study
-from etereg.nuisance.learners.base import Rows
+from etereg.nuisance.learners.base import TrainingRows
 from etereg.nuisance.learners.boosting import Boosting
 from etereg.nuisance.learners.ensemble import Ensemble
 from etereg.nuisance.learners.forest import Forest
@@ -52,7 +52,7 @@ def run(design: Design, learner, seed: int) -> list[dict]:
     treated = design.draw(12 * HALF, [78, seed]).query("Z == 1")
     x, records = treated.filter(regex=r"^X").to_numpy(), []
     for target, truth in truths.items():
-        rows = Rows(x, treated[target].to_numpy(), None, np.arange(len(x)), target == "M")
+        rows = TrainingRows(x, treated[target].to_numpy(), None, np.arange(len(x)), target == "M")
         a, b, c, d = (rows.take(np.arange(HALF) + k * HALF) for k in range(4))
         first, second = (
             np.mean([model(test) for model in learner.fit_pair(p, q, rng)], axis=0) - truth

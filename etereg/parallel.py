@@ -1,15 +1,23 @@
 """Run tasks through joblib, with one progress bar for all of them."""
 
+import io
 import sys
 import time
-import warnings
-from collections.abc import Callable, Sequence
-from contextlib import closing, nullcontext
-from functools import lru_cache
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import (
+    ExitStack,
+    closing,
+    contextmanager,
+    nullcontext,
+    redirect_stderr,
+    redirect_stdout,
+)
 from typing import Any, TypeVar
 
+import cloudpickle
 from joblib import Parallel, delayed
-from threadpoolctl import ThreadpoolController
+
+from etereg.isolation import collected_warnings, single_threaded
 
 Result = TypeVar("Result")
 
@@ -23,7 +31,8 @@ class Runner:
     """
 
     def __init__(self, n_jobs: int | None = None, progress: bool | None = False) -> None:
-        self._n_jobs, self._progress = n_jobs, progress
+        self._n_jobs = n_jobs
+        self._progress = progress if _is_open(sys.stderr) else False
         self._started = time.monotonic()
         self._total = self._done = 0
         self._bar: Any = None
@@ -42,10 +51,12 @@ class Runner:
         if not tasks:
             return []
         self.expect(len(tasks))
-        parallel = Parallel(n_jobs=self._n_jobs, return_as="generator")
         results = []
         # Closing the generator stops the workers, also when Ctrl-C lands in this loop.
-        with closing(parallel(delayed(_run)(function, shared, task) for task in tasks)) as stream:
+        with (
+            _standard_streams(),
+            closing(_results(self._n_jobs, function, shared, tasks)) as stream,
+        ):
             for result in stream:
                 results.append(result)
                 self.advance()
@@ -63,20 +74,11 @@ class Runner:
         elif self._progress or (
             self._progress is None and time.monotonic() - self._started > PROGRESS_DELAY
         ):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
+            with collected_warnings():  # a notebook without widgets gets the text bar
                 from tqdm.auto import tqdm
             self._bar = tqdm(
                 total=self._total, initial=self._done, desc="etereg", unit="task", leave=False
             )
-
-
-def single_threaded() -> Any:
-    """A context in which BLAS and OpenMP use one thread.
-
-    Workers then never oversubscribe the cores, and sums run in one order for any ``n_jobs``.
-    """
-    return _controller(len(sys.modules)).limit(limits=1)
 
 
 def threads_for(rows: int, columns: int) -> Any:
@@ -84,12 +86,41 @@ def threads_for(rows: int, columns: int) -> Any:
     return single_threaded() if rows * columns**2 < 1e8 else nullcontext()
 
 
+def _results(
+    n_jobs: int | None, function: Callable[[Any, Any], Result], shared: Any, tasks: Sequence[Any]
+) -> Generator[Result, None, None]:
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # The multiprocessing back end returns its results all at once, and its plain pickle
+        # knows no lambdas or local classes.
+        job = cloudpickle.dumps((function, shared))
+        results = Parallel(n_jobs=n_jobs)(delayed(_run_pickled)(job, task) for task in tasks)
+        yield from map(cloudpickle.loads, results)
+    else:
+        yield from parallel(delayed(_run)(function, shared, task) for task in tasks)
+
+
 def _run(function: Callable[[Any, Any], Result], shared: Any, task: Any) -> Result:
     with single_threaded():
         return function(shared, task)
 
 
-@lru_cache(maxsize=1)
-def _controller(modules_loaded: int) -> ThreadpoolController:
-    """Scanning for thread pools is slow, so it is repeated only after an import."""
-    return ThreadpoolController()
+def _run_pickled(job: bytes, task: Any) -> bytes:
+    function, shared = cloudpickle.loads(job)
+    return cloudpickle.dumps(_run(function, shared, task))
+
+
+def _is_open(stream: Any) -> bool:
+    return stream is not None and not getattr(stream, "closed", False)
+
+
+@contextmanager
+def _standard_streams() -> Iterator[None]:
+    """Starting a worker flushes both streams, which a program without a console lacks."""
+    with ExitStack() as stack:
+        if not _is_open(sys.stdout):
+            stack.enter_context(redirect_stdout(io.StringIO()))
+        if not _is_open(sys.stderr):
+            stack.enter_context(redirect_stderr(io.StringIO()))
+        yield

@@ -1,6 +1,5 @@
 """The units of work: the GLMs of one split, or one other learner on one fold."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -9,10 +8,11 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.exceptions import EteError
+from etereg.isolation import collected_warnings
 from etereg.nuisance.folds import deal
 from etereg.nuisance.glm.algebra import LinearModels, Whitener
 from etereg.nuisance.glm.allfolds import Folded, fit_folds
-from etereg.nuisance.learners.base import Model
+from etereg.nuisance.learners.base import Model, Unsuitable
 from etereg.nuisance.learners.ensemble import Blend
 from etereg.nuisance.training import Regression, Training
 
@@ -114,17 +114,22 @@ def guarded(regression: Regression) -> Iterator[set[str]]:
     name = regression.learner.name
     complaints: set[str] = set()
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with collected_warnings() as caught:
             yield complaints
     except (EteError, MemoryError):
         raise
+    except Unsuitable as error:
+        raise EteError(
+            f"Cannot fit {regression.title}: {error} for it, "
+            f"as in learner={{{regression.role!r}: ...}}."
+        ) from error
     except Exception as error:
         raise EteError(
             f"{name} failed in {regression.title}: {type(error).__name__}: {error}"
         ) from error
     for warning in caught:
-        complaints.add(f"{name} warned: {str(warning.message).strip().splitlines()[0]}")
+        first_line = str(warning).strip().partition("\n")[0]
+        complaints.add(f"{name} warned: {first_line or type(warning).__name__}")
 
 
 def _halves(splits: Splits, task: FoldTask, arm: int, train: Array) -> Array:

@@ -20,7 +20,7 @@ from benchmarks.designs import Design
 from benchmarks.peers import plain_logistic
 from etereg import EteError, FitWarning, ete
 from etereg.nuisance.learners import lasso
-from etereg.nuisance.learners.base import Rows
+from etereg.nuisance.learners.base import TrainingRows
 from etereg.nuisance.learners.ensemble import convex_weights
 from tests.helpers import FORMULA, assert_same
 
@@ -92,7 +92,7 @@ def test_on_paired_halves_the_lasso_does_not_shrink_the_columns_it_keeps(binary)
     x = rng.normal(size=(400, 40))
     index = x[:, :3].sum(axis=1)
     y = (rng.random(400) < expit(index)).astype(float) if binary else index + rng.normal(0, 3, 400)
-    rows = Rows(x, y, None, np.arange(400), binary)
+    rows = TrainingRows(x, y, None, np.arange(400), binary)
     fitted = lasso.Lasso().fit_pair(rows, rows, rng)[0]
     link = logit if binary else np.asarray
     slopes = link(fitted(np.eye(40))) - link(fitted(np.zeros((1, 40))))
@@ -112,7 +112,9 @@ def test_the_lasso_path_meets_the_optimality_conditions(binary):
         if binary
         else x[:, 0] + rng.normal(size=500)
     )
-    *_, (intercept, slopes) = lasso._path(Rows(x, y, weights, np.arange(500), binary), [0.1, 0.03])
+    *_, (intercept, slopes) = lasso._path(
+        TrainingRows(x, y, weights, np.arange(500), binary), [0.1, 0.03]
+    )
     index = intercept + x @ slopes
     residual = weights * (y - (expit(index) if binary else index)) / weights.sum()
     active = slopes != 0

@@ -9,11 +9,11 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.exceptions import EteError
 from etereg.nuisance.glm.algebra import Whitener
-from etereg.nuisance.learners.base import Learner, Model, Rows, draw_seed
+from etereg.nuisance.learners.base import Learner, Model, TrainingRows, draw_seed
 
 
 @dataclass(frozen=True)
-class _Fitted:
+class ScikitModel:
     estimator: Any
     columns: list[str] | None
     classifier: bool
@@ -61,7 +61,9 @@ class Scikit(Learner):
             return f"{self.name} cannot take weights. Use a learner that accepts sample_weight"
         return None
 
-    def _fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None) -> Model:
+    def _fit(
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
+    ) -> Model:
         from sklearn.base import clone
 
         estimator = clone(self._estimator)
@@ -71,11 +73,11 @@ class Scikit(Learner):
         extra = {} if rows.weights is None else {key: rows.weights}
         y = rows.y.astype(int) if self._classifier else rows.y
         estimator.fit(_features(rows.x, self._columns), y, **extra)
-        return _Fitted(estimator, self._columns, self._classifier)
+        return ScikitModel(estimator, self._columns, self._classifier)
 
 
 @dataclass(frozen=True)
-class _FittedFamily:
+class FamilyModel:
     whitener: Whitener
     coefs: Array
     link: Any
@@ -103,12 +105,14 @@ class Family(Learner):
             return f"the {self.kind} family cannot fit negative values. Choose another family"
         return None
 
-    def _fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None) -> Model:
+    def _fit(
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
+    ) -> Model:
         from statsmodels.genmod.generalized_linear_model import GLM
 
         whitener = Whitener.of(rows.x)
         model = GLM(rows.y, whitener.apply(rows.x), self._family, var_weights=rows.weights)
-        return _FittedFamily(whitener, model.fit().params, self._family.link)
+        return FamilyModel(whitener, model.fit().params, self._family.link)
 
 
 def _final(estimator: Any) -> tuple[str, Any]:

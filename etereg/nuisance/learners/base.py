@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,19 +14,34 @@ INNER_FOLDS = 5
 Model = Callable[[Array], Array]
 
 
+class Unsuitable(Exception):
+    """A learner turned out unable to fit such a target. The text is as that of `Learner.check`."""
+
+
 @dataclass(frozen=True)
-class Rows:
-    """Training rows. A binary ``y`` is 0 or 1; rows with the same unit must stay together."""
+class TrainingRows:
+    """What one fit learns from. Rows with the same unit must stay together.
+
+    A binary ``y`` has a conditional mean between 0 and 1. Its values are 0 and 1, unless missing or
+    censored ones were completed: then they are any numbers.
+    """
 
     x: Array
     y: Array
     weights: Array | None
     units: Array
     binary: bool
+    low: float = 0.0  # the variable itself is low + span * y
+    span: float = 1.0
 
-    def take(self, chosen: Array) -> "Rows":
+    def take(self, chosen: Array) -> "TrainingRows":
         weights = None if self.weights is None else self.weights[chosen]
-        return Rows(self.x[chosen], self.y[chosen], weights, self.units[chosen], self.binary)
+        units = self.units[chosen]
+        return replace(self, x=self.x[chosen], y=self.y[chosen], weights=weights, units=units)
+
+    @property
+    def mean(self) -> float:
+        return float(np.average(self.y, weights=self.weights) if np.ptp(self.y) else self.y[0])
 
     @property
     def mass(self) -> Array:
@@ -49,7 +64,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Scaler:
-    """Standardises to single precision, so that no learner sees a variable's units or origin."""
+    """Standardises to single precision, so that no tree sees a variable's units or origin."""
 
     mean: Array
     spread: Array
@@ -73,24 +88,34 @@ class Learner(ABC):
     parametric = False  # whether the fold jackknife measures its noise
 
     @abstractmethod
-    def _fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None) -> Model: ...
+    def _fit(
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
+    ) -> Model: ...
 
     def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
         """Why this learner cannot fit such a target, if it cannot."""
         return None
 
-    def fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None = None) -> Model:
+    def fit(
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None = None
+    ) -> Model:
         """Fit on ``rows``. With paired halves, the other half is at hand for tuning."""
         if is_trivial(rows):
-            return Constant(_mean(rows))
+            return Constant(float(np.clip(rows.mean, 0, 1)) if rows.binary else rows.mean)
         return self._fit(rows, rng, other_half)
 
-    def fit_pair(self, first: Rows, second: Rows, rng: np.random.Generator) -> list[Model]:
+    def fit_pair(
+        self, first: TrainingRows, second: TrainingRows, rng: np.random.Generator
+    ) -> list[Model]:
         """One fit on each of two paired halves."""
         return [self.fit(first, rng, second), self.fit(second, rng, first)]
 
     def fit_validated(
-        self, rows: Rows, rng: np.random.Generator, other_half: Rows | None, fold: Array
+        self,
+        rows: TrainingRows,
+        rng: np.random.Generator,
+        other_half: TrainingRows | None,
+        fold: Array,
     ) -> tuple[Model, Array]:
         """The fit, and for each row a prediction from a fit that did not see it."""
         held_out = np.empty(len(rows.y))
@@ -100,14 +125,20 @@ class Learner(ABC):
         return self.fit(rows, rng, other_half), held_out
 
 
-def is_trivial(rows: Rows) -> bool:
+def is_trivial(rows: TrainingRows) -> bool:
     """Whether only the mean can be learned."""
+    if rows.binary and not 0 < rows.mean < 1:
+        return True
     return np.ptp(rows.y) == 0 or np.ptp(rows.units) == 0 or not np.ptp(rows.x, axis=0).any()
+
+
+def has_two_values(y: Array) -> bool:
+    """False for a binary target that was completed."""
+    return bool(((y == y.min()) | (y == y.max())).all())
 
 
 def draw_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31 - 1))
 
 
-def _mean(rows: Rows) -> float:
-    return float(np.average(rows.y, weights=rows.weights) if np.ptp(rows.y) else rows.y[0])
+Rows = TrainingRows

@@ -1,21 +1,23 @@
 """Gradient boosting that starts from the GLM's fit and stops early."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
 from etereg._typing import Array
-from etereg.nuisance.learners.base import Learner, Model, Rows, Scaler, draw_seed
-from etereg.nuisance.learners.linear import GLM, Linear
+from etereg.nuisance.learners.base import Learner, Model, TrainingRows, draw_seed
+from etereg.nuisance.learners.extremes import Ranks
+from etereg.nuisance.learners.linear import FencedGLM, Linear
 
 
 @dataclass(frozen=True)
 class _Boosted:
     start: Linear | float  # on the link scale
     booster: Any
-    x_scaler: Scaler
+    x_scaler: Ranks
     unit: float  # of the trees' output
     binary: bool
 
@@ -54,7 +56,9 @@ class Boosting(Learner):
 
     name = "xgboost"
 
-    def _fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None) -> Model:
+    def _fit(
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
+    ) -> Model:
         if other_half is None:
             side = rows.split(2, rng) == 0
             return _Mean(self.fit_pair(rows.take(side), rows.take(~side), rng))
@@ -62,14 +66,13 @@ class Boosting(Learner):
 
         start: Linear | float
         if self.from_glm and len(rows.y) >= 3 * (rows.x.shape[1] + 1):
-            start = GLM()._fit(rows, rng, None)
+            start = FencedGLM()._fit(rows, rng, None)
         else:  # the GLM would fit the noise, and leave the trees nothing to see
-            mean = float(np.average(rows.y, weights=rows.weights))
-            start = float(logit(mean)) if rows.binary else mean
-        x_scaler = Scaler.of(rows.x)
+            start = float(logit(rows.mean)) if rows.binary else rows.mean
+        x_scaler = Ranks.of(rows.x)
         unit = 1.0 if rows.binary else float(rows.y.std())
 
-        def matrix(part: Rows) -> Any:
+        def matrix(part: TrainingRows) -> Any:
             index = _start(start, part.x)
             label, margin = (part.y, index) if rows.binary else ((part.y - index) / unit, 0 * index)
             return xgboost.DMatrix(
@@ -77,7 +80,7 @@ class Boosting(Learner):
             )
 
         train, test = matrix(rows), matrix(other_half)
-        curvature = rows.y.var() if rows.binary else 1.0
+        curvature = rows.mean * (1 - rows.mean) if rows.binary else 1.0
         settings = {
             "objective": "binary:logistic" if rows.binary else "reg:squarederror",
             "max_depth": self.depth,
@@ -92,8 +95,10 @@ class Boosting(Learner):
         booster = xgboost.Booster(settings, [train, test])
         losses = [_loss(test.get_base_margin(), test.get_label(), other_half)]
         label, best = test.get_label(), 0
+        completed = rows.binary and (rows.y.min() < 0 or rows.y.max() > 1)
+        objective = partial(_logistic_derivatives, rows) if completed else None
         for done in range(self.rounds):
-            booster.update(train, done)
+            booster.update(train, done, objective)
             margin = booster.predict(test, output_margin=True, validate_features=False)
             losses.append(_loss(margin, label, other_half))
             best = done + 1 if losses[-1] < losses[best] else best
@@ -106,7 +111,13 @@ def _start(start: Linear | float, x: Array) -> Array:
     return start.index(x) if isinstance(start, Linear) else np.full(len(x), start)
 
 
-def _loss(margin: Array, label: Array, rows: Rows) -> float:
+def _logistic_derivatives(rows: TrainingRows, margin: Array, matrix: Any) -> tuple[Array, Array]:
+    """As xgboost's own logistic loss, which refuses labels outside [0, 1]."""
+    fitted = expit(margin)
+    return rows.mass * (fitted - rows.y), rows.mass * np.maximum(fitted * (1 - fitted), 1e-6)
+
+
+def _loss(margin: Array, label: Array, rows: TrainingRows) -> float:
     """Squared error, also for probabilities: it is the error that the estimator feels."""
     errors = (label - (expit(margin) if rows.binary else margin)) ** 2
     return float(errors.sum() if rows.weights is None else rows.weights @ errors)

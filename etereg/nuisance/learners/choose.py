@@ -10,7 +10,7 @@ from etereg.nuisance.learners.boosting import Boosting
 from etereg.nuisance.learners.ensemble import Ensemble
 from etereg.nuisance.learners.forest import Forest
 from etereg.nuisance.learners.lasso import Lasso
-from etereg.nuisance.learners.linear import GLM
+from etereg.nuisance.learners.linear import GLM, FencedGLM
 
 ROLES = ("propensity", "pv", "outcome")
 
@@ -19,7 +19,7 @@ _NAMED: dict[str, Callable[[], Learner]] = {
     "lasso": Lasso,
     "forest": Forest,
     "xgboost": Boosting,
-    "ensemble": lambda: Ensemble([GLM(), Forest()]),
+    "ensemble": lambda: Ensemble([FencedGLM(), Forest()]),
 }
 _OTHERS = ", a scikit-learn estimator, a statsmodels family, a list of these, or a dict"
 

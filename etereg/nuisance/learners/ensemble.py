@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from etereg._typing import Array
-from etereg.nuisance.learners.base import INNER_FOLDS, Learner, Model, Rows, is_trivial
+from etereg.nuisance.learners.base import INNER_FOLDS, Learner, Model, TrainingRows, is_trivial
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,15 @@ class Ensemble(Learner):
     def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
         return next(filter(None, (m.check(y, binary, weighted) for m in self.members)), None)
 
-    def _fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None) -> Model:
+    def _fit(
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
+    ) -> Model:
         models, errors = self._validate(rows, rng, other_half)
         return _blend(convex_weights(errors @ errors.T), models)
 
-    def fit_pair(self, first: Rows, second: Rows, rng: np.random.Generator) -> list[Model]:
+    def fit_pair(
+        self, first: TrainingRows, second: TrainingRows, rng: np.random.Generator
+    ) -> list[Model]:
         """One set of weights for both halves, from a risk that discounts the members' noise.
 
         The correction removes noise but not bias. Plain cross-validation trades the two equally,
@@ -64,13 +68,13 @@ class Ensemble(Learner):
         return [_blend(weights, models_a), _blend(weights, models_b)]
 
     def _validate(
-        self, rows: Rows, rng: np.random.Generator, other_half: Rows | None
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
     ) -> tuple[list[Model], Array]:
         fold = rows.split(INNER_FOLDS, rng)
         fits = [member.fit_validated(rows, rng, other_half, fold) for member in self.members]
         return [model for model, _ in fits], self._errors([held for _, held in fits], rows)
 
-    def _errors(self, predictions: list[Array], rows: Rows) -> Array:
+    def _errors(self, predictions: list[Array], rows: TrainingRows) -> Array:
         errors = (np.array(predictions) - rows.y) * np.sqrt(rows.mass)
         for name, finite in zip(self.names, np.isfinite(errors).all(axis=1), strict=True):
             if not finite:

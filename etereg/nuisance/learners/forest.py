@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.learners.base import Learner, Model, Rows, Scaler, draw_seed
+from etereg.nuisance.learners.base import (
+    Learner,
+    Model,
+    Scaler,
+    TrainingRows,
+    draw_seed,
+    is_trivial,
+)
+from etereg.nuisance.learners.extremes import Ranks
 
 _BAG = 0.632  # the share of units that a bootstrap sample would hold
 
@@ -14,13 +22,18 @@ _BAG = 0.632  # the share of units that a bootstrap sample would hold
 @dataclass(frozen=True)
 class _Trees:
     trees: list[Any]
-    x_scaler: Scaler
+    x_scaler: Ranks
     y_scaler: Scaler
+    binary: bool = False
 
     def __call__(self, x: Array) -> Array:
         scaled = self.x_scaler(x)
         total: Any = sum(tree.predict(scaled).ravel() for tree in self.trees)
-        return self.y_scaler.restore(total / len(self.trees))
+        return self.restore(total / len(self.trees))
+
+    def restore(self, scaled: Array) -> Array:
+        means = self.y_scaler.restore(scaled)
+        return means.clip(0, 1) if self.binary else means
 
 
 @dataclass(frozen=True)
@@ -37,17 +50,25 @@ class Forest(Learner):
 
     name = "forest"
 
-    def _fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None) -> Model:
+    def _fit(
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
+    ) -> Model:
         return self.fit_validated(rows, rng, other_half, np.empty(0))[0]
 
     def fit_validated(
-        self, rows: Rows, rng: np.random.Generator, other_half: Rows | None, fold: Array
+        self,
+        rows: TrainingRows,
+        rng: np.random.Generator,
+        other_half: TrainingRows | None,
+        fold: Array,
     ) -> tuple[Model, Array]:
-        """Out-of-bag predictions are the forest's own cross-validation, so ``fold`` is unused."""
+        """Out-of-bag predictions are the forest's own cross-validation, in place of ``fold``."""
+        if is_trivial(rows):
+            return super().fit_validated(rows, rng, other_half, fold)
         from sklearn import config_context
         from sklearn.tree import DecisionTreeRegressor
 
-        x_scaler, y_scaler = Scaler.of(rows.x), Scaler.of(rows.y)
+        x_scaler, y_scaler = Ranks.of(rows.x), Scaler.of(rows.y)
         x, y = x_scaler(rows.x), y_scaler(rows.y).astype(float)
         units = np.unique(rows.units, return_inverse=True)[1]
         count = units.max() + 1
@@ -64,4 +85,5 @@ class Forest(Learner):
                 trees.append(grower.fit(x[bag], y[bag], weights, check_input=False).tree_)
                 total[~bag] += trees[-1].predict(x[~bag]).ravel()
                 votes += ~bag
-        return _Trees(trees, x_scaler, y_scaler), y_scaler.restore(total / np.maximum(votes, 1))
+        model = _Trees(trees, x_scaler, y_scaler, rows.binary)
+        return model, model.restore(total / np.maximum(votes, 1))

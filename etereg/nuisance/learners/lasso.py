@@ -4,92 +4,63 @@ On paired halves the kept columns are refitted with a light penalty, because the
 noise but not shrinkage. Elsewhere, as in the propensity, noise stays, and so does the shrinkage.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit, logit
 
 from etereg._typing import Array
 from etereg.nuisance.glm.algebra import LinearModels
-from etereg.nuisance.learners.base import INNER_FOLDS, Learner, Rows, Scaler
+from etereg.nuisance.learners.base import INNER_FOLDS, Learner, TrainingRows
 from etereg.nuisance.learners.linear import Linear
+from etereg.nuisance.learners.path import LassoPath
 
 _PATH = np.geomspace(1, 0.01, 16)  # as shares of the penalty that zeroes every slope
 _PATIENCE = 3
 _RELAXATION = 0.05  # the refit's share of the penalty; above zero, so that it always has a solution
+_ROUGH, _FINE = 0.15, 0.01  # Newton steps that count as the last: to compare penalties, and to fit
 
 
 class Lasso(Learner):
     name = "lasso"
 
-    def _fit(self, rows: Rows, rng: np.random.Generator, other_half: Rows | None) -> Linear:
+    def _fit(
+        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
+    ) -> Linear:
         from sklearn import config_context
 
-        x_scaler = Scaler.of(rows.x)
-        y_scaler = Scaler(np.array(0.0), np.array(1.0)) if rows.binary else Scaler.of(rows.y)
-        rows = replace(rows, x=x_scaler(rows.x).astype(float), y=y_scaler(rows.y).astype(float))
-        weights = rows.mass / rows.mass.sum()
-        largest = np.abs((weights * (rows.y - weights @ rows.y)) @ rows.x).max()
-        penalties = max(largest, 1e-12) * _PATH
         fold = rows.split(INNER_FOLDS, rng)
-        tests = [rows.take(fold == k) for k in np.unique(fold)]
-        paths = [_path(rows.take(fold != k), penalties) for k in np.unique(fold)]
-        fits, losses = [], []
+        order = np.argsort(fold, kind="stable")
+        rows = rows.take(order)
+        centre = rows.x.mean(axis=0)
+        spread = np.where(np.ptp(rows.x, axis=0) > 0, rows.x.std(axis=0), np.inf)
+        level, unit = (0.0, 1.0) if rows.binary else (rows.mean, rows.y.std())
+        scaled = replace(rows, x=(rows.x - centre) / spread, y=(rows.y - level) / unit)
         with config_context(skip_parameter_validation=True):
-            for fit, *inner in zip(_path(rows, penalties), *paths, strict=True):
-                fits.append(fit)
-                losses.append(sum(map(_loss, inner, tests)))
-                if len(losses) > np.argmin(losses) + _PATIENCE:
-                    break
-            best = int(np.argmin(losses))
-            intercept, slopes = fits[best]
-            kept = slopes != 0
-            if other_half is not None and kept.any():
-                relaxed = penalties[best] * np.array([1, _RELAXATION])
-                *_, (intercept, slopes[kept]) = _path(replace(rows, x=rows.x[:, kept]), relaxed)
-        slopes = y_scaler.spread * slopes / x_scaler.spread
-        intercept = y_scaler.restore(intercept) - slopes @ x_scaler.mean
+            coefs = _fit_scaled(scaled, np.bincount(fold), relax=other_half is not None)
+        slopes = unit * coefs[1:] / spread
+        intercept = level + unit * coefs[0] - slopes @ centre
         return Linear(LinearModels(np.array([intercept]), slopes[None], rows.binary))
 
 
-def _path(rows: Rows, penalties: Array) -> Iterator[tuple[Array, Array]]:
-    """Warm-started fits. The logistic ones reweight scikit-learn's least-squares solver.
+def _fit_scaled(rows: TrainingRows, fold_sizes: Array, relax: bool) -> Array:
+    """The intercept and the slopes."""
+    penalty, coefs = _cross_validate(LassoPath(rows, fold_sizes))
+    if not relax:
+        return LassoPath(rows, start=coefs).solve(penalty, _FINE)
+    kept = np.append(True, coefs[1:] != 0)
+    path = LassoPath(replace(rows, x=rows.x[:, kept[1:]]), start=coefs[kept])
+    coefs[kept] = path.solve(_RELAXATION * penalty, _FINE)
+    return coefs
 
-    Its logistic solvers either penalise the intercept or are many times slower.
-    """
-    from sklearn.linear_model import lasso_path
 
-    x, y, mass = rows.x, rows.y, rows.mass / rows.mass.mean()
-    mean = np.average(y, weights=mass)
-    intercept = logit(np.clip(mean, 1e-6, 1 - 1e-6)) if rows.binary else mean
-    slopes = np.zeros(x.shape[1])
+def _cross_validate(path: LassoPath) -> tuple[float, Array]:
+    """The penalty with the least held-out error, and the fit on all rows with it."""
+    penalties = path.largest_penalty() * _PATH
+    fits, errors = [], []
     for penalty in penalties:
-        for _ in range(20 if rows.binary else 1):
-            weights, target, index = mass, y, intercept + x @ slopes
-            if rows.binary:
-                fitted = expit(index)
-                curvature = np.maximum(fitted * (1 - fitted), 1e-3)
-                weights, target = mass * curvature, index + (y - fitted) / curvature
-            x_mean, level = weights @ x / weights.sum(), weights @ target / weights.sum()
-            root = np.sqrt(weights)
-            slopes = lasso_path(
-                np.asfortranarray((x - x_mean) * root[:, None]),
-                (target - level) * root,
-                alphas=np.array([penalty]),
-                coef_init=slopes.copy(),
-                precompute=False,
-                check_input=False,
-                tol=1e-3,
-                max_iter=5000,
-            )[1][:, 0]
-            intercept = level - x_mean @ slopes
-            if np.std(intercept + x @ slopes - index) < 0.02:
-                break
-        yield intercept, slopes
-
-
-def _loss(fit: tuple[Array, Array], rows: Rows) -> float:
-    index = fit[0] + rows.x @ fit[1]
-    errors = np.logaddexp(0, index) - rows.y * index if rows.binary else (rows.y - index) ** 2
-    return float(rows.mass @ errors)
+        fits.append(path.solve(penalty, _ROUGH))
+        errors.append(path.held_out_error())
+        if len(errors) > np.argmin(errors) + _PATIENCE:
+            break
+    best = int(np.argmin(errors))
+    return penalties[best], fits[best]
