@@ -1,5 +1,8 @@
 """The figures that several results share, and the diagnostics page."""
 
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,11 +10,25 @@ import pandas as pd
 
 from etereg.analyses import checks
 from etereg.analyses.fit import Fit
+from etereg.analyses.projection import average_effect
+from etereg.analyses.strength import wald_is_unreliable
 from etereg.reporting import plots, words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_ARM_COLOURS = {"treated": plots.BLUE, "control": plots.ORANGE}
+_DASHES = ("-", "--", "-.", ":")
+
+
+@dataclass(frozen=True)
+class ArmCurve:
+    """One arm's effect over the control, in a study of several."""
+
+    fit: Fit
+    curve: pd.DataFrame
+    groups: pd.DataFrame | None
 
 
 def curve_figure(
@@ -27,29 +44,74 @@ def curve_figure(
     style: dict[str, Any],
 ) -> "Figure":
     """The effect curve over score ``j``, or the two arms' curves."""
-    if "effect" not in frames:
-        looks = {"treated": {"color": plots.BLUE}, "control": {"color": plots.ORANGE, "ls": "--"}}
-        for arm, look in looks.items():
-            frame = frames[arm]
-            shade = band if arm == "control" else None
-            plots.draw_band(ax, frame["score"], frame, arm.capitalize(), shade, **(look | style))
-        ylabel = f"Mean of {fit.sample.outcome.name}"
-    else:
+    is_weak = _is_weak(fit, frames.values())
+    window = _window(fit, frames, is_weak)
+    if "effect" in frames:
         frame = frames["effect"]
-        plots.draw_band(ax, frame["score"], frame, style.pop("label", label), band, **style)
+        plots.draw_band(ax, frame["score"], frame, style.pop("label", label), band, window, **style)
         plots.draw_zero(ax)
-        ax.update_datalim([(frame["score"].iloc[0], 0.0)])
         ylabel = words.capital(words.effect_words(fit))
+    else:
+        for (arm, colour), dashes in zip(_ARM_COLOURS.items(), _DASHES, strict=False):
+            frame, look = frames[arm], {"color": colour, "ls": dashes}
+            shade = band if arm == "control" else None
+            plots.draw_band(
+                ax, frame["score"], frame, _arm(fit, arm), shade, window, **look | style
+            )
+        ylabel = words.capital(words.mean_words(fit))
     if groups is not None:
         plots.draw_points(ax, groups["score_mean"], groups, "Group effects")
     if distribution:
         plots.draw_distribution(ax, fit.estimator.t[j], fit.sample.weights)
-    held = " (other scores at their means)" if len(fit.scores) > 1 else ""
-    return plots.finish(ax, score_label(fit, j) + held, ylabel, legend="above")
+    _caution(ax, "Weak score" if is_weak else "", band, frames.values())
+    return plots.finish(ax, _varied_label(fit, j), ylabel, legend="above")
+
+
+def arms_figure(
+    ax: "Axes",
+    study: Fit,
+    j: int,
+    curves: Mapping[str, ArmCurve],
+    *,
+    band: str,
+    distribution: bool,
+    style: dict[str, Any],
+) -> "Figure":
+    """One effect curve for each arm of ``study``, over score ``j``."""
+    from matplotlib import cbook
+    from matplotlib.lines import Line2D
+
+    control, weak = study.sample.arms[0], []
+    style = cbook.normalize_kwargs(style, Line2D)
+    looks = zip(curves.items(), cycle(plots.PALETTE), cycle(_DASHES))
+    for k, ((arm, found), colour, dashes) in enumerate(looks):
+        frame, is_weak = found.curve, _is_weak(found.fit, [found.curve])
+        if is_weak:
+            weak.append(arm)
+        window = _window(found.fit, {"effect": frame}, is_weak)
+        name = plots.literal(f"{arm} versus {control}", 30)
+        look = {"color": colour, "linestyle": dashes} | style
+        plots.draw_band(ax, frame["score"], frame, look.pop("label", name), None, window, **look)
+        if found.groups is not None:
+            # Side by side, since arms that share a score have the same groups.
+            shift = 0.012 * np.ptp(frame["score"]) * (k - (len(curves) - 1) / 2)
+            plots.draw_points(ax, found.groups["score_mean"] + shift, found.groups, "", colour)
+    plots.draw_zero(ax)
+    ax.fill_between([], [], [], color=plots.GREY, alpha=0.18, lw=0, label=band)
+    if any(found.groups is not None for found in curves.values()):
+        ax.plot([], [], "o", ms=5, color=plots.GREY, label="Group effects")
+    if distribution:
+        scores = np.concatenate([found.fit.estimator.t[j] for found in curves.values()])
+        plots.draw_distribution(ax, scores, np.tile(study.sample.weights, len(curves)))
+    where = "" if len(weak) == len(curves) else f" for {', '.join(weak)}"
+    _caution(ax, f"Weak score{where}" if weak else "", band, [c.curve for c in curves.values()])
+    ylabel = words.capital(words.effect_words(study))
+    return plots.finish(ax, _varied_label(study, j), ylabel, legend="above")
 
 
 def score_label(fit: Fit, j: int = 0) -> str:
-    return words.capital(words.score_words(fit, fit.scores[j]))
+    text = words.score_words(fit, fit.scores[j])
+    return text if fit.sample.given_columns else words.capital(text)  # eGFR is not EGFR
 
 
 def diagnostics_figure(fit: Fit) -> "Figure":
@@ -60,42 +122,92 @@ def diagnostics_figure(fit: Fit) -> "Figure":
     )
     variables = list(dict.fromkeys(calibration["variable"]))
     rows = 1 + (len(variables) + 1) // 2
-    overlap, balance, *rest = plots.new_axes(rows, 2, (10, 4.2 * rows))
-    colours = {"treated": plots.BLUE, "control": plots.ORANGE}
+    with plots.panels(rows, 2, (10, 4.2 * rows)) as (overlap, balance, *rest):
+        _draw_balance(balance, fit)
+        for ax, name in zip(rest, variables, strict=False):
+            _draw_calibration(ax, fit, name, calibration[calibration["variable"] == name])
+        for ax in rest[len(variables) :]:
+            ax.remove()
+        return _draw_overlap(overlap, fit)
 
-    pi, z = checks.propensity(fit), fit.observed.z
+
+def _draw_overlap(ax: "Axes", fit: Fit) -> "Figure":
+    pi, weights = checks.propensity(fit), fit.sample.weights
     edges = np.linspace(max(pi.min() - 0.02, 0), min(pi.max() + 0.02, 1), 41)
-    for arm, colour in colours.items():
-        inside = z == (arm == "treated")
-        heights = np.histogram(pi[inside], edges, weights=fit.sample.weights[inside], density=True)[
-            0
-        ]
-        overlap.stairs(heights, edges, color=colour, lw=1.5, label=arm.capitalize())
-    overlap.set_title("Overlap", loc="left")
-    figure = plots.finish(overlap, f"Propensity of {fit.sample.treatment.name}", "Density")
+    for arm, colour in _ARM_COLOURS.items():
+        inside = fit.observed.z == checks.ARMS.index(arm)
+        heights, _ = np.histogram(pi[inside], edges, weights=weights[inside], density=True)
+        ax.stairs(heights, edges, color=colour, lw=1.5, label=_arm(fit, arm))
+    ax.set_title("Overlap", loc="left")
+    which = f" = {fit.sample.arms[1]}" if len(fit.sample.arms) > 2 else ""
+    return plots.finish(ax, f"Propensity of {words.treatment(fit)}{which}", "Density")
 
-    table = checks.balance(fit)
-    plots.draw_differences(balance, {"Unadjusted": table["before"], "Weighted": table["after"]})
-    balance.axvspan(-0.1, 0.1, color="#f3f3f3", zorder=0)
-    balance.set_title("Balance", loc="left")
-    plots.finish(balance, "Standardised difference, treated minus control")
 
-    for ax, name in zip(rest, variables, strict=False):
-        found = calibration[calibration["variable"] == name]
-        for arm, colour in colours.items():
-            bins = found[found["arm"] == arm]
-            ax.plot(
-                bins["predicted"],
-                bins["observed"],
-                "o-",
-                ms=4,
-                color=colour,
-                label=arm.capitalize(),
-            )
-        ends = [found["predicted"].min(), found["predicted"].max()]
-        ax.plot(ends, ends, color=plots.GREY, lw=0.8, ls="--", zorder=1)
-        ax.set_title(plots.literal(f"Calibration of {name}", 44), loc="left")
-        plots.finish(ax, "Predicted out of fold, by decile", "Observed")
-    for ax in rest[len(variables) :]:
-        ax.remove()
-    return figure
+def _draw_balance(ax: "Axes", fit: Fit) -> None:
+    table = checks.balance(fit).rename(index=lambda name: words.label(fit.sample, name))
+    plots.draw_differences(ax, {"Unadjusted": table["before"], "Weighted": table["after"]})
+    ax.axvspan(-0.1, 0.1, color="#f3f3f3", zorder=0)
+    ax.set_title("Balance", loc="left")
+    plots.finish(ax, "Standardised difference, treated minus control")
+
+
+def _draw_calibration(ax: "Axes", fit: Fit, name: str, found: pd.DataFrame) -> None:
+    for arm, colour in _ARM_COLOURS.items():
+        bins = found[found["arm"] == arm]
+        if len(bins):
+            label = _arm(fit, arm)
+            ax.plot(bins["predicted"], bins["observed"], "o-", ms=4, color=colour, label=label)
+    ends = [found["predicted"].min(), found["predicted"].max()]
+    ax.plot(ends, ends, color=plots.GREY, lw=0.8, ls="--", zorder=1)
+    ax.set_title(plots.literal(f"Calibration of {words.label(fit.sample, name)}", 44), loc="left")
+    plots.finish(ax, "Predicted out of fold, by decile", "Observed")
+
+
+def _arm(fit: Fit, role: str) -> str:
+    """The legend's name for the "treated" or the "control" arm."""
+    arms = fit.sample.arms
+    return role.capitalize() if len(arms) == 2 else plots.literal(arms[checks.ARMS.index(role)])
+
+
+def _varied_label(fit: Fit, j: int) -> str:
+    return score_label(fit, j) + (" (other scores at their means)" if len(fit.scores) > 1 else "")
+
+
+def _is_weak(fit: Fit, frames: Iterable[pd.DataFrame]) -> bool:
+    """Whether a weak score matters here. It does not for the flat line of a constant model."""
+    is_flat = all(len(frame) > 1 and np.ptp(frame["estimate"]) == 0 for frame in frames)
+    return not is_flat and wald_is_unreliable(fit)
+
+
+def _window(fit: Fit, frames: Mapping[str, pd.DataFrame], is_weak: bool) -> plots.Span | None:
+    """The range worth showing, where a wild curve or band would flatten everything else.
+
+    It holds ten standard errors around the average, which is room for the group effects, and
+    the curve as far as two standard deviations of the outcome.
+    """
+    if not (is_weak or any(map(_is_unbounded, frames.values()))):
+        return None
+    averages, spread, ends = average_effect(fit), fit.sample.outcome.values.std(), []
+    found = zip(("effect", "treated", "control"), averages.values, averages.std_err, strict=True)
+    for block, average, error in found:
+        if block in frames:
+            curve = frames[block]["estimate"].clip(average - 2 * spread, average + 2 * spread)
+            ends += [average - 10 * error, average + 10 * error, curve.min(), curve.max()]
+    return np.nanmin(ends), np.nanmax(ends)
+
+
+def _is_unbounded(frame: pd.DataFrame) -> bool:
+    return bool(np.isinf(frame[["lower", "upper"]]).any(axis=None))
+
+
+def _caution(ax: "Axes", weakness: str, band: str, frames: Iterable[pd.DataFrame]) -> None:
+    """Mark a weak score, and say what it means for the band that is drawn."""
+    if any(map(_is_unbounded, frames)):
+        problem = "the band is unbounded where it reaches the edge"
+    elif weakness and "robust" in band:
+        problem = "the band allows for it"
+    elif weakness:
+        problem = "this curve and its band are unreliable"
+    else:
+        return
+    plots.mark(ax, f"{weakness}: {problem}" if weakness else words.capital(problem))

@@ -1,4 +1,7 @@
-"""Draw frames on matplotlib axes. No global style is changed."""
+"""Draw frames on matplotlib axes.
+
+No global style is changed and no limit is fixed, so shared axes go on scaling to all their data.
+"""
 
 import textwrap
 from collections.abc import Iterator
@@ -9,18 +12,26 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
+from etereg.exceptions import EteError
+from etereg.reporting.notebook import show_once
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Span = tuple[float, float]
+
 # From the Okabe-Ito palette, which survives colour blindness and greyscale.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
+PALETTE = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+
+_STRIP = 0.12  # the share of the height that the score's histogram takes
 
 
 def literal(text: str, width: int = 64) -> str:
-    """Wrapped text that matplotlib will not read as mathematics."""
-    return textwrap.fill(text, width, break_long_words=False).replace("$", r"\$")
+    """Wrapped text that matplotlib will neither read as mathematics nor hide from a legend."""
+    wrapped = textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
+    return (" " if wrapped.startswith("_") else "") + wrapped.replace("$", r"\$")
 
 
 def new_axes(rows: int, columns: int, size: tuple[float, float]) -> list["Axes"]:
@@ -39,11 +50,18 @@ def one_axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes
 @contextmanager
 def canvas(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> Iterator["Axes"]:
     """The user's axes, or those of a new figure, which is closed if the drawing fails."""
-    if ax is not None:
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        with panels(1, 1, size) as (new,):
+            yield new
+    elif isinstance(ax, Axes):
         yield ax
-        return
-    with panels(1, 1, size) as (new,):
-        yield new
+    else:
+        raise EteError(
+            f"ax must be one matplotlib Axes, not {type(ax).__name__}. "
+            "Make one with figure, ax = plt.subplots(), or leave it out."
+        )
 
 
 @contextmanager
@@ -80,23 +98,70 @@ def finish(
             columnspacing=1.2,
         )
     figure: Any = ax.figure
-    return figure.figure  # the root, if the axes sit in a subfigure
+    root = figure.figure  # the axes may sit in a subfigure
+    show_once(root)
+    return root
+
+
+def include(ax: "Axes", x: Span | None = None, y: Span | None = None) -> None:
+    """Widen the view to hold these ranges, unless the user has fixed its limits."""
+    if x is not None:
+        ax.update_datalim([(end, 0.0) for end in x], updatey=False)
+    if y is not None:
+        ax.update_datalim([(0.0, end) for end in y], updatex=False)
+    ax.autoscale_view()
+
+
+def mark(ax: "Axes", text: str) -> None:
+    """A caution in the top corner, above what is drawn so far."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    shown = literal(text, max(int(14 * inches), 24))
+    earlier = [note for note in ax.texts if note.get_gid() == "caution"]
+    for note in earlier:
+        shown = note.get_text() if shown in note.get_text() else f"{note.get_text()}\n{shown}"
+        note.remove()
+    bottom, top = _shared_heights(ax)
+    include(ax, y=(top, top + (0.04 + 0.05 * len(shown.splitlines())) * (top - bottom)))
+    box = {"facecolor": "#fff4e5", "edgecolor": ORANGE, "linewidth": 0.6, "pad": 3}
+    place = {"transform": ax.transAxes, "va": "top", "in_layout": False, "zorder": 6}
+    ax.text(0.02, 0.975, shown, fontsize="small", bbox=box, gid="caution", **place)
 
 
 def draw_band(
-    ax: "Axes", x: Any, frame: pd.DataFrame, label: str, band: str | None, **style: Any
+    ax: "Axes",
+    x: Any,
+    frame: pd.DataFrame,
+    label: str,
+    band: str | None,
+    window: Span | None = None,
+    **style: Any,
 ) -> None:
+    """A curve with its band.
+
+    Only what lies within ``window`` sets the scale. An infinite limit runs to the edge.
+    """
     from matplotlib import cbook
     from matplotlib.lines import Line2D
 
+    x, values = np.asarray(x, dtype=float), frame[["estimate", "lower", "upper"]].to_numpy(float)
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+    if window is not None:
+        low, high = np.clip([np.nanmin(values), np.nanmax(values)], *window)
+    far = 1000 * (max(abs(low), abs(high)) or 1.0)
+    lower, upper = np.clip(values[:, 1:], -far, far).T
+
+    scale_before = ax.dataLim.frozen()
     style = {"color": BLUE, "label": label} | cbook.normalize_kwargs(style, Line2D)
     (line,) = ax.plot(x, frame["estimate"], **style)
-    colour = line.get_color()
-    ax.fill_between(x, frame["lower"], frame["upper"], color=colour, alpha=0.18, lw=0, label=band)
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.18, lw=0, label=band)
+    ax.dataLim.set(scale_before)
+    include(ax, x=(x.min(), x.max()), y=(low, high))
 
 
 def draw_zero(ax: "Axes", level: float = 0.0) -> None:
     ax.axhline(level, color=GREY, lw=0.8, ls="--", zorder=1)
+    include(ax, y=(level, level))
 
 
 def draw_points(ax: "Axes", x: Any, frame: pd.DataFrame, label: str, colour: str = ORANGE) -> None:
@@ -107,33 +172,33 @@ def draw_points(ax: "Axes", x: Any, frame: pd.DataFrame, label: str, colour: str
 
 def draw_distribution(ax: "Axes", scores: Array, weights: Array) -> None:
     """A histogram in a strip of its own below the curves."""
-    (left, right), (bottom, top) = ax.dataLim.intervalx, ax.dataLim.intervaly
+    left, right = ax.dataLim.intervalx
     if right - left <= 1e-9 * max(abs(left), abs(right)):
         return
+    bottom, top = _shared_heights(ax)
+    include(ax, y=(bottom - 1.1 * _STRIP * ((top - bottom) or 1.0), top))
     heights, edges = np.histogram(scores, 40, (left, right), weights=weights)
-    span = (top - bottom) or 1.0
-    ax.set_ylim(bottom - 0.22 * span, top + 0.05 * span)
-    ax.fill_between(
-        edges,
-        0.12 * np.append(heights, heights[-1]) / (heights.max() or 1.0),
-        step="post",
-        transform=ax.get_xaxis_transform(),
-        color="#cccccc",
-        lw=0,
-        label="Distribution of the score",
-    )
+    heights = _STRIP * np.append(heights, heights[-1]) / (heights.max() or 1.0)
+    style: dict[str, Any] = {"color": "#cccccc", "lw": 0, "label": "Distribution of the score"}
+    ax.fill_between(edges, heights, step="post", transform=ax.get_xaxis_transform(), **style)
 
 
 def draw_differences(ax: "Axes", series: dict[str, pd.Series], most: int = 25) -> None:
     """A dot plot of standardised differences, with the largest at the top."""
     first = next(iter(series.values()))
     order = np.argsort(first.abs().fillna(0).to_numpy(), kind="stable")[-most:]
-    rows = np.arange(len(order))
+    # On a categorical axis, plots that share it put each name in the same row.
+    names: list[str] = []
+    for name in first.index[order]:
+        shown = literal(textwrap.shorten(str(name), 90, placeholder="...") or " ", 90)
+        while shown in names:
+            shown = " " + shown
+        names.append(shown)
     styles: list[dict[str, Any]] = [{"color": BLUE}, {"color": ORANGE, "marker": "x"}]
     for (label, values), style in zip(series.items(), styles, strict=False):
-        ax.scatter(values.to_numpy()[order], rows, s=22, label=label, zorder=3, **style)
-    ax.set_yticks(rows, [literal(str(name), 200) for name in first.index[order]], fontsize="small")
-    ax.set_ylim(-0.7, len(rows) - 0.3)
+        ax.scatter(values.to_numpy(float)[order], names, s=22, label=label, zorder=3, **style)
+    include(ax, y=(-0.4, len(names) - 0.6))
+    ax.tick_params(axis="y", labelsize="small")
     ax.axvline(0, color=GREY, lw=0.8)
     ax.grid(axis="y", color="#eeeeee")
     if len(first) > most:
@@ -145,8 +210,9 @@ def draw_surface(ax: "Axes", x: Array, y: Array, values: Array, scores: Array, l
     reach = np.abs(values).max() or 1.0
     filled = ax.contourf(x, y, values, 12, cmap="RdBu", vmin=-reach, vmax=reach)
     shown = scores[:, :: max(1, scores.shape[1] // 1500)]
-    ax.scatter(shown[0], shown[1], s=3, color="black", alpha=0.3, lw=0)
-    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+    across, up = shown
+    inside = (x.min() <= across) & (across <= x.max()) & (y.min() <= up) & (up <= y.max())
+    ax.scatter(across[inside], up[inside], s=3, color="black", alpha=0.3, lw=0)
     ax.figure.colorbar(filled, ax=ax, label=literal(label, 44))
 
 
@@ -160,3 +226,10 @@ def draw_contours(ax: "Axes", x: Array, y: Array, values: Array, null: float) ->
 
 def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
+
+
+def _shared_heights(ax: "Axes") -> Span:
+    """The lowest and the highest value drawn on any axes that share this vertical scale."""
+    ends = np.array([each.dataLim.intervaly for each in ax.get_shared_y_axes().get_siblings(ax)])
+    drawn = ends[np.isfinite(ends)]
+    return (float(drawn.min()), float(drawn.max())) if drawn.size else (0.0, 0.0)

@@ -4,8 +4,6 @@ import base64
 import io
 import os
 import platform
-import shutil
-import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata, resources
@@ -13,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from etereg._version import __version__
-from etereg.exceptions import EteError
+from etereg.reporting.files import read_path, write_whole
 from etereg.reporting.summary import TextTable
 
 if TYPE_CHECKING:
@@ -47,14 +45,8 @@ def write_report(
     source = resources.files("etereg.reporting").joinpath("report.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     page = template.render(title=title, warnings=warnings, sections=sections, image=_image)
-    target = Path(path).expanduser()
-    try:
-        _replace(target.resolve(), page)
-    except OSError as error:
-        raise EteError(
-            f"Cannot write the report to {str(target)!r}: {error.strerror or error}. "
-            "Give a file name in a folder that exists and can be written to."
-        ) from error
+    target = read_path(path)
+    write_whole(target, "the report", lambda file: file.write(page.encode()))
     return target
 
 
@@ -78,18 +70,3 @@ def _image(draw: Callable[[], Any]) -> str:
     finally:
         plt.close(figure)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def _replace(target: Path, text: str) -> None:
-    """Write beside the target and rename, so that a failure leaves an existing file whole."""
-    draft = target.with_name(f".etereg-{uuid.uuid4().hex}")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)

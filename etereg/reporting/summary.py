@@ -1,31 +1,35 @@
-"""A statsmodels ``Summary`` in which the user's text stays text, in HTML and in LaTeX."""
+"""statsmodels' ``Summary`` and ``SimpleTable``, in which the user's text stays text."""
 
-import csv
-import html
-import io
-import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.table import Cell, SimpleTable
+
+from etereg.reporting.escape import to_html, to_latex, to_latex_cell
+from etereg.reporting.layout import Grid, csv_text, wrap
 
 WIDTH = 78
 
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
-    | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}", '"': r"\texttt{\char34}"}
-)
 
+class TextCell(Cell):
+    """A cell that escapes its content for the format asked for."""
 
-def latex(text: str) -> str:
-    return text.translate(_LATEX).replace("--", "-{}-")
+    def format(self, width: int, output_format: str = "txt", **options: Any) -> str:
+        escape = {"html": to_html, "latex": to_latex_cell}.get(output_format, str)
+        data = escape(self.data) if isinstance(self.data, str) else self.data
+        # A row added by insert() has no types, so its cells take those of their columns.
+        datatype = self.row.index(self) if self.datatype in (None, "data") else self.datatype
+        return Cell(data, datatype, self.row).format(width, output_format, **options)
 
 
 class TextTable(SimpleTable):
-    """Rows of text whose first ``labels`` columns are names, and the rest numbers."""
+    """Rows of text whose first ``labels`` columns are names, and the rest numbers.
+
+    The cells are the only copy of the content, so any change to them shows in every format.
+    """
+
+    wraps = False
 
     def __init__(
         self,
@@ -34,66 +38,47 @@ class TextTable(SimpleTable):
         caption: str = "",
         labels: int = 1,
     ) -> None:
-        self.header, self.body = list(header), [list(row) for row in rows]
-        self.caption, self.labels = caption, labels
-        super().__init__(self.body, self.header or None, title=caption or None)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.header, self.body, self.caption, self.labels)
+        self.labels = labels
+        columns = max(map(len, [header, *rows]))
+        super().__init__(
+            [list(row) for row in rows],
+            list(header) or None,
+            title=caption,
+            celltype=TextCell,
+            data_aligns="l" * labels + "r" * (columns - labels),
+            header_align="r",
+            txt_fmt={"colsep": "  "},
+            ltx_fmt={"replacements": {}},
+        )
 
     @property
-    def natural_width(self) -> int:
-        columns = zip(self.header, *self.body, strict=True)
-        return sum(max(map(len, column)) + 2 for column in columns) - 2
+    def grid(self) -> Grid:
+        """The present content, for a summary or a report to lay out."""
+        columns = max(map(len, self), default=0)
+        rows = [[*map(str, row), *[""] * (columns - len(row))] for row in self]
+        is_head = [getattr(row, "datatype", None) == "header" for row in self]
+        start = [*is_head, False].index(False)
+        return Grid(rows[:start], rows[start:], self.title or "", self.labels, self.wraps)
 
-    def as_text(self, width: int = 0, **options: Any) -> str:
-        widths = [max(map(len, column)) for column in zip(self.header, *self.body, strict=True)]
-        share, rest = divmod(max(width - self.natural_width, 0), len(widths))
-        widths = [w + share + rest * (j == 0) for j, w in enumerate(widths)]
-        aligns = "l" * self.labels + "r" * (len(widths) - self.labels)
-        layout: dict[str, Any] = {"colwidths": widths, "colsep": "  ", "data_aligns": aligns}
-        layout |= {"header_align": "r", "table_dec_above": None, "table_dec_below": None}
-        header = [h.ljust(widths[j]) if j < self.labels else h for j, h in enumerate(self.header)]
-        text = SimpleTable(self.body, header, txt_fmt=layout).as_text()
-        return f"{self.caption}\n{text}" if self.caption else text
+    def get_colwidths(self, output_format: str, **options: Any) -> list[int]:
+        """Each column's width. statsmodels would keep the widths from before a change."""
+        columns = max(map(len, self))
+        asked = options.get("colwidths") or 0
+        least = [asked] if isinstance(asked, int) else list(asked)
+        own = self.grid.widths if output_format in ("txt", "text") else [0] * columns
+        return [max(own[j], least[j % len(least)]) for j in range(columns)]
+
+    def as_csv(self, **options: Any) -> str:
+        """The header and the rows, quoted where CSV needs it. ``colsep`` is the delimiter."""
+        return csv_text((map(str, row) for row in self), options.get("colsep", ","))
 
     def as_html(self, **options: Any) -> str:
-        def row(cells: Sequence[str], head: bool) -> str:
-            parts = []
-            for j, cell in enumerate(cells):
-                tag, side = "th" if head or j == 0 else "td", "left" if j < self.labels else "right"
-                # Notebooks would typeset the text between two dollar signs of one element.
-                text = html.escape(cell).replace("$", "<span>$</span>")
-                parts.append(f'<{tag} style="text-align:{side}">{text}</{tag}>')
-            return f"<tr>{''.join(parts)}</tr>\n"
-
-        caption = f"<caption>{html.escape(self.caption)}</caption>\n" if self.caption else ""
-        head = f"<thead>{row(self.header, True)}</thead>\n" if self.header else ""
-        body = "".join(row(cells, False) for cells in self.body)
-        return f'<table class="simpletable">\n{caption}{head}<tbody>\n{body}</tbody></table>'
-
-    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        def row(cells: Sequence[str]) -> str:
-            numbers = [f"${c[0]}${c[1:]}" if c[:1] == "-" else c for c in map(latex, cells)]
-            return " & ".join(numbers) + r" \\"
-
-        count = len(self.body[0])
-        lines = [r"\toprule"]
-        if self.caption:
-            lines.append(rf"\multicolumn{{{count}}}{{l}}{{\textit{{{latex(self.caption)}}}}} \\")
-        lines += [row(self.header), r"\midrule"] if self.header else []
-        lines += [*map(row, self.body), r"\bottomrule"]
-        begin = r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + self._latex_columns() + "}"
-        return "\n".join([begin, *lines, r"\end{tabular*}"])
-
-    def _latex_columns(self) -> str:
-        return "l" * self.labels + "r" * (len(self.header) - self.labels)
+        """The table in HTML, with statsmodels' format options."""
+        raw, escaped = f"<caption>{self.title}", f"<caption>{to_html(self.title or '')}"
+        return super().as_html(**options).replace(raw, escaped, 1)
 
     def _repr_html_(self, **options: Any) -> str:
-        return self.as_html()
-
-    def _repr_latex_(self, center: bool = True, **options: Any) -> str:
-        return self.as_latex_tabular()
+        return self.as_html(**options) if options else self.grid.as_html()
 
 
 Table = TextTable
@@ -102,82 +87,81 @@ Table = TextTable
 class Facts(TextTable):
     """Labelled sentences, which wrap."""
 
-    natural_width = 0
+    wraps = True
 
     def __init__(self, facts: Sequence[Sequence[str]]) -> None:
         super().__init__([], facts, labels=2)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.body,)
-
-    def as_text(self, width: int = 0, **options: Any) -> str:
-        indent = max(len(label) for label, _ in self.body) + 3
-        return "\n".join(
-            _wrap(text, width or WIDTH, f"{label}:".ljust(indent)) for label, text in self.body
-        )
-
-    def _latex_columns(self) -> str:
-        return r"lp{0.76\linewidth}"
+    def as_text(self, **options: Any) -> str:
+        """The wrapped sentences; with statsmodels' format options, a plain table."""
+        return super().as_text(**options) if options else self.grid.as_text(WIDTH)
 
 
 class EteSummary(Summary):
-    """A title, tables and notes. Its LaTeX needs the booktabs package, as statsmodels' does."""
+    """A title, tables, warnings and notes. Any ``SimpleTable`` can be added to ``tables``."""
 
     def __init__(
         self,
         title: str,
-        tables: Sequence[TextTable],
+        tables: Sequence[SimpleTable],
         notes: Sequence[str] = (),
-        warnings: Iterable[Warning] = (),
+        warnings: Iterable[Warning | str] = (),
     ) -> None:
         super().__init__()
-        self.title, self.tables = title, list(tables)
-        self.notes = list(notes)
+        self.title, self.tables, self.notes = title, list(tables), list(notes)
         self.warnings = list(dict.fromkeys(map(str, warnings)))
 
     def as_text(self) -> str:
-        width = max(WIDTH, *(table.natural_width for table in self.tables))
+        """The summary as plain text."""
+        parts = self._parts()
+        width = max([WIDTH, *(part.natural_width for part in parts if isinstance(part, Grid))])
         lines = [self.title.center(width).rstrip(), "=" * width]
-        for table in self.tables:
-            lines += [table.as_text(width), "=" * width]
-        lines += [_wrap(note, width, mark) for mark, note in self._numbered()]
+        for part in parts:
+            lines += [
+                part.as_text(width) if isinstance(part, Grid) else part.as_text(),
+                "=" * width,
+            ]
+        lines += [wrap(note, width, mark) for mark, note in self._numbered()]
         return "\n".join([*lines, *filter(None, [self.extra_txt])])
 
     def as_html(self) -> str:
-        notes = [html.escape(note).replace("$", "<span>$</span>") for note in self._all_notes()]
-        parts = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
-        parts += [table.as_html() for table in self.tables]
-        parts += [f"<p><small>{'<br>'.join(notes)}</small></p>"] if notes else []
-        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+        """The summary as an HTML fragment."""
+        lines = [f"<p><strong>{to_html(self.title)}</strong></p>"]
+        lines += [part.as_html() for part in self._parts()]
+        if notes := self._all_notes():
+            lines.append(f"<p><small>{'<br>'.join(map(to_html, notes))}</small></p>")
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(lines) + "\n</div>"
 
     def as_latex(self) -> str:
-        parts = [rf"\textbf{{{latex(self.title)}}}", *(t.as_latex_tabular() for t in self.tables)]
-        body = "\n\\par\\medskip\n".join(parts)
-        notes = "".join(f"\\noindent {latex(note)}\\par\n" for note in self._all_notes())
+        """The summary in LaTeX. It needs the booktabs package, as statsmodels' does."""
+        tables = [
+            part.as_latex() if isinstance(part, Grid) else part.as_latex_tabular(center=False)
+            for part in self._parts()
+        ]
+        body = "\n\\par\\medskip\n".join([rf"\textbf{{{to_latex(self.title)}}}", *tables])
+        notes = "".join(f"\\noindent {to_latex(note)}\\par\n" for note in self._all_notes())
         start = r"\begin{center}\small\setlength{\tabcolsep}{3pt}"
         return f"{start}\n{body}\n\\end{{center}}\n{{\\footnotesize\n{notes}}}\n"
 
     def as_csv(self) -> str:
-        out = io.StringIO()
-        writer = csv.writer(out, lineterminator="\n")
+        """The tables and the notes as CSV, with an empty line after each table."""
+        tables = []
         for table in self.tables:
-            writer.writerows([*filter(None, [table.header]), *table.body, []])
-        writer.writerows([note] for note in self._all_notes())
-        return out.getvalue()
+            caption = [[table.title]] if isinstance(table, TextTable) and table.title else []
+            tables.append(csv_text(caption) + table.as_csv().rstrip("\n") + "\n\n")
+        return "".join(tables) + csv_text([note] for note in self._all_notes())
 
     def __repr__(self) -> str:
         return self.as_text()
 
-    def _all_notes(self) -> list[str]:
-        numbered = [mark + note for mark, note in self._numbered()]
-        return numbered + (self.extra_txt or "").splitlines()
+    def _parts(self) -> list[Grid | SimpleTable]:
+        """Our tables share one layout. Those that the user added keep their own formats."""
+        return [t.grid if isinstance(t, TextTable) else t for t in self.tables if len(t)]
 
     def _numbered(self) -> list[tuple[str, str]]:
         notes = [f"Warning: {warning}" for warning in self.warnings] + self.notes
         return [(f"[{k}] ", note) for k, note in enumerate(notes, 1)]
 
-
-def _wrap(text: str, width: int, lead: str) -> str:
-    return textwrap.fill(
-        text, width, initial_indent=lead, subsequent_indent=" " * len(lead), break_on_hyphens=False
-    )
+    def _all_notes(self) -> list[str]:
+        numbered = [mark + note for mark, note in self._numbered()]
+        return numbered + (self.extra_txt or "").splitlines()

@@ -1,15 +1,11 @@
-"""What all results share, and the members that statsmodels users expect."""
+"""Results with coefficients, and the members that statsmodels users expect of them."""
 
-import pickle
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NoReturn
 
-import cloudpickle
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.summary2 import summary_params
 
 from etereg._typing import Array
 from etereg.analyses.bands import interval_frame
@@ -19,41 +15,13 @@ from etereg.exceptions import EteError, listing
 from etereg.reporting import words
 from etereg.reporting.summary import EteSummary, Facts
 from etereg.reporting.tables import coefficient_table, statistics
+from etereg.results import equivalents
+from etereg.results.common import Results
+from etereg.results.maketables import TableHooks
+from etereg.results.restrictions import LinearTests, ModelNames
 
 
-class Results(ABC):
-    """Displays as its summary, and pickles even if a score or a model is a lambda."""
-
-    @abstractmethod
-    def summary(self) -> EteSummary: ...
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(self.__dict__)
-
-    def __setstate__(self, state: bytes) -> None:
-        self.__dict__.update(pickle.loads(state))
-
-
-@dataclass(frozen=True)
-class ModelNames:
-    """``res.model``, as statsmodels' tools read it."""
-
-    formula: str
-    endog_names: str
-    exog_names: list[str]
-
-    @property
-    def data(self) -> SimpleNamespace:
-        return SimpleNamespace(param_names=self.exog_names, cov_names=self.exog_names)
-
-
-class Coefficients(Results):
+class Coefficients(Results, LinearTests, TableHooks):
     """Named estimates with a joint covariance."""
 
     def __init__(self, fit: Fit, names: Sequence[str], estimate: Estimate) -> None:
@@ -103,10 +71,28 @@ class Coefficients(Results):
     def model(self) -> ModelNames:
         """The formula and the names, for tools such as ``summary_col``."""
         sample = self._fit.sample
-        return ModelNames(sample.formula, sample.outcome.name, list(self._names))
+        return ModelNames(sample.formula, words.outcome(self._fit), list(self._names))
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
-        """Confidence limits in columns 0 and 1, for all coefficients or for ``cols``."""
+        """Confidence limits in columns 0 and 1, for all coefficients or for ``cols``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        cols : name, position or list of them, optional
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
+        >>> res.conf_int(0.1, cols="effect:score").shape
+        (1, 2)
+        """
         frame = self._intervals(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
         return frame if cols is None else frame.iloc[self._positions(cols)]
 
@@ -118,7 +104,31 @@ class Coefficients(Results):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance of the estimates, or of linear combinations, as in statsmodels."""
+        """The covariance of the estimates, or of linear combinations, as in statsmodels.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Give ``r_matrix @ cov @ other.T``; ``other`` is ``r_matrix`` by default.
+        column : name, position or list of them, optional
+            Keep only these coefficients.
+        scale : float, optional
+            A factor for the covariance.
+        cov_p : array_like, optional
+            A covariance to use in place of the estimated one.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            A labelled frame, unless ``r_matrix`` or one ``column`` is given.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
+        >>> res.cov_params(column=["effect:Intercept", "effect:score"]).shape
+        (2, 2)
+        """
         at = None if column is None else self._positions(column)
         wanted = at[0] if at and np.ndim(column) == 0 else at
         cov = self._statsmodels().cov_params(r_matrix, wanted, scale, cov_p, other)
@@ -127,84 +137,54 @@ class Coefficients(Results):
         names = self._names if at is None else [self._names[j] for j in at]
         return pd.DataFrame(np.array(cov), index=names, columns=names)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test each linear restriction, given as in statsmodels: ``"effect:score = 0"``."""
-        matrix, constants = self._restrictions(r_matrix)
-        result = self._statsmodels().t_test((matrix, constants), cov_p, use_t and self.use_t)
-        exact = np.reshape(result.sd, np.shape(result.tvalue)) == 0
-        if exact.any():  # statsmodels would report t = 0 whatever the hypothesis
-            result.tvalue = result.statistic = np.where(exact, np.nan, result.tvalue)
-            result.pvalue = np.where(
-                np.reshape(exact, np.shape(result.pvalue)), np.nan, result.pvalue
-            )
-        return result
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test linear restrictions jointly, as in statsmodels."""
-        matrix, constants = self._restrictions(r_matrix)
-        if cov_p is None and invcov is None:
-            errors = self._estimate.linear(matrix).std_err[:, None]
-            if not errors.all():
-                raise EteError(
-                    "An exact coefficient has no sampling error: leave it out of the test."
-                )
-            # Unit variances keep statsmodels' rank check from dropping small-scale restrictions.
-            matrix, constants = matrix / errors, constants / errors
-        return self._statsmodels().wald_test(
-            (matrix, constants), cov_p, invcov, use_f, df_constraints, scalar=scalar
-        )
-
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
-        """`wald_test` in its F form."""
-        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
-
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row per estimate, with its standard error, test and interval."""
+        """One row per estimate, with its standard error, test and interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
+        >>> res.tidy().columns.tolist()
+        ['term', 'estimate', 'std_err', 'statistic', 'pvalue', 'lower', 'upper']
+        """
         frame = self._intervals(alpha)
         frame.insert(2, "statistic", self.tvalues)
         frame.insert(3, "pvalue", self.pvalues)
         return frame.rename_axis("term").reset_index()
 
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        limits = self.conf_int()
-        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
-        return pd.DataFrame(columns | {"ci95l": limits[0], "ci95u": limits[1]})
+    def get_robustcov_results(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not needed: the covariance is already robust, and ``cluster=`` is an option of the fit.
 
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._fit.sample.outcome.name
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of statsmodels' method.
 
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        kind = "sandwich" if self._fit.bootstrap is None else "bootstrap"
-        return {"se_type": kind, "cluster_var": self._fit.sample.option_names.get("cluster")}
+        Returns
+        -------
+        None
+            It always raises `EteError`, naming the call to use.
 
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"estimator": "Estimator", "score": "Score", "n_clusters": "Clusters"}
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> df = datasets.simulate(1000)
+        >>> ete("Y ~ Z | M ~ X1 + X2 + X3", df.assign(g=df.index // 5), cluster="g").cov_type
+        'sandwich, clustered by g (200 clusters)'
+        """
+        raise equivalents.explain(self, "get_robustcov_results")
 
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "score", "estimator"]
-
-    def __maketables_stat__(self, key: str) -> Any:
-        fit = self._fit
-        return {
-            "N": self.nobs,
-            "n_clusters": fit.sample.n_clusters,
-            "se_type": self.cov_type,
-            "estimator": fit.settings.estimator,
-            "score": ", ".join(score.kind for score in fit.scores),
-        }.get(key)
+    def _params_frame(self, alpha: float) -> pd.DataFrame:
+        return summary_params(self, alpha=alpha, use_t=self.use_t)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._names, copy=True)
@@ -219,28 +199,6 @@ class Coefficients(Results):
                 raise EteError(f"There is no {name!r} among {listing(self._names, 12)}.")
         return [self._names.index(c) if isinstance(c, str) else c for c in wanted]
 
-    def _restrictions(self, r_matrix: Any) -> tuple[Array, Array]:
-        from patsy import DesignInfo, PatsyError
-
-        try:
-            constraint = DesignInfo(self._names).linear_constraint(r_matrix)
-        except (PatsyError, ValueError) as error:
-            raise EteError(
-                f"Cannot read the restriction {r_matrix!r}: {str(error).splitlines()[0]}. "
-                f"The coefficients are {listing(self._names, 12)}."
-            ) from error
-        return constraint.coefs, constraint.constants
-
-    def _statsmodels(self) -> Any:
-        from statsmodels.base.model import LikelihoodModelResults
-
-        estimate = self._estimate
-        results = LikelihoodModelResults(
-            self.model, estimate.values, estimate.cov, use_t=self.use_t
-        )
-        results.df_resid = min(self.df_resid, 1e10)  # scipy's F distribution needs it finite
-        return results
-
 
 class Effect(Coefficients):
     """A single estimate, such as ``res.ate``. ``float(effect)`` is its value."""
@@ -250,17 +208,38 @@ class Effect(Coefficients):
 
     @property
     def estimate(self) -> float:
+        """The value."""
         return float(self._estimate.values[0])
 
     @property
     def std_err(self) -> float:
+        """Its standard error."""
         return float(self._estimate.std_err[0])
 
     @property
     def pvalue(self) -> float:
+        """The two-sided p-value for zero."""
         return float(self.pvalues.iloc[0])
 
     def summary(self, alpha: float = 0.05) -> EteSummary:
+        """The design and the estimate, as text, HTML or LaTeX.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels Summary
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
+        >>> res.ate.summary().tables[1].data[1][0]
+        'ATE'
+        """
         table = coefficient_table(self._names, self._estimate, alpha)
         return EteSummary(self._names[0], [Facts(words.design_facts(self._fit)), table])
 

@@ -20,7 +20,9 @@ _CAUTION = (
 )
 
 
-def write(res: Any, path: str | os.PathLike[str], alpha: float, q: int) -> Path:
+def write(
+    res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any = False
+) -> Path:
     """``res`` is an `ETEResults`, which imports this module."""
     fit, summary = res._fit, res.summary(alpha)
     design, *estimates = summary.tables

@@ -24,6 +24,9 @@ _NOT_A_COLUMN = r"""'[^']*'|"[^"]*"|\[T\.[^\]]*\]"""
 def label(sample: Sample, name: str) -> str:
     """A column's label. In a term, as ``log(pay)`` or ``site[T.a]``, each column gets its own."""
     labels = sample.labels or {}
+    for coded in (sample.outcome, *sample.pvs):
+        if coded.event is not None and coded.name == name and name not in labels:
+            return _event_words(sample, coded.event)
     if name in labels or not labels:
         return labels.get(name, name)
     columns = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
@@ -33,13 +36,16 @@ def label(sample: Sample, name: str) -> str:
 
 def variable(sample: Sample, coded: Coded) -> str:
     """The outcome, the treatment or a post-treatment variable."""
-    if coded.event is None or coded.name in (sample.labels or {}):
-        return label(sample, coded.name)
-    return _event_words(sample, coded.event)
+    return label(sample, coded.name)
 
 
 def outcome(fit: Fit) -> str:
     return variable(fit.sample, fit.sample.outcome)
+
+
+def mean_words(fit: Fit) -> str:
+    """The outcome's mean. A risk or a mean survival time is one already."""
+    return outcome(fit) if fit.sample.outcome.event else f"mean of {outcome(fit)}"
 
 
 def treatment(fit: Fit) -> str:

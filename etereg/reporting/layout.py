@@ -1,0 +1,117 @@
+"""Lay out a grid of text as the summaries show it: in plain text, HTML, LaTeX or CSV."""
+
+import csv
+import io
+import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from etereg.reporting.escape import to_html, to_latex, to_latex_cell
+
+_GAP = "  "
+_LATEX_LINE = 92  # characters of small type that fit the line of a LaTeX article
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of equal length, whose first ``labels`` columns are names and the rest numbers."""
+
+    head: list[list[str]]
+    body: list[list[str]]
+    caption: str
+    labels: int
+    wraps: bool  # each row is a label and a sentence
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self.head, *self.body, strict=True)]
+
+    @property
+    def natural_width(self) -> int:
+        """The width of the text without padding. Sentences need none, since they wrap."""
+        return 0 if self.wraps else len(_GAP.join(" " * width for width in self.widths))
+
+    def as_text(self, width: int) -> str:
+        lines = self._sentences(width) if self.wraps else self._columns(width)
+        return "\n".join([wrap(self.caption, width), *lines] if self.caption else lines)
+
+    def as_html(self) -> str:
+        def row(cells: list[str], is_head: bool) -> str:
+            parts = []
+            for j, cell in enumerate(cells):
+                tag = "th" if is_head or j == 0 else "td"
+                side = "left" if j < self.labels else "right"
+                parts.append(f'<{tag} style="text-align:{side}">{to_html(cell)}</{tag}>')
+            return f"<tr>{''.join(parts)}</tr>"
+
+        lines = ['<table class="simpletable">']
+        if self.caption:
+            lines.append(f"<caption>{to_html(self.caption)}</caption>")
+        if self.head:
+            lines += ["<thead>", *(row(cells, True) for cells in self.head), "</thead>"]
+        lines += ["<tbody>", *(row(cells, False) for cells in self.body), "</tbody></table>"]
+        return "\n".join(lines)
+
+    def as_latex(self) -> str:
+        def row(cells: list[str]) -> str:
+            return " & ".join(map(to_latex_cell, cells)) + r" \tabularnewline"
+
+        columns = r"@{\extracolsep{\fill}}" + self._latex_columns() + "@{}"
+        lines = [rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}", r"\toprule"]
+        if self.caption:
+            span = rf"\multicolumn{{{len(self.widths)}}}{{@{{}}p{{\linewidth}}@{{}}}}"
+            lines.append(rf"{span}{{\textit{{{to_latex(self.caption)}}}}} \\")
+        if self.head:
+            lines += [*map(row, self.head), r"\midrule"]
+        return "\n".join([*lines, *map(row, self.body), r"\bottomrule", r"\end{tabular*}"])
+
+    def _sentences(self, width: int) -> list[str]:
+        rows = self.head + self.body
+        indent = max((len(label) for label, *_ in rows), default=0) + 3
+        return [wrap(" ".join(text), width, f"{label}:".ljust(indent)) for label, *text in rows]
+
+    def _columns(self, width: int) -> list[str]:
+        widths = self.widths
+        share, rest = divmod(max(width - self.natural_width, 0), len(widths))
+        widths = [own + share for own in widths]
+        widths[0] += rest
+
+        def row(cells: list[str]) -> str:
+            return _GAP.join(
+                cell.ljust(widths[j]) if j < self.labels else cell.rjust(widths[j])
+                for j, cell in enumerate(cells)
+            )
+
+        head = [row(cells) for cells in self.head]
+        rule = ["-" * len(head[0])] if head else []
+        return [*head, *rule, *map(row, self.body)]
+
+    def _latex_columns(self) -> str:
+        first, *others = self.widths
+        if self.wraps:
+            return r"p{0.2\linewidth}" + rf"p{{{0.76 / len(others):.2f}\linewidth}}" * len(others)
+        columns = "l" * self.labels + "r" * (len(self.widths) - self.labels)
+        if self.natural_width <= _LATEX_LINE:
+            return columns
+        # Long names wrap in the room that the numbers leave.
+        room = max(1 - (self.natural_width - first) / _LATEX_LINE, 0.15)
+        return rf"p{{{room:.2f}\linewidth}}" + columns[1:]
+
+
+def wrap(text: str, width: int, lead: str = "") -> str:
+    """Fill ``text`` after ``lead``, breaking at spaces only, so that no name is cut."""
+    filled = textwrap.fill(
+        text,
+        width,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return filled or lead.rstrip()
+
+
+def csv_text(rows: Iterable[Iterable[str]], delimiter: str = ",") -> str:
+    out = io.StringIO()
+    csv.writer(out, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return out.getvalue()

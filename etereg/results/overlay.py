@@ -1,0 +1,54 @@
+"""The figure of a study with several arms: one effect curve for each."""
+
+from typing import TYPE_CHECKING, Any
+
+from etereg.reporting import plots
+from etereg.reporting.figures import ArmCurve, arms_figure
+from etereg.results.groups import requested_groups
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def plot_arms(
+    res: Any,
+    ax: "Axes | None",
+    *,
+    at: Any,
+    alpha: float,
+    band: str,
+    score: str | None,
+    groups: bool | int,
+    distribution: bool,
+    style: dict[str, Any],
+) -> "Figure":
+    """``res`` is a `MultiArmResults`, which imports this module. Each score gets a panel."""
+    study = res._fit
+    names = study.score_names if score is None and ax is None else [score]
+
+    def curve(arm: Any, name: str | None) -> ArmCurve:
+        fit, frame = res[arm]._fit, res[arm].curve(at, alpha, band, score=name)
+        found = requested_groups(fit.only(name), groups)
+        return ArmCurve(
+            fit, frame.sort_values("score"), None if found is None else found.tidy(alpha)
+        )
+
+    def draw(panel: "Axes", name: str | None) -> "Figure":
+        return arms_figure(
+            panel,
+            study,
+            study.position(name),
+            {str(arm): curve(arm, name) for arm in res.arms},
+            band=f"{plots.confidence(alpha)} {band} bands",
+            distribution=distribution,
+            style=style,
+        )
+
+    if len(names) == 1:
+        with plots.canvas(ax, (6.4, 4.6)) as panel:
+            return draw(panel, names[0])
+    with plots.panels(1, len(names), (4.8 * len(names), 4.6)) as panels:
+        for panel, name in zip(panels, names, strict=True):
+            figure = draw(panel, name)
+        return figure

@@ -1,0 +1,109 @@
+"""Save and load results.
+
+Results pickle as their format's number and their attributes, which cloudpickle packs so that
+lambdas survive. Older formats are read in `migration`.
+"""
+
+import copyreg
+import io
+import os
+import pickle
+from typing import IO, Any, TypeAlias
+
+import cloudpickle
+
+from etereg._version import __version__
+from etereg.exceptions import EteError
+from etereg.reporting.files import read_path, write_whole
+
+FORMAT = 2  # raise it, and extend `migration`, whenever a pickled class changes
+
+Destination: TypeAlias = str | os.PathLike[str] | IO[bytes]
+
+
+def save(results: Any, path: Destination) -> None:
+    data = pickle.dumps(results, pickle.HIGHEST_PROTOCOL)
+    if hasattr(path, "write"):
+        path.write(data)
+    else:
+        write_whole(read_path(path), "the results", lambda file: file.write(data))
+
+
+def load(path: Destination) -> Any:
+    """Read results that ``save()`` or ``pickle`` wrote, in this or an earlier etereg.
+
+    Opening a pickle can run any code, so load only files that you trust. The versions of numpy,
+    pandas and the learners' libraries should be those that wrote the file.
+
+    Parameters
+    ----------
+    path : str, path or binary file
+
+    Returns
+    -------
+    results
+        Of the kind that was saved, with every analysis still available.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from etereg import datasets, ete, load
+    >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.save(pathlib.Path(folder, "fit.pickle"))
+    ...     again = load(pathlib.Path(folder, "fit.pickle"))
+    >>> again.groups().params.equals(res.groups().params)
+    True
+    """
+    name = "the file" if hasattr(path, "read") else repr(str(read_path(path)))
+    try:
+        data = path.read() if hasattr(path, "read") else read_path(path).read_bytes()
+    except OSError as error:
+        raise EteError(f"Cannot read {name}: {error.strerror or error}.") from error
+    try:
+        return pickle.loads(data)
+    except (EteError, MemoryError):
+        raise
+    except Exception as error:
+        raise EteError(
+            f"Cannot load results from {name}: {type(error).__name__}: {error}. Either save() did "
+            "not write it, it is damaged, or it needs packages or versions that are not installed."
+        ) from error
+
+
+def pack(results: Any, base: type) -> tuple[int, str, bytes]:
+    """The state of ``results``. Instances of ``base`` within it share its one copy of the fit."""
+
+    class Packer(cloudpickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            if isinstance(part, base):
+                return copyreg.__newobj__, (type(part),), vars(part)  # type: ignore[attr-defined]
+            return super().reducer_override(part)
+
+    packed = io.BytesIO()
+    try:
+        Packer(packed).dump(vars(results))
+    except (pickle.PicklingError, TypeError) as error:
+        raise EteError(
+            f"These results cannot be pickled: {error}. A learner, a score or a function in the "
+            "formula holds such an object. Keep the fit's nuisances, and refit with nuisances=."
+        ) from error
+    return FORMAT, __version__, packed.getvalue()
+
+
+def unpack(results: Any, state: Any) -> None:
+    """Give ``results`` the state that any version up to this one packed."""
+    if isinstance(state, dict):  # within other results
+        vars(results).update(state)
+    elif isinstance(state, bytes):  # the first format had no number
+        from etereg.results import migration
+
+        migration.restore(results, state)
+    else:
+        number, version, packed, *_ = state
+        if number > FORMAT:
+            raise EteError(
+                f"These results were saved by etereg {version}, in a newer format than etereg "
+                f"{__version__} can read. Upgrade etereg."
+            )
+        vars(results).update(pickle.loads(packed))
