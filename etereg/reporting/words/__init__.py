@@ -3,6 +3,7 @@
 from etereg.reporting.words.facts import (
     covariance_words,
     design_facts,
+    learner_words,
     model_words,
     option_words,
     sample_facts,
@@ -32,6 +33,7 @@ __all__ = [
     "design_facts",
     "effect_words",
     "label",
+    "learner_words",
     "mean_words",
     "methods",
     "model_words",
