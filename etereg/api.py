@@ -6,25 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, Literal, TypeAlias
 
-import numpy as np
-
 from etereg._typing import Array
-from etereg.analyses.fit import Fit, scores_for
 from etereg.design.arrays import formula_for
 from etereg.design.build import DataOptions, build_sample
 from etereg.design.memory import DEFAULT_LIMIT, explaining_exhaustion
-from etereg.design.sample import Sample
 from etereg.design.table import Table
 from etereg.estimation.models import WorkingModel, choose_models
 from etereg.exceptions import EteError, emit, suggest
-from etereg.nuisance.bootstrap import bootstrap
-from etereg.nuisance.crossfit import CrossFit, cross_fit
-from etereg.nuisance.fitting import FOLDS, stream
-from etereg.nuisance.folds import fewest_units, given_folds, random_folds
-from etereg.nuisance.frame import from_frame
-from etereg.nuisance.training import build_training
 from etereg.options import FitOptions
-from etereg.parallel import Runner, threads_for
+from etereg.parallel import threads_for
+from etereg.pipeline import fit_study
 from etereg.results.ete import ETEResults
 
 _Score: TypeAlias = str | Callable[[Array, Array], Any]
@@ -42,7 +33,7 @@ def ete(
     propensity: Any = None,
     clip: float = 0.01,
     folds: Any = 10,
-    repeats: int = 1,
+    repeats: int | Literal["auto"] = 1,
     seed: int | None = 0,
     n_boot: int = 1000,
     cluster: Any = None,
@@ -163,7 +154,8 @@ class ETE:
             raise EteError("fit() no longer sees the table: pass the labels, as in folds=df['f'].")
         with explaining_exhaustion(), threads_for(*self._sample.covariates.matrix.shape):
             chosen = replace(self._options, **options)
-            return ETEResults(_fit(self._sample, chosen), choose_models(chosen.model))
+            (fit,) = fit_study(self._sample, chosen)
+            return ETEResults(fit, choose_models(chosen.model))
 
     def __repr__(self) -> str:
         return f"<ETE: {self._sample.formula}, {self._sample.nobs:,} rows>"
@@ -189,45 +181,6 @@ class ETE:
         if isinstance(folds, str):
             self._options = replace(self._options, folds=table[folds])
         emit(self._sample.warnings)
-
-
-def _fit(sample: Sample, options: FitOptions) -> Fit:
-    scores, settings = scores_for(sample, options.score), options.settings
-    if options.nuisances is not None:
-        given = CrossFit(from_frame(options.nuisances, sample, settings.clip))
-        return Fit(sample, settings, None, given, given, None, scores)
-
-    training, folds = build_training(sample, options.learner), _folds(sample, options)
-    with Runner(options.n_jobs, options.progress) as runner:
-
-        def run(labels: list[Array]) -> CrossFit:
-            noise, known = options.estimator == "eif-bc", sample.propensity
-            return cross_fit(training, labels, known, settings.clip, noise, options.seed, runner)
-
-        crossfit = held_out = run(folds)
-        if folds[0].max() == 0:
-            count = min(10, fewest_units(sample))
-            held_out = run([random_folds(sample, count, stream(options.seed, FOLDS, 0))])
-        draws = None
-        if options.estimator == "moment":
-            draws = bootstrap(training, options.n_boot, options.seed, sample.memory_limit, runner)
-    return Fit(sample, settings, training, crossfit, held_out, draws, scores)
-
-
-def _folds(sample: Sample, options: FitOptions) -> list[Array]:
-    if options.estimator == "moment" or (options.counts_folds and options.folds == 1):
-        folds = [np.zeros(sample.nobs, dtype=np.intp)]
-    elif options.counts_folds:
-        streams = (stream(options.seed, FOLDS, repeat) for repeat in range(options.repeats))
-        folds = [random_folds(sample, options.folds, rng) for rng in streams]
-    else:
-        folds = [given_folds(sample, options.folds)]
-    if options.estimator == "eif-bc" and folds[0].max() == 0:
-        raise EteError(
-            "estimator='eif-bc' measures the noise of the nuisances across folds, so it needs at "
-            "least two. Use more folds, or estimator='eif' with folds=1."
-        )
-    return folds
 
 
 def _caller_scope() -> Mapping[str, Any]:

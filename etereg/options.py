@@ -10,6 +10,7 @@ from etereg.analyses.fit import Settings
 from etereg.estimation.estimator import METHODS
 from etereg.estimation.models import choose_models
 from etereg.exceptions import EteError, check_between, check_choice, check_count
+from etereg.nuisance.folds import MOST_FOLDS
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class FitOptions:
     learner: Any = "glm"
     clip: float = 0.01
     folds: Any = 10
-    repeats: int = 1
+    repeats: int | str = 1
     seed: Any = 0
     n_boot: int = 1000
     nuisances: Any = None
@@ -33,13 +34,21 @@ class FitOptions:
         check_choice("estimator", self.estimator, METHODS)
         choose_models(self.model)
         check_between("clip", self.clip, 0, 0.5, "[)")
-        check_count("repeats", self.repeats, 1)
+        if isinstance(self.repeats, str):
+            check_choice("repeats", self.repeats, ["auto"], " or a whole number")
+        else:
+            check_count("repeats", self.repeats, 1)
         check_count("n_boot", self.n_boot, 2)
         if self.seed is None:  # drawn here, so that the summary can report it
             object.__setattr__(self, "seed", int(np.random.default_rng().integers(2**31)))
         check_count("seed", self.seed, 0)
         if self.counts_folds:
             check_count("folds", self.folds, 1)
+            if self.folds > MOST_FOLDS:
+                raise EteError(
+                    f"folds={self.folds} is above the limit of {MOST_FOLDS:,}. More than 10 or 20 "
+                    "gain little; use repeats= to lessen the effect of the split."
+                )
         if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
             raise EteError(f"n_jobs must be None or a non-zero whole number, not {self.n_jobs!r}.")
         if self.progress not in (None, True, False):
@@ -49,8 +58,7 @@ class FitOptions:
                 "estimator='moment' refits the nuisances in each bootstrap draw, so it cannot use "
                 "nuisances=. Choose another estimator."
             )
-        random = self.counts_folds and self.folds > 1 and self.estimator != "moment"
-        if self.repeats > 1 and not random and self.nuisances is None:
+        if self.repeats != 1 and not self.splits_at_random and self.nuisances is None:
             raise EteError(
                 "repeats needs random splits, and there are none with folds=1, with fold labels "
                 "or with estimator='moment'. Leave repeats at 1."
@@ -60,6 +68,10 @@ class FitOptions:
     def counts_folds(self) -> bool:
         """Whether ``folds`` is a count rather than labels."""
         return not hasattr(self.folds, "__len__")
+
+    @property
+    def splits_at_random(self) -> bool:
+        return self.counts_folds and self.folds > 1 and self.estimator != "moment"
 
     @property
     def settings(self) -> Settings:

@@ -1,5 +1,6 @@
 """One sample with its nuisances and scores: what every analysis starts from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,14 +9,18 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
+from etereg.design.coding import Coded
 from etereg.design.sample import Sample
 from etereg.estimation.estimator import Estimator
 from etereg.estimation.expansion import Observed
 from etereg.estimation.scores import Score, choose_scores
 from etereg.exceptions import EteError, check_choice, listing
 from etereg.nuisance.bootstrap import Bootstrap
-from etereg.nuisance.crossfit import CrossFit
+from etereg.nuisance.crossfit import cross_fit
+from etereg.nuisance.frame import to_frame
+from etereg.nuisance.learned import CrossFit
 from etereg.nuisance.training import Training
+from etereg.parallel import Runner
 
 _ROWS_PER_PATTERN = 20  # from here on, the covariates count as discrete
 
@@ -43,6 +48,9 @@ class Fit:
     held_out: CrossFit
     bootstrap: Bootstrap | None
     scores: tuple[Score, ...]
+    study: Sample | None = None  # with several arms, the sample in the codes that training uses
+    arm: int = 1  # the treated arm's code there
+    completed: Mapping[str, Array] | None = None  # the completion's columns of ``res.nuisances``
 
     @cached_property
     def observed(self) -> Observed:
@@ -94,6 +102,20 @@ class Fit:
     def is_corrected(self) -> bool:
         return self.settings.estimator == "eif-bc" and self.crossfit.repeats[0].noise is not None
 
+    def nuisance_frame(self) -> pd.DataFrame:
+        """All that ``nuisances=`` needs to reproduce this fit."""
+        return to_frame(self.crossfit.repeats, self.sample, self.completed)
+
+    def cross_fit_again(self, training: Training) -> CrossFit:
+        """The nuisances of a variant of ``self.training``, on the same folds."""
+        settings, known = self.settings, (self.study or self.sample).propensity
+        folds = [nuisances.fold for nuisances in self.crossfit.repeats]
+        with Runner(settings.n_jobs, settings.progress) as runner:
+            found = cross_fit(
+                training, folds, known, settings.clip, self.is_corrected, settings.seed, runner
+            )
+        return found[self.arm]
+
     def with_score(self, option: Any) -> "Fit":
         return replace(self, scores=scores_for(self.sample, option))
 
@@ -125,7 +147,52 @@ class Fit:
 
 def scores_for(sample: Sample, option: Any) -> tuple[Score, ...]:
     names, indicator = [pv.name for pv in sample.pvs], [pv.is_indicator for pv in sample.pvs]
-    return choose_scores(option, names, indicator)
+    scores = choose_scores(option, names, indicator, given=bool(sample.given_columns))
+    for score in scores:
+        pv = sample.pvs[score.pv]
+        for arm in set(score.arms) & set(pv.unrecorded_arms):
+            raise EteError(_unrecorded_words(sample, pv, score, arm))
+    return scores
+
+
+def _unrecorded_words(sample: Sample, pv: Coded, score: Score, arm: int) -> str:
+    where = f"arm {sample.arms[arm]!r}"
+    if len(sample.arms) == 2:
+        where = f"the {('control', 'treated')[arm]} arm"
+    remedy = "Record it there"
+    if 1 - arm not in pv.unrecorded_arms:
+        remedy = f"Use score='s{1 - arm}', which needs only the other arm"
+    return (
+        f"{pv.name!r} is not recorded in {where}, which the score {score.kind!r} needs. {remedy}. "
+        "Or, if it is zero there by design, as when controls cannot get the treatment, fill it "
+        "with 0 in that arm."
+    )
+
+
+def contrast_sample(study: Sample, arm: int) -> Sample:
+    """The same rows, with ``arm`` recoded as the treated one by a swap with arm 1."""
+    if len(study.arms) == 2:
+        return study
+    swap = np.arange(len(study.arms))
+    swap[[1, arm]] = arm, 1
+
+    def recoded(variable: Coded) -> Coded:
+        unrecorded = tuple(sorted(int(swap[a]) for a in variable.unrecorded_arms))
+        return replace(variable, unrecorded_arms=unrecorded)
+
+    treatment = replace(
+        study.treatment,
+        values=swap[study.treatment.values.astype(np.intp)].astype(float),
+        coding=f"treated = {study.arms[arm]}, control = {study.arms[0]}",
+    )
+    return replace(
+        study,
+        treatment=treatment,
+        pvs=tuple(map(recoded, study.pvs)),
+        propensity=None if study.propensity is None else study.propensity[swap],
+        arms=tuple(study.arms[a] for a in swap),
+        contrasts=(1,),
+    )
 
 
 def quantiles(values: Array, weights: Array, levels: Any) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class _Plan:
     starts: dict[str, Array]  # the logistic fits on all rows
     seed: int
     sizes: list[int]  # draws per batch; they depend on the data alone, never on n_jobs
+    clusters: Array | None = None  # if they are not the training's units
 
     def __sizeof__(self) -> int:
         return self.training.__sizeof__()
@@ -38,13 +40,15 @@ class _Plan:
     def counts(self, batch: int) -> Array:
         """How often each row is in each draw. A draw that misses an arm is drawn again."""
         training, size = self.training, self.sizes[batch]
-        units, rng = int(training.units.max()) + 1, stream(self.seed, DRAWS, batch)
-        counts, redo = np.empty((size, len(training.units))), np.arange(size)
+        codes = training.units if self.clusters is None else self.clusters
+        units, rng = int(codes.max()) + 1, stream(self.seed, DRAWS, batch)
+        in_arms = np.equal.outer(training.arm, training.fitted_arms).astype(float)
+        counts, redo = np.empty((size, len(codes))), np.arange(size)
         while len(redo):
             picks = rng.integers(units, size=(len(redo), units), dtype=np.int32)
             tally = np.array([np.bincount(draw, minlength=units) for draw in picks])
-            counts[redo] = tally if units == len(training.units) else tally[:, training.units]
-            redo = np.flatnonzero((counts @ training.arm) * (counts @ (1 - training.arm)) == 0)
+            counts[redo] = tally if units == len(codes) else tally[:, codes]
+            redo = np.flatnonzero((counts @ in_arms == 0).any(axis=1))
         return counts
 
     def weights(self, counts: Array) -> Array:
@@ -57,22 +61,27 @@ class Bootstrap:
 
     _plan: _Plan
     _batches: list[dict[str, LinearModels | Array]]
+    arm: int = 1  # the one that is compared with the control
 
     def __iter__(self) -> Iterator[Draws]:
-        training = self._plan.training
         for batch, fits in enumerate(self._batches):
-            values = {
-                key: training.regressions[key].target.restore(
-                    fit(training.x) if isinstance(fit, LinearModels) else fit
-                )
-                for key, fit in fits.items()
-            }
-            stacked = np.array([[values[key] for key in keys] for keys in training.slots])
-            weights = self._plan.weights(self._plan.counts(batch))
-            yield Draws(weights, stacked[:, :-1], stacked[:, -1])
+            h, mu = zip(*(self._predictions(fits, arm) for arm in (0, self.arm)), strict=True)
+            yield Draws(self._plan.weights(self._plan.counts(batch)), np.array(h), np.array(mu))
+
+    def _predictions(self, fits: dict[str, LinearModels | Array], arm: int) -> tuple[Any, Array]:
+        training, values = self._plan.training, {}
+        for key in set(training.slots[arm]):
+            fit, target = fits[key], training.regressions[key].target
+            values[key] = target.restore(fit(training.x) if isinstance(fit, LinearModels) else fit)
+        mu = values[training.outcome_key(arm)]
+        if training.given is not None:
+            return [np.broadcast_to(score, mu.shape) for score in training.given], mu
+        return [values[key] for key in training.pv_keys(arm)], mu
 
 
-def bootstrap(training: Training, draws: int, seed: int, limit: float, runner: Runner) -> Bootstrap:
+def bootstrap(
+    training: Training, clusters: Array | None, draws: int, seed: int, limit: float, runner: Runner
+) -> Bootstrap:
     """Resample rows, or whole clusters, and refit."""
     n, width = training.x.shape
     fitted = [r for r in training.regressions.values() if r.arm is not None]
@@ -82,7 +91,7 @@ def bootstrap(training: Training, draws: int, seed: int, limit: float, runner: R
     size = 1 if stored else int(np.clip(min(2**21 // n, 2**22 // (width + 1) ** 2), 1, 50))
     sizes = [min(size, draws - done) for done in range(0, draws, size)]
     whitener = Whitener.of(training.x) if stored < len(fitted) else None
-    plan = _Plan(training, whitener, _full_fits(training, whitener), seed, sizes)
+    plan = _Plan(training, whitener, _full_fits(training, whitener), seed, sizes, clusters)
     return Bootstrap(plan, runner.map(_fit_batch, plan, range(len(sizes))))
 
 

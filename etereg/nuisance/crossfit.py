@@ -1,51 +1,20 @@
-"""Cross-fit the nuisances, and measure their estimation noise."""
+"""Cross-fit the nuisances: decide which fits are needed, and run them."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from etereg._typing import Array
 from etereg.exceptions import DataWarning, EteError, EteWarning, FitWarning
-from etereg.nuisance.fitting import FoldFit, FoldTask, Splits, fit_fold, fit_glms, predict
-from etereg.nuisance.glm.algebra import Whitener, chunks
+from etereg.nuisance.assembly import JACKKNIFE, PAIRED_HALVES, FoldModels, SplitFits, assemble
+from etereg.nuisance.fitting import FoldFit, FoldTask, Splits, fit_fold, predict
+from etereg.nuisance.glm.algebra import Whitener
+from etereg.nuisance.glm_fits import GlmFits, fit_glms
+from etereg.nuisance.learned import CrossFit, PVModel
 from etereg.nuisance.learners.ensemble import Ensemble
-from etereg.nuisance.nuisances import Nuisances
-from etereg.nuisance.training import Target, Training
+from etereg.nuisance.training import Training
 from etereg.parallel import Runner
-
-FoldModels = Callable[[Array], Array]  # one row of predictions per model
-
-
-@dataclass(frozen=True)
-class PVModel:
-    """Predicts a post-treatment variable in one arm by the mean of all its fold models."""
-
-    target: Target
-    members: list[FoldModels]
-
-    def __call__(self, x: Array) -> Array:
-        means = [models(x).mean(axis=0) for models in self.members]
-        return self.target.restore(np.mean(means, axis=0))
-
-
-@dataclass(frozen=True)
-class CrossFit:
-    """The nuisances of each repeat, and what was learned on the way."""
-
-    repeats: tuple[Nuisances, ...]
-    pv_models: tuple[list[PVModel], ...] = ()  # by arm; empty for the user's own nuisances
-    learners: dict[str, str] = field(default_factory=dict)  # by role
-    noise_method: str = ""
-    ensemble_weights: dict[str, dict[str, float]] = field(default_factory=dict)
-    warnings: tuple[EteWarning, ...] = ()
-    facts: tuple[tuple[str, str], ...] = ()  # labelled sentences on what was done, for the summary
-
-    def predict(self, x: Array) -> Array:
-        """``h`` for new rows."""
-        return np.array([[model(x) for model in models] for models in self.pv_models])
 
 
 def cross_fit(
@@ -56,19 +25,15 @@ def cross_fit(
     want_noise: bool,
     seed: int,
     runner: Runner,
-) -> CrossFit:
-    """Fit every regression on every split.
-
-    The noise of GLMs comes free, by the fold jackknife. Other learners need paired halves, which
-    are used only if ``want_noise``. An arm's regressions share one method, since their noise
-    covariance is needed.
-    """
-    regressions = training.regressions
-    in_arms = [key for key, regression in regressions.items() if regression.arm is not None]
-    crossed = folds[0].max() > 0
-    jackknife = crossed and all(regressions[key].learner.parametric for key in in_arms)
-    halves = crossed and want_noise and not jackknife
-    halved = set(in_arms if halves else ())
+    first: int = 0,
+) -> dict[int, CrossFit]:
+    """Fit every regression on the splits from ``first`` on; one result for each treated arm."""
+    regressions, repeats = training.regressions, range(first, len(folds))
+    method = _noise_method(training, folds[0], want_noise)
+    in_arms = {key for key, regression in regressions.items() if regression.arm is not None}
+    halved = in_arms if method == PAIRED_HALVES else set()
+    pv_keys = {key for key, regression in regressions.items() if regression.role == "pv"}
+    kept = in_arms if method == JACKKNIFE else pv_keys
     glm_keys = [key for key, r in regressions.items() if r.is_glm and key not in halved]
     notes: list[EteWarning] = []
     whitener = None
@@ -77,103 +42,77 @@ def cross_fit(
         _check_support(training, folds[0], whitener.width, halved, notes)
     splits = Splits(training, folds, whitener, glm_keys, seed)
 
-    def keeps(key: str) -> bool:
-        return regressions[key].role == "pv" or (jackknife and key in in_arms)
-
+    glms = _fit_glms(splits, repeats, runner)
     tasks = [
-        FoldTask(repeat, k, key, key in halved, keeps(key))
-        for repeat, fold in enumerate(folds)
-        for k in range(fold.max() + 1)
+        FoldTask(repeat, k, key, key in halved, key in kept)
+        for repeat in repeats
+        for k in range(folds[repeat].max() + 1)
         for key in regressions
         if key not in glm_keys
     ]
-    models: list[dict[str, FoldModels]] = _fit_glms(splits, runner)
-    fits: list[dict[str, list[FoldFit]]] = [defaultdict(list) for _ in folds]
+    others: dict[int, dict[str, list[FoldFit]]] = {repeat: defaultdict(list) for repeat in repeats}
+    every = []
     for task, fit in zip(tasks, runner.map(fit_fold, splits, tasks), strict=True):
-        fits[task.repeat][task.key].append(fit)
-    for repeat, found in enumerate(fits):
-        for key in filter(keeps, found):
-            members = [model for fit in found[key] for model in fit.models]
-            models[repeat][key] = partial(predict, members, regression=regressions[key])
-
-    method = "fold jackknife" if jackknife else "paired halves" if halves else ""
-    every = [(key, fit) for found in fits for key in found for fit in found[key]]
+        others[task.repeat][task.key].append(fit)
+        every.append((task.key, fit))
     notes += map(FitWarning, sorted({text for _, fit in every for text in fit.complaints})[:3])
-    learners: dict[str, dict[str, None]] = defaultdict(dict)
-    for regression in regressions.values():
-        learners[regression.role][regression.learner.name] = None
-    return CrossFit(
-        repeats=tuple(
-            _assemble(training, *split, method, known, clip)
-            for split in zip(folds, models, fits, strict=True)
-        ),
-        pv_models=tuple(
-            [
-                PVModel(regressions[key].target, [found[key] for found in models])
-                for key in keys[:-1]
-            ]
-            for keys in training.slots
-        ),
-        learners={role: ", ".join(names) for role, names in learners.items()},
-        noise_method=method,
-        ensemble_weights=_ensemble_weights(training, every),
-        warnings=tuple(notes),
-    )
+
+    fits = [
+        _gather(training, folds[repeat], found, others[repeat], kept)
+        for repeat, found in zip(repeats, glms, strict=True)
+    ]
+    nuisances = [assemble(training, split, method, known, clip) for split in fits]
+    weights = _ensemble_weights(training, every)
+    return {
+        arm: CrossFit(
+            repeats=tuple(by_arm[arm] for by_arm in nuisances),
+            pv_models=(_pv_models(training, fits, 0), _pv_models(training, fits, arm)),
+            learners=training.learner_names,
+            noise_method=method,
+            ensemble_weights=training.of_contrast(weights, arm),
+            warnings=tuple(notes),
+        )
+        for arm in nuisances[0]
+    }
 
 
-def _fit_glms(splits: Splits, runner: Runner) -> list[dict[str, FoldModels]]:
-    repeats = range(len(splits.folds))
+def _noise_method(training: Training, fold: Array, want_noise: bool) -> str:
+    """The noise of GLMs comes free. Other learners need paired halves, so only if it is wanted.
+
+    An arm's regressions share one method, since their noise covariance is needed.
+    """
+    if fold.max() == 0 or training.given is not None:
+        return ""
+    if all(r.learner.parametric for r in training.regressions.values() if r.arm is not None):
+        return JACKKNIFE
+    return PAIRED_HALVES if want_noise else ""
+
+
+def _fit_glms(splits: Splits, repeats: range, runner: Runner) -> list[GlmFits]:
     if not splits.glm_keys:
-        return [{} for _ in repeats]
+        return [GlmFits({}) for _ in repeats]
     if len(repeats) > 1:
-        return [dict(found) for found in runner.map(fit_glms, splits, repeats)]
+        return runner.map(fit_glms, splits, repeats)
     runner.expect(len(splits.glm_keys))  # a lone task gains nothing from a worker
-    return [dict(fit_glms(splits, 0, runner.advance))]
+    return [fit_glms(splits, repeats[0], runner.advance)]
 
 
-def _assemble(
-    training: Training,
-    fold: Array,
-    models: dict[str, FoldModels],
-    fits: dict[str, list[FoldFit]],
-    method: str,
-    known: Array | None,
-    clip: float,
-) -> Nuisances:
-    """Each row's out-of-fold predictions, and the products of their noise deviations."""
-    n, width = training.x.shape
-    pvs = len(training.slots[0]) - 1
-    from_folds = {key: _scatter(found, fold) for key, found in fits.items()}
-    means = {key: np.empty(n) for key in training.regressions}
-    noise = np.empty((2, pvs, pvs + 1, n)) if method else None
-    for rows in chunks(0, n, width):
-        x, own = training.x[rows], (fold[rows], np.arange(rows.stop - rows.start))
-        deviations = {}
-        for key, regression in training.regressions.items():
-            jackknifed = method == "fold jackknife" and regression.arm is not None
-            if key in from_folds and not jackknifed:
-                both = regression.target.restore(from_folds[key][:, rows])
-                means[key][rows] = both.mean(axis=0)
-                deviations[key] = (both[:1] - both[-1:]) / 2
-            elif jackknifed:
-                each = regression.target.restore(models[key](x))
-                means[key][rows] = each[own]
-                each -= each.mean(axis=0)
-                deviations[key] = each
-            else:
-                means[key][rows] = regression.target.restore(models[key](x)[own])
-        if noise is not None:
-            for arm, keys in enumerate(training.slots):
-                for j, k in np.ndindex(pvs, pvs + 1):
-                    first, second = deviations[keys[j]], deviations[keys[k]]
-                    noise[arm, j, k, rows] = np.einsum("kn,kn->n", first, second)
-    return Nuisances(
-        pi=means["pi"].clip(clip, 1 - clip) if known is None else known,
-        h=np.array([[means[key] for key in keys[:-1]] for keys in training.slots]),
-        mu=np.array([means[keys[-1]] for keys in training.slots]),
-        fold=fold,
-        noise=noise,
-    )
+def _gather(
+    training: Training, fold: Array, glms: GlmFits, others: dict[str, list[FoldFit]], kept: set[str]
+) -> SplitFits:
+    models: dict[str, FoldModels] = dict(glms.models)
+    for key in kept & others.keys():
+        members = [model for fit in others[key] for model in fit.models]
+        models[key] = partial(predict, members, regression=training.regressions[key])
+    held_out = {key: _scatter(fits, fold) for key, fits in others.items()}
+    return SplitFits(fold, models, held_out, glms.propensities)
+
+
+def _pv_models(training: Training, fits: list[SplitFits], arm: int) -> list[PVModel]:
+    return [
+        PVModel(training.regressions[key].target, [split.models[key] for split in fits])
+        for key in training.pv_keys(arm)
+    ]
 
 
 def _scatter(fits: list[FoldFit], fold: Array) -> Array:

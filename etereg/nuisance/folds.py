@@ -6,8 +6,13 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
+from etereg.design.memory import check_memory, design_bytes
 from etereg.design.sample import Sample
 from etereg.exceptions import EteError, show
+from etereg.nuisance.layout import Layout
+
+MOST_FOLDS = 2**14
+_MOST_LABELS = 200  # more than that are likely an ID column
 
 
 def deal(strata: Array, units: Array | None, parts: int, rng: np.random.Generator) -> Array:
@@ -23,26 +28,39 @@ def deal(strata: Array, units: Array | None, parts: int, rng: np.random.Generato
     return labels
 
 
-def fewest_units(sample: Sample) -> int:
-    """The number of rows, or clusters, in the smaller arm."""
-    arms = [sample.treatment.values == z for z in (0, 1)]
-    if sample.clusters is None:
+def fewest_units(sample: Sample, layout: Layout) -> int:
+    """The number of rows, or of the units that stay whole, in the smallest arm."""
+    arms = [sample.treatment.values == z for z in (0, *sample.contrasts)]
+    if layout.units is None:
         return int(min(arm.sum() for arm in arms))
-    return int(min(np.count_nonzero(np.bincount(sample.clusters[arm])) for arm in arms))
+    return int(min(np.count_nonzero(np.bincount(layout.units[arm])) for arm in arms))
 
 
-def random_folds(sample: Sample, count: int, rng: np.random.Generator) -> Array:
-    fewest = fewest_units(sample)
-    unit = "rows" if sample.clusters is None else "clusters"
+def check_fold_count(sample: Sample, layout: Layout, count: int) -> None:
+    """Refuse more folds than the data, or the memory limit, allow."""
+    fewest, arm = fewest_units(sample, layout), "smaller" if len(sample.arms) == 2 else "smallest"
+    unit = "rows" if layout.units is None else "blocks" if sample.clusters is None else "clusters"
     if fewest < 4:
-        raise EteError(f"The smaller arm has only {fewest} {unit}, too few to fit and to validate.")
-    if count > (sample.n_clusters or fewest):
-        have = f"There are {sample.n_clusters}" if sample.n_clusters else None
-        raise EteError(
-            f"{have or f'The smaller arm has {fewest}'} {unit}, too few for {count} folds. "
-            f"Use folds={fewest} or fewer."
-        )
-    return deal(sample.treatment.values.astype(np.int8), sample.clusters, count, rng)
+        raise EteError(f"The {arm} arm has only {fewest} {unit}, too few to fit and to validate.")
+    units = fewest if layout.units is None else int(layout.units.max()) + 1
+    if count > units:
+        have = f"The {arm} arm has {units}" if layout.units is None else f"There are {units}"
+        raise EteError(f"{have} {unit}, too few for {count} folds. Use folds={fewest} or fewer.")
+    # Each fold has its own Gram matrices, and predicts a few thousand rows at a time.
+    rows, columns = sample.covariates.matrix.shape
+    per_fold = 8.0 * (5 * min(rows, columns) ** 2 + 8 * min(rows, 4096))
+    if count > 10:  # the design's own estimate allows for ten
+        needed = design_bytes(rows, columns) + (count - 10) * per_fold
+        check_memory(needed, sample.memory_limit, f"A fit with {count:,} folds", "Use fewer folds")
+
+
+def random_folds(sample: Sample, layout: Layout, count: int, rng: np.random.Generator) -> Array:
+    """Folds that share out each arm, and each of the layout's strata within it."""
+    key = sample.treatment.values.astype(np.int8)
+    if layout.strata is not None:
+        places = rng.permutation(layout.strata.max() + 1)
+        key = key * np.intp(len(places)) + places[layout.strata]
+    return deal(key, layout.units, count, rng)
 
 
 def given_folds(sample: Sample, labels: Any) -> Array:
@@ -50,17 +68,14 @@ def given_folds(sample: Sample, labels: Any) -> Array:
     codes, found = pd.factorize(sample.rows.select(labels, "folds"), sort=True)
     if (codes < 0).any():
         raise EteError(f"folds has no label for {(codes < 0).sum()} of the rows used.")
-    if sample.clusters is not None:
-        pairs = np.unique(sample.clusters * len(found) + codes)
-        if len(pairs) > (sample.n_clusters or 0):
-            raise EteError("folds splits a cluster. Give all rows of a cluster the same label.")
-    for z, arm in enumerate(("control", "treated")):
+    for z in (0, *sample.contrasts):
         sizes = np.bincount(codes[sample.treatment.values == z], minlength=len(found))
         if len(found) > 1 and sizes.sum() - sizes.max() < 2:
+            arm = ("control", "treated")[z] if len(sample.arms) == 2 else repr(sample.arms[z])
             raise EteError(
                 f"Fold {show(found[int(sizes.argmax())])} holds nearly all {arm} rows, which "
                 "leaves none to train on. Spread each arm over the folds."
             )
-    if len(found) > 200:
-        raise EteError(f"folds has {len(found)} distinct labels. Use at most 200 folds.")
+    if len(found) > _MOST_LABELS:
+        raise EteError(f"folds has {len(found)} distinct labels. Use at most {_MOST_LABELS} folds.")
     return codes

@@ -1,6 +1,6 @@
 """The arrays that workers fit on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from etereg._typing import Array
 from etereg.design.coding import Coded
 from etereg.design.sample import Sample
 from etereg.exceptions import EteError
+from etereg.nuisance.layout import Layout
 from etereg.nuisance.learners.base import Learner, Rows
 from etereg.nuisance.learners.choose import choose_learners
 from etereg.nuisance.learners.linear import GLM
@@ -27,6 +28,8 @@ class Target:
     @classmethod
     def of(cls, variable: Coded) -> "Target":
         values = variable.values
+        if variable.is_completed_indicator:
+            return cls(variable.name, values, True)
         low, high = values.min(), values.max()
         if ((values == low) | (values == high)).all():
             return cls(variable.name, (values == high).astype(float), True, low, high - low)
@@ -47,6 +50,7 @@ class Regression:
     target: Target
     arm: int | None
     learner: Learner
+    arm_label: str = ""  # where there are several arms
 
     @property
     def is_glm(self) -> bool:
@@ -54,8 +58,10 @@ class Regression:
 
     @property
     def title(self) -> str:
-        arm = {None: "", 0: " among the controls", 1: " among the treated"}[self.arm]
-        return f"the {self.role} model of {self.target.name!r}{arm}"
+        title = f"the {self.role} model of {self.target.name!r}"
+        if self.arm_label:
+            return f"{title} in arm {self.arm_label!r}"
+        return title + {None: "", 0: " among the controls", 1: " among the treated"}[self.arm]
 
 
 @dataclass(frozen=True)
@@ -65,20 +71,73 @@ class Training:
     x: Array
     arm: Array
     weights: Array | None  # None if they are all equal
-    units: Array  # the cluster of each row, or its position
+    units: Array  # rows with the same code are never split between training and validation
     regressions: dict[str, Regression]
-    slots: tuple[list[str], list[str]]  # per arm, the regression of each PV and then the outcome
+    slots: tuple[list[str], ...]  # per arm, the key of each PV and then the outcome; may be empty
+    propensity_x: Array | None = None  # if more of its levels are pooled than in ``x``
+    given: Array | None = None  # (J, n): scores that were measured, and so need no regression
 
     def __sizeof__(self) -> int:
         # joblib's Dask back end sends an argument once, not per task, only if it looks large.
         return 2048 + self.x.nbytes
 
+    @property
+    def fitted_arms(self) -> list[int]:
+        """The control, and the arms that are compared with it."""
+        return [arm for arm, keys in enumerate(self.slots) if keys]
+
+    @property
+    def propensity_keys(self) -> list[str]:
+        """One key for two arms, and otherwise one for each arm; none if it is known."""
+        return [key for key, regression in self.regressions.items() if regression.arm is None]
+
+    @property
+    def learner_names(self) -> dict[str, str]:
+        """The learners of each role, in words."""
+        names: dict[str, list[str]] = {}
+        for regression in self.regressions.values():
+            names.setdefault(regression.role, []).append(regression.learner.name)
+        return {role: ", ".join(dict.fromkeys(found)) for role, found in names.items()}
+
+    def of_contrast(self, by_key: dict[str, Any], arm: int) -> dict[str, Any]:
+        """The entries that concern ``arm`` or the control, under the keys of a two-arm study."""
+        names = {key: key for key in ["pi", "pi0", *self.slots[0]]} | {f"pi{arm}": "pi"}
+        names |= {key: key.replace(str(arm), "1", 1) for key in self.slots[arm]}
+        return {names[key]: value for key, value in by_key.items() if key in names}
+
+    def without(self, columns: Array) -> "Training":
+        """With a mask of columns zeroed, not removed, so that a pipeline still finds them."""
+        other = None if self.propensity_x is None else self.propensity_x * ~columns
+        return replace(self, x=self.x * ~columns, propensity_x=other)
+
+    def with_pv(self, variable: Coded) -> "Training":
+        """With another variable as the only PV, under the PVs' learner or else the outcome's."""
+        regressions = {key: self.regressions[key] for key in self.propensity_keys}
+        slots: tuple[list[str], ...] = tuple([] for _ in self.slots)
+        for arm in self.fitted_arms:
+            template, outcome = self.slots[arm][0], self.regressions[self.outcome_key(arm)]
+            pv = replace(self.regressions[template], role="pv", target=Target.of(variable))
+            _check_learner(pv, self.weights is not None)
+            slots[arm].extend([f"h{arm}", f"mu{arm}"])
+            regressions |= {f"h{arm}": pv, f"mu{arm}": replace(outcome, role="outcome")}
+        return replace(self, regressions=regressions, slots=slots, given=None)
+
+    def pv_keys(self, arm: int) -> list[str]:
+        return self.slots[arm][:-1]
+
+    def outcome_key(self, arm: int) -> str:
+        return self.slots[arm][-1]
+
+    def matrix(self, regression: Regression) -> Array:
+        """The covariates as this regression sees them."""
+        if regression.arm is None and self.propensity_x is not None:
+            return self.propensity_x
+        return self.x
+
     def rows(self, regression: Regression, chosen: Array) -> Rows:
         weights = None if self.weights is None else self.weights[chosen]
-        target = regression.target
-        return Rows(
-            self.x[chosen], target.values[chosen], weights, self.units[chosen], target.binary
-        )
+        x, target = self.matrix(regression), regression.target
+        return Rows(x[chosen], target.values[chosen], weights, self.units[chosen], target.binary)
 
     def in_arm(self, regression: Regression) -> Array:
         arm = regression.arm
@@ -89,44 +148,73 @@ def pv_key(arm: int, name: str, several: bool) -> str:
     return f"h{arm}[{name}]" if several else f"h{arm}"
 
 
-def build_training(sample: Sample, learner_option: Any) -> Training:
-    """List the regressions. An outcome that is also a PV, with the same learner, is fitted once."""
+def build_training(sample: Sample, layout: Layout, learner_option: Any) -> Training:
+    """List the regressions of a complete sample."""
+    is_given = bool(sample.given_columns)
     targets = {
-        "propensity": [Target.of(sample.treatment)] if sample.propensity is None else [],
-        "pv": [Target.of(pv) for pv in sample.pvs],
+        "propensity": [] if sample.propensity is not None else _arm_targets(sample),
+        "pv": [] if is_given else [Target.of(pv) for pv in sample.pvs],
         "outcome": [Target.of(sample.outcome)],
     }
     binary = {role: [target.binary for target in found] for role, found in targets.items()}
     learners = choose_learners(learner_option, binary, sample.covariates.names)
+    tasks = {role: list(zip(targets[role], learners[role], strict=True)) for role in targets}
+
     regressions = {}
-    for target, learner in zip(targets["propensity"], learners["propensity"], strict=True):
-        regressions["pi"] = Regression("propensity", target, None, learner)
-    slots: tuple[list[str], list[str]] = ([], [])
-    for arm in (1, 0):
-        outcome = Regression("outcome", targets["outcome"][0], arm, learners["outcome"][0])
-        outcome_key = f"mu{arm}"
-        for pv, target, learner in zip(sample.pvs, targets["pv"], learners["pv"], strict=True):
-            key = pv_key(arm, pv.name, len(sample.pvs) > 1)
-            regressions[key] = Regression("pv", target, arm, learner)
-            slots[arm].append(key)
-            if learner is outcome.learner and np.array_equal(pv.values, sample.outcome.values):
-                outcome_key = key
-        regressions.setdefault(outcome_key, outcome)
-        slots[arm].append(outcome_key)
+    for arm, (target, learner) in enumerate(tasks["propensity"]):
+        key = "pi" if len(sample.arms) == 2 else f"pi{arm}"
+        regressions[key] = Regression("propensity", target, None, learner)
+    slots: tuple[list[str], ...] = tuple([] for _ in sample.arms)
+    for arm in (*sample.contrasts, 0):
+        found = _arm_regressions(sample, arm, tasks["pv"], *tasks["outcome"][0])
+        slots[arm].extend(key for key, _ in found)
+        for key, regression in found:
+            regressions.setdefault(key, regression)
+
     weighted = bool(np.ptp(sample.weights))
     for regression in regressions.values():
-        target = regression.target
-        problem = regression.learner.check(target.values, target.binary, weighted)
-        if problem:
-            raise EteError(
-                f"Cannot fit the {regression.role} model of {target.name!r}: {problem} for it, "
-                f"as in learner={{{regression.role!r}: ...}}."
-            )
+        _check_learner(regression, weighted)
+    matrix = sample.covariates.matrix
+    x, propensity_x = layout.pooling(matrix), None
+    if sample.propensity is None and layout.propensity_pooling.merges:
+        propensity_x = layout.propensity_pooling(matrix)
     return Training(
-        x=sample.covariates.matrix,
+        x=x,
         arm=sample.treatment.values.astype(np.int8),
         weights=sample.weights if weighted else None,
-        units=np.arange(sample.nobs) if sample.clusters is None else sample.clusters,
+        units=np.arange(sample.nobs) if layout.units is None else layout.units,
         regressions=regressions,
         slots=slots,
+        propensity_x=propensity_x,
+        given=np.array([pv.values for pv in sample.pvs]) if is_given else None,
     )
+
+
+def _arm_targets(sample: Sample) -> list[Target]:
+    treatment = sample.treatment
+    arms = [1] if len(sample.arms) == 2 else range(len(sample.arms))
+    return [Target(treatment.name, (treatment.values == arm).astype(float), True) for arm in arms]
+
+
+def _arm_regressions(
+    sample: Sample, arm: int, pvs: list[tuple[Target, Learner]], outcome: Target, learner: Learner
+) -> list[tuple[str, Regression]]:
+    """Each PV and then the outcome, which shares the key of a PV that is the same regression."""
+    label = sample.arms[arm] if len(sample.arms) > 2 else ""
+    found, outcome_key = [], f"mu{arm}"
+    for pv, (target, pv_learner) in zip(sample.pvs, pvs, strict=False):  # none if they are given
+        key = pv_key(arm, pv.name, len(pvs) > 1)
+        found.append((key, Regression("pv", target, arm, pv_learner, label)))
+        if pv_learner is learner and np.array_equal(pv.values, sample.outcome.values):
+            outcome_key = key
+    return [*found, (outcome_key, Regression("outcome", outcome, arm, learner, label))]
+
+
+def _check_learner(regression: Regression, weighted: bool) -> None:
+    target = regression.target
+    problem = regression.learner.check(target.values, target.binary, weighted)
+    if problem:
+        raise EteError(
+            f"Cannot fit the {regression.role} model of {target.name!r}: {problem} for it, "
+            f"as in learner={{{regression.role!r}: ...}}."
+        )

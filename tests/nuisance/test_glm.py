@@ -32,6 +32,7 @@ def test_nuisances_equal_statsmodels(n, noise, folds, weighted):
         assert_allclose(res.nuisances[name], expected, rtol=0, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore::etereg.OverlapWarning")
 @pytest.mark.parametrize("awkward", [False, True])
 def test_many_dummies_take_the_sparse_path_to_the_same_fit(awkward, monkeypatch):
     frame, rng = Design(weighted=True).draw(6000, 0), np.random.default_rng(0)

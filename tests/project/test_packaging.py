@@ -16,7 +16,8 @@ from etereg.options import FitOptions
 from tests.helpers import ROOT
 
 LAYERS = ["_typing", "_version", "exceptions", "parallel", "datasets", "design", "nuisance"]
-LAYERS += ["estimation", "analyses", "reporting", "results", "options", "api"]
+LAYERS += ["completion", "estimation", "analyses", "reporting", "results", "options"]
+LAYERS += ["pipeline", "api"]
 
 
 def run(*command, **options):

@@ -82,7 +82,7 @@ def _logistic(data: Folded, y: Array) -> Array:
 
     events = np.bincount(data.fold, y, data.count)
     others = np.bincount(data.fold, minlength=data.count) - events
-    stalled = (events == events.sum()) | (others == others.sum())  # constant without that fold
+    stalled = (events >= events.sum()) | (others >= others.sum())  # constant without that fold
     active = np.flatnonzero(~stalled)
     while len(active):
         gradients = _gradients(data, y, coefs[active], active) - penalty * coefs[active]

@@ -46,7 +46,9 @@ def newton(
     count, width = len(weights), x.shape[1]
     coefs = np.zeros((count, width))
     with np.errstate(divide="ignore"):
-        coefs[:, 0] = np.log(weights @ y) - np.log(weights @ (1 - y))
+        # A completed target can leave [0, 1], and in a small sample so can its mean.
+        events, others = np.maximum(weights @ y, 0), np.maximum(weights @ (1 - y), 0)
+        coefs[:, 0] = np.log(events) - np.log(others)
     converged = ~np.isfinite(coefs[:, 0])  # a constant target: exactly 0 or 1 is the answer
     active = np.flatnonzero(~converged)
     if start is not None:
@@ -64,7 +66,7 @@ def newton(
         loss += 0.5 * current**2 @ penalty
         hessian += np.diag(penalty)
         step = times(invert(hessian), gradient - penalty * current)
-        worse = watch & ~(loss <= best[active] * (1 + 1e-9))
+        worse = watch & ~(loss <= best[active] + 1e-9 * np.abs(best[active]))
         step[worse] = -0.5 * steps[active[worse]]
         coefs[active] += step
         steps[active] = np.where(worse[:, None], -step, step)
@@ -100,13 +102,19 @@ def _derivatives(
     loss, gradient = np.zeros(count), np.zeros((count, width))
     hessian = np.zeros((count, width, width))
     for part in pieces(x):
-        fitted, used = expit_inplace(coefs @ x[part].T), weights[:, part]
-        residual = y[part] - fitted
+        index, used = coefs @ x[part].T, weights[:, part]
         if with_loss:
-            loss -= np.einsum("kn,kn->k", used, np.log(np.maximum(1 - np.abs(residual), 1e-300)))
+            loss += np.einsum("kn,kn->k", used, _deviance(index, y[part]))
+        fitted = expit_inplace(index)
+        residual = y[part] - fitted
         residual *= used
         gradient += residual @ x[part]
         fitted *= 1 - fitted
         fitted *= used
         hessian += grams(x[part], fitted)
     return loss, gradient, hessian
+
+
+def _deviance(index: Array, y: Array) -> Array:
+    """Minus the log likelihood, for any real ``y``. numpy's logaddexp is several times slower."""
+    return np.log(1 + np.exp(-np.abs(index))) + np.maximum(index, 0) - y * index

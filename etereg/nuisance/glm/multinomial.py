@@ -1,0 +1,115 @@
+"""Multinomial logistic regression without each fold in turn: the propensity of several arms."""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.nuisance.glm.algebra import invert, pieces, times
+from etereg.nuisance.glm.allfolds import Folded
+from etereg.nuisance.glm.weighted import RIDGE
+
+_PATIENCE = 14  # as for two classes: under separation the steps never shrink
+_TOLERANCE = 1e-7
+
+
+def held_out_probabilities(data: Folded, classes: Array) -> Array:
+    """Each row's chance of each class, from the fit without its fold; shape (classes, n)."""
+    indicators = (classes == np.arange(1, classes.max() + 1)[:, None]).astype(float)
+    coefs = _fit_folds(data, indicators)
+    out = np.empty((len(indicators) + 1, len(classes)))
+    for fold, rows in data.cells:
+        out[1:, rows] = _softmax(coefs[fold] @ data.x[rows].T)
+    out[0] = 1 - out[1:].sum(axis=0)
+    return out
+
+
+def _fit_folds(data: Folded, indicators: Array) -> Array:
+    """Coefficients of shape (folds, classes - 1, columns). Class 0 is the reference."""
+    everyone = Folded(data.x, data.weights, np.zeros(len(data.fold), dtype=np.intp), 1)
+    full, ridge = _fit(everyone, indicators)
+    if data.count == 1:
+        return full[None]
+    # Every fold starts at the full fit, and they iterate together on fixed Hessians.
+    penalty = _penalty(full.shape, ridge)
+    hessians, gradients = _derivatives(data, indicators, full)
+    hessians += penalty
+    inverses = invert(hessians)
+    # Projecting the start forgets whatever only the held-out fold had determined.
+    start = times(inverses, hessians @ full.ravel())
+    steps = times(inverses, gradients - start @ penalty)
+    coefs, previous = start + steps, np.abs(steps).max(axis=1)
+    active = np.arange(data.count)
+    while len(active):
+        current = coefs[active]
+        gradients = _gradients(data, indicators, current.reshape(-1, *full.shape), active)
+        steps = times(inverses[active], gradients - current @ penalty)
+        coefs[active] += steps
+        size = np.abs(steps).max(axis=1)
+        rate = size / np.maximum(previous[active], 1e-300)
+        previous[active] = size
+        is_done = size * np.minimum(rate, 1) < _TOLERANCE
+        is_stalled = ~is_done & ~(rate < 0.6)
+        for fold in active[is_stalled]:
+            weights = data.training_weights(np.array([fold]))[0]
+            alone = Folded(data.x, weights, everyone.fold, 1)
+            coefs[fold] = _fit(alone, indicators, ridge)[0].ravel()
+        active = active[~is_done & ~is_stalled]
+    return coefs.reshape(-1, *full.shape)
+
+
+def _fit(data: Folded, indicators: Array, ridge: float = 0.0) -> tuple[Array, float]:
+    """One fit by Newton's method, and the ridge that it needed."""
+    coefs = np.zeros((len(indicators), data.x.shape[1]))
+    shares = np.average(indicators, axis=1, weights=data.weights).clip(1e-12)
+    coefs[:, 0] = np.log(shares / max(1 - shares.sum(), 1e-12))
+    penalty = _penalty(coefs.shape, ridge)
+    for _ in range(100 if ridge else _PATIENCE):
+        hessian, gradient = _derivatives(data, indicators, coefs)
+        step = times(invert(hessian + penalty), gradient - coefs.ravel() @ penalty)
+        step = step.reshape(coefs.shape)
+        # A full step can overshoot, so the typical row's index moves by at most 1.5.
+        coefs += step / max(1.0, np.linalg.norm(step, axis=1).max() / 1.5)
+        if np.abs(step).max() < 2e-5:
+            return coefs, ridge
+    return (coefs, ridge) if ridge else _fit(data, indicators, RIDGE)
+
+
+def _derivatives(data: Folded, indicators: Array, coefs: Array) -> tuple[Array, Array]:
+    """For each fold, the Hessian and the gradient over its training rows, at one point."""
+    count, width = coefs.shape
+    fitted = _softmax(coefs @ data.x.T)
+    hessians = np.zeros((data.count, count, width, count, width))
+    gradients = np.zeros((data.count, count, width))
+    for a, b in combinations_with_replacement(range(count), 2):
+        curvature = fitted[a] * (1 - fitted[a] if a == b else fitted[b])
+        grams, sums = data.training_sums(curvature, indicators[a] - fitted[a])
+        hessians[:, a, :, b] = hessians[:, b, :, a] = grams if a == b else -grams
+        gradients[:, a] = sums
+    return hessians.reshape(data.count, coefs.size, -1), gradients.reshape(data.count, -1)
+
+
+def _gradients(data: Folded, indicators: Array, coefs: Array, folds: Array) -> Array:
+    stacked = coefs.reshape(-1, coefs.shape[-1])
+    gradients = np.zeros_like(stacked)
+    for rows in pieces(data.x):
+        index = (stacked @ data.x[rows].T).reshape(len(folds), len(indicators), -1)
+        residual = indicators[:, rows] - _softmax(index)
+        inside = (data.fold[rows] != folds[:, None]).astype(float)
+        residual *= (inside if data.weights is None else inside * data.weights[rows])[:, None]
+        gradients += residual.reshape(len(stacked), -1) @ data.x[rows]
+    return gradients.reshape(len(folds), -1)
+
+
+def _penalty(shape: tuple[int, ...], ridge: float) -> Array:
+    """A prior on the slopes that does not depend on which class is the reference."""
+    count, width = shape
+    centring = np.eye(count) - 1 / (count + 1)
+    return 2 * ridge * np.kron(centring, np.diag([0.0] + [1.0] * (width - 1)))
+
+
+def _softmax(index: Array) -> Array:
+    """In place, the chances of all classes but the reference. Classes are the last axis but one."""
+    odds = np.exp(np.minimum(index, 300, out=index), out=index)
+    odds /= 1 + odds.sum(axis=-2, keepdims=True)
+    return odds
