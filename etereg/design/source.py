@@ -36,9 +36,8 @@ class Source:
         elif isinstance(data, dict):
             self._data = {label: data[label] for label in data if str(label) not in held}
             self._checksums = {label: _checksum(values) for label, values in self._data.items()}
-        elif hasattr(data, "implementation"):
-            if data.implementation.is_polars() or data.implementation.is_pyarrow():
-                self._data = data.clone()
+        elif str(getattr(data, "implementation", "")) in ("polars", "pyarrow"):  # by narwhals
+            self._data = data.clone()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()  # columns that were not analysed may be large, or identify people

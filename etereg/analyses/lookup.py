@@ -1,0 +1,53 @@
+"""One value per row of a fit, from a column's name or from the values themselves."""
+
+from typing import Any
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.design.columns import Column, check_finite, read_column
+from etereg.design.sample import Sample
+from etereg.design.source import Source
+from etereg.exceptions import EteError, show
+
+
+def find_column(sample: Sample, given: Any, option: str) -> Column:
+    """The column for the rows used, without gaps.
+
+    A name is looked up among the fit's own variables, and then in the table that it was fitted on.
+    """
+    if isinstance(given, str):
+        column = _by_name(sample, given, option)
+    else:
+        name = getattr(given, "name", None)
+        series = sample.rows.select(given, option)
+        column = read_column(series, name if isinstance(name, str) and name else option)
+    missing = int(column.missing().sum())
+    if missing:
+        raise EteError(
+            f"{option} ({column.name!r}) is missing in {missing:,} of the {sample.nobs:,} rows "
+            f"used. Fill those values and pass the column itself, or fit again without those rows."
+        )
+    return column
+
+
+def numbers_of(column: Column, option: str) -> Array:
+    """A private copy of a numeric column."""
+    if not column.is_number:
+        raise EteError(
+            f"{option} must hold numbers, but {column.name!r} has {show(column.values[0])}. "
+            "Convert it to numbers, and pass the column itself."
+        )
+    check_finite(column.values, column.name, "Recode them")
+    return np.array(column.values)
+
+
+def _by_name(sample: Sample, name: str, option: str) -> Column:
+    for column in sample.covariates.variables.values():
+        if column.name == name:
+            return column
+    for coded in (*sample.pvs, sample.outcome):
+        if coded.name == name:
+            return Column(name, coded.values)
+    values = (sample.source or Source()).column(name, option)
+    return read_column(sample.rows.select(values, option), name)

@@ -1,0 +1,176 @@
+"""A ranking and its rule in words."""
+
+import numpy as np
+
+from etereg.analyses.rule import Choice
+from etereg.analyses.targeting import Rival, Targeting
+from etereg.reporting import plots, words
+
+REFITTED = (
+    "The fit had no cross-fitting, and a score flatters the rows that trained it. So these "
+    "results use a separate cross-fit of the same learners."
+)
+JUDGED_BY_FOLD = (
+    "Many people share a score. They stay together, and each fold is judged in the order that the "
+    "other folds' model gives."
+)
+
+
+def percent(share: float) -> str:
+    """Never 0% or 100% for a share that is neither."""
+    text = f"{100 * share:.3g}"
+    return f"{100 * share:.6g}%" if text == "100" else f"{text}%"
+
+
+def amount(value: float) -> str:
+    return f"{value:z,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:z.3g}"
+
+
+def benefit_words(targeting: Targeting) -> str:
+    change = "increase" if targeting.higher_is_better else "reduction"
+    return f"{change} in {words.outcome(targeting.fit)}"
+
+
+def rival_words(targeting: Targeting, rival: Rival) -> str:
+    if isinstance(rival.source, str):
+        name = words.label(targeting.fit.sample, rival.source)
+    else:
+        name = words.score_words(rival.source, rival.source.scores[0])
+    return f"{name}, {_end(rival.priority.highest_first)} first"
+
+
+def facts(targeting: Targeting) -> list[tuple[str, str]]:
+    """What the user chose."""
+    found = [
+        ("Treated first", f"the {_end(targeting.priority.highest_first)} scores"),
+        ("Benefit", benefit_words(targeting)),
+        ("Cost", f"{_cost_words(targeting)} per person treated, in the outcome's units"),
+        ("Budget", "no limit" if targeting.budget == 1 else f"at most {percent(targeting.budget)}"),
+    ]
+    if targeting.rival is not None:
+        found.append(("Other ranking", rival_words(targeting, targeting.rival)))
+    return found
+
+
+def threshold_words(choice: Choice) -> str:
+    """Whom the rule treats, with as many digits as it takes to tell them from the others."""
+    if not np.isfinite(choice.threshold):
+        return "everyone" if choice.levels else "no one"
+    priority = choice.targeting.priority
+    gap = np.ptp(priority.ranking.keys[choice.levels - 1 : choice.levels + 1])
+    digits = 4
+    while digits < 8 and abs(float(f"{choice.threshold:.{digits}g}") - choice.threshold) > gap / 2:
+        digits += 1
+    side = "at least" if priority.highest_first else "at most"
+    return f"the {percent(choice.share)} with a score of {side} {choice.threshold:.{digits}g}"
+
+
+def verdict(choice: Choice) -> str:
+    """The rule, its gain, and whether targeting has been shown to help."""
+    targeting = choice.targeting
+    limit = "" if targeting.budget == 1 else f" within a budget of {percent(targeting.budget)}"
+    better = "higher" if targeting.higher_is_better else "lower"
+    text = [
+        f"With the {_end(targeting.priority.highest_first)} scores first and {better} "
+        f"{words.outcome(targeting.fit)} as the aim, the best rule found{limit} treats "
+        f"{threshold_words(choice)}."
+    ]
+    if choice.levels:
+        net = ", net of cost," if np.any(targeting.cost) else ""
+        text.append(
+            f"Its gain{net} over treating no one is {_advantage(choice, 'no one')} per person in "
+            "the whole population."
+        )
+    first_share = targeting.priority.ranking.edges[1]
+    if not choice.levels and first_share > targeting.budget:
+        text.append(
+            f"The first {percent(first_share)} share one score, so no threshold fits the budget; "
+            "a lottery among them has the gain of the curve at that budget."
+        )
+    return " ".join([*text, _comparison(choice)])
+
+
+def notes(targeting: Targeting, is_reversed: bool) -> list[str]:
+    found = [
+        "TOC is the benefit among the first share, minus the average benefit. The AUTOC is its "
+        "mean over all shares; the QINI weights each share by its size. Both are zero for a random "
+        "order, and neither depends on the cost."
+    ]
+    if is_reversed:
+        found.append(
+            "The AUTOC is below zero beyond chance: those treated first benefit less than the "
+            "others. Check first= and benefit=."
+        )
+    return found + rule_notes(targeting)
+
+
+def rule_notes(targeting: Targeting) -> list[str]:
+    found = [
+        "Gains are per person in the whole population, net of cost. The rule's share was chosen "
+        "on these data, which flatters its estimate. Its intervals come from uniform bands over "
+        "all shares, and so stay valid."
+    ]
+    if targeting.was_refitted:
+        found.append(REFITTED)
+    if targeting.priority.is_judged_by_fold:
+        found.append(JUDGED_BY_FOLD)
+    return found
+
+
+def methods(targeting: Targeting) -> str:
+    """A paragraph for a manuscript, true to the options used."""
+    fit, is_learned = targeting.fit, targeting.priority.noise is not None
+    limit = "" if targeting.budget == 1 else f", up to {percent(targeting.budget)},"
+    cost = f", net of a cost of {_cost_words(targeting)}" if np.any(targeting.cost) else ""
+    text = [
+        f"To assess targeting, we ranked people by {words.scores_words(fit)}"
+        f"{', cross-fitted' if is_learned else ''}, {_end(targeting.priority.highest_first)} "
+        f"first, and took the {benefit_words(targeting)} as the benefit.",
+        "From doubly robust (AIPW) contrasts we estimated the targeting operator characteristic "
+        "and its rank-weighted averages, the AUTOC and the QINI (Yadlowsky, Fleming, Shah, "
+        "Brunskill and Wager).",
+        "Standard errors allow for the estimated ranks"
+        + (", and for the dependence that cross-fitting creates." if is_learned else "."),
+        f"We chose the share to treat{limit} that maximised the estimated gain{cost}, and took "
+        "its interval from a uniform confidence band over all shares.",
+    ]
+    if targeting.rival is not None:
+        other = rival_words(targeting, targeting.rival)
+        text.append(f"We compared this ranking with another ({other}) on the same people.")
+    return " ".join(text)
+
+
+def _comparison(choice: Choice) -> str:
+    budget = choice.targeting.budget
+    unranked = "treating everyone" if budget == 1 else f"treating {percent(budget)} at random"
+    not_shown = "Targeting has not been shown to help"
+    if not np.isfinite(choice.threshold):
+        return f"{not_shown}, which does not rule out that it would."
+    lead = f"its advantage over treating the same share at random is {_advantage(choice, 'random')}"
+    if not choice.beats("random"):
+        return f"{not_shown}: {lead}."
+    if not choice.beats("no one"):
+        return f"{not_shown}: {lead}, but treating no one may do as well."
+    if not choice.beats("budget"):
+        return f"{not_shown}: {lead}, but over {unranked} it is {_advantage(choice, 'budget')}."
+    if percent(choice.share) == percent(budget):
+        return f"Targeting helps: {lead}."
+    return f"Targeting helps: {lead}, and over {unranked} it is {_advantage(choice, 'budget')}."
+
+
+def _advantage(choice: Choice, policy: str) -> str:
+    estimate, lower, upper = (
+        amount(choice.advantages[column][policy]) for column in ("estimate", "lower", "upper")
+    )
+    return f"{estimate} ({plots.confidence(choice.alpha)} interval {lower} to {upper})"
+
+
+def _cost_words(targeting: Targeting) -> str:
+    if targeting.cost_name is None:
+        return f"{targeting.cost:,.6g}"
+    mean = np.average(targeting.cost, weights=targeting.priority.weights)
+    return f"{words.label(targeting.fit.sample, targeting.cost_name)} (mean {amount(mean)})"
+
+
+def _end(highest_first: bool) -> str:
+    return "highest" if highest_first else "lowest"
