@@ -16,6 +16,7 @@ from etereg.exceptions import (
     WeakScoreWarning,
 )
 from etereg.results.ete import ETEResults
+from etereg.results.storage import load
 
 __all__ = [
     "ETE",
@@ -33,4 +34,5 @@ __all__ = [
     "__version__",
     "datasets",
     "ete",
+    "load",
 ]

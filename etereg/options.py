@@ -76,4 +76,7 @@ class FitOptions:
     @property
     def settings(self) -> Settings:
         clip = max(self.clip, 1e-12)  # so that no weight is infinite
-        return Settings(self.estimator, clip, self.seed, self.n_boot, self.n_jobs, self.progress)
+        is_random = self.splits_at_random and self.nuisances is None
+        return Settings(
+            self.estimator, clip, self.seed, self.n_boot, self.n_jobs, self.progress, is_random
+        )

@@ -74,20 +74,15 @@ class _Study:
         fits = []
         for arm, found in self.crossfits.items():
             contrast = contrast_sample(sample, arm)
-            crossfit = replace(
-                found,
-                warnings=self.warnings + found.warnings + notes,
-                facts=self.facts,
-                pooling=self.layout.pooling,
-                given_columns=sample.given_columns,
-            )
+            crossfit = self._described(found, notes)
+            is_held_out = held_out is self.crossfits
             fits.append(
                 Fit(
                     sample=contrast,
                     settings=options.settings,
                     training=self.training,
                     crossfit=crossfit,
-                    held_out=crossfit if held_out is self.crossfits else held_out[arm],
+                    held_out=crossfit if is_held_out else self._described(held_out[arm], notes),
                     bootstrap=None if draws is None else replace(draws, arm=arm),
                     scores=scores_for(contrast, options.score),
                     study=sample if len(sample.arms) > 2 else None,
@@ -108,6 +103,16 @@ class _Study:
             self.folds += self._random_folds(self.options.folds, range(done, needed))
             more = self._cross_fit(self.folds, first=done)
             self.crossfits = {arm: self.crossfits[arm].extended(more[arm]) for arm in more}
+
+    def _described(self, crossfit: CrossFit, notes: tuple[EteWarning, ...]) -> CrossFit:
+        """With what was done to the sample before the learners saw it."""
+        return replace(
+            crossfit,
+            warnings=self.warnings + crossfit.warnings + notes,
+            facts=self.facts,
+            pooling=self.layout.pooling,
+            given_columns=self.sample.given_columns,
+        )
 
     def _first_folds(self) -> list[Array]:
         options = self.options

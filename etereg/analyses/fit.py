@@ -35,6 +35,7 @@ class Settings:
     n_boot: int
     n_jobs: int | None
     progress: bool | None
+    random_folds: bool = True  # whether repeats= could have been given
 
 
 @dataclass(frozen=True)
