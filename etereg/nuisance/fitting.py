@@ -1,6 +1,6 @@
 """The units of work: the GLMs of one split, or one other learner on one fold."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -10,8 +10,7 @@ from etereg._typing import Array
 from etereg.exceptions import EteError
 from etereg.isolation import collected_warnings
 from etereg.nuisance.folds import deal
-from etereg.nuisance.glm.algebra import LinearModels, Whitener
-from etereg.nuisance.glm.allfolds import Folded, fit_folds
+from etereg.nuisance.glm.algebra import Whitener
 from etereg.nuisance.learners.base import Model, Unsuitable
 from etereg.nuisance.learners.ensemble import Blend
 from etereg.nuisance.training import Regression, Training
@@ -55,28 +54,6 @@ class FoldFit:
     complaints: set[str] = field(default_factory=set)
 
 
-def fit_glms(
-    splits: Splits, repeat: int, tick: Callable[[], None] = lambda: None
-) -> dict[str, LinearModels]:
-    """All folds of all the GLMs of one split."""
-    training, fold, whitener = splits.training, splits.folds[repeat], splits.whitener
-    assert whitener is not None
-    count = int(fold.max()) + 1
-    order = np.argsort((training.arm * np.intp(count) + fold).astype(np.int16), kind="stable")
-    weights = None if training.weights is None else training.weights[order]
-    everyone = Folded(whitener.arrange(training.x, order), weights, fold[order], count)
-    controls = int((training.arm == 0).sum())
-    spans = {None: slice(None), 0: slice(controls), 1: slice(controls, None)}
-    parts = {arm: everyone.part(rows) for arm, rows in spans.items()}
-    models = {}
-    for key in splits.glm_keys:
-        arm, target = training.regressions[key].arm, training.regressions[key].target
-        coefs = fit_folds(parts[arm], target.values[order[spans[arm]]], target.binary)
-        models[key] = whitener.models(coefs, target.binary)
-        tick()
-    return models
-
-
 def fit_fold(splits: Splits, task: FoldTask) -> FoldFit:
     """One regression without one fold, on all the other rows or on each half of them."""
     training, fold = splits.training, splits.folds[task.repeat]
@@ -92,7 +69,7 @@ def fit_fold(splits: Splits, task: FoldTask) -> FoldFit:
             models = learner.fit_pair(rows.take(side), rows.take(~side), rng)
         else:
             models = [learner.fit(rows, rng)]
-        predictions = predict(models, training.x[test], regression)
+        predictions = predict(models, training.matrix(regression)[test], regression)
     blends = [model.weights for model in models if isinstance(model, Blend)]
     return FoldFit(predictions, models if task.keep_models else [], blends, complaints)
 

@@ -1,133 +1,186 @@
-"""The user's scikit-learn estimators and statsmodels families as learners."""
+"""The user's estimator as a learner, judged by what it turns out able to do."""
 
-from dataclasses import dataclass
+import inspect
+import re
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from joblib import parallel_config
+from sklearn import config_context, get_config
+from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier, is_regressor
+from sklearn.compose import ColumnTransformer
 
 from etereg._typing import Array
-from etereg.exceptions import EteError
-from etereg.nuisance.glm.algebra import Whitener
-from etereg.nuisance.learners.base import Learner, Model, TrainingRows, draw_seed
+from etereg.design.covariates import Covariates
+from etereg.isolation import collected_warnings
+from etereg.nuisance.learners import nested
+from etereg.nuisance.learners.base import (
+    Learner,
+    Model,
+    TrainingRows,
+    Unsuitable,
+    draw_seed,
+    has_two_values,
+)
+from etereg.nuisance.learners.features import Features, candidate_features, overlooked_columns
+
+_REFUSES_WEIGHTS = re.compile(r"(unexpected keyword|not support|n't support).{0,20}sample.weight")
 
 
 @dataclass(frozen=True)
 class ScikitModel:
+    """A fitted estimator. One that gives no probabilities was fitted to ``low + span * y``."""
+
     estimator: Any
-    columns: list[str] | None
-    classifier: bool
+    features: Features
+    gives_probabilities: bool
+    config: dict[str, Any] = field(default_factory=dict)
+    low: float = 0.0
+    span: float = 1.0
 
     def __call__(self, x: Array) -> Array:
-        features = _features(x, self.columns)
-        if self.classifier:
-            return np.asarray(self.estimator.predict_proba(features), dtype=float)[:, 1]
-        return np.asarray(self.estimator.predict(features), dtype=float).reshape(len(x))
+        with config_context(**self.config):
+            if not self.gives_probabilities:
+                means = np.asarray(self.estimator.predict(self.features(x)), dtype=float)
+                return (means.reshape(len(x)) - self.low) / self.span
+            chances = np.asarray(self.estimator.predict_proba(self.features(x)), dtype=float)
+        by_class = chances.reshape(len(x), -1)
+        classes = _classes(self.estimator)
+        return by_class[:, np.argmax(classes) if len(classes) == by_class.shape[1] else -1]
 
 
 class Scikit(Learner):
-    """Any estimator or pipeline. Each fit works on a clone with its own seed and one thread."""
+    """Any estimator or pipeline. Each fit works on a clone with its own seeds and one thread."""
 
-    def __init__(self, estimator: Any, columns: list[str]) -> None:
-        from sklearn.base import clone, is_classifier
-        from sklearn.compose import ColumnTransformer
-
-        try:
-            self._estimator = clone(estimator)
-        except (TypeError, RuntimeError) as error:
-            raise EteError(f"The learner cannot be cloned by scikit-learn: {error}") from error
-        self.name = type(_final(estimator)[1]).__name__
-        self._classifier = is_classifier(estimator)
-        settings = self._estimator.get_params()
-        self._seeds = [k for k, v in settings.items() if _is(k, "random_state") and v is None]
-        # xgboost reads None as all cores, scikit-learn as one.
-        threaded = type(_final(estimator)[1]).__module__.startswith(("xgboost", "lightgbm"))
-        jobs = [k for k, v in settings.items() if _is(k, "n_jobs") and (threaded or v is not None)]
-        self._estimator.set_params(**dict.fromkeys(jobs, 1))
-        by_name = any(isinstance(value, ColumnTransformer) for value in settings.values())
-        self._columns = columns if by_name else None
+    def __init__(
+        self, estimator: Any, columns: list[str], covariates: Covariates | None = None
+    ) -> None:
+        self._estimator = nested.unfitted_copy(estimator)
+        nested.limit_threads(self._estimator)
+        self.name = type(nested.last_step(estimator)[1]).__name__
+        self._config = get_config()  # it belongs to this thread, so workers would not see it
+        transformers = _column_transformers(self._estimator)
+        with collected_warnings():  # of selectors that are tried on frames they will never see
+            self._features = candidate_features(columns, covariates, transformers)
+            self._warning = overlooked_columns(self._features[0], transformers)
 
     def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
-        from sklearn.utils.validation import has_fit_parameter
+        return self._label_problem(y, binary) if _predicts_labels(self._estimator) else None
 
-        if self._classifier and not binary:
+    def _label_problem(self, y: Array, binary: bool) -> str | None:
+        if not binary:
             return f"{self.name} is a classifier, but the target is not binary. Use a regressor"
-        if self._classifier and not hasattr(self._estimator, "predict_proba"):
-            return f"{self.name} gives no probabilities. Wrap it in CalibratedClassifierCV"
-        final = _final(self._estimator)[1]
-        if weighted and not has_fit_parameter(getattr(final, "estimator", final), "sample_weight"):
-            if has_fit_parameter(final, "sample_weight"):
-                return None
-            return f"{self.name} cannot take weights. Use a learner that accepts sample_weight"
+        if not has_two_values(y):
+            return (
+                f"{self.name} is a classifier, but the target's missing or censored values were "
+                "completed, so it is no longer just 0 and 1. Use a regressor or a built-in learner"
+            )
         return None
 
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
     ) -> Model:
-        from sklearn.base import clone
+        seed, errors = draw_seed(rng), []
+        for features in self._features:
+            try:
+                with collected_warnings() as caught:
+                    estimator = self._fit_copy(rows, features, seed)
+            except (MemoryError, Unsuitable):
+                raise
+            except Exception as error:  # it may need another form of the covariates
+                errors.append(error)
+                continue
+            for warning in filter(None, [self._warning, *caught]):
+                warnings.warn(warning, stacklevel=1)
+            return self._model(estimator, features, rows)
+        last = errors[-1]
+        if str(last) == str(errors[0]) or self._features[0].names is not None:
+            raise errors[0]
+        raise RuntimeError(f"on an array, {errors[0]!r}; on a data frame, {last!r}") from last
 
-        estimator = clone(self._estimator)
-        if self._seeds:
-            estimator.set_params(**{key: draw_seed(rng) for key in self._seeds})
-        key = _final(estimator)[0] + "sample_weight"
-        extra = {} if rows.weights is None else {key: rows.weights}
-        y = rows.y.astype(int) if self._classifier else rows.y
-        estimator.fit(_features(rows.x, self._columns), y, **extra)
-        return ScikitModel(estimator, self._columns, self._classifier)
+    def _fit_copy(self, rows: TrainingRows, features: Features, seed: int) -> Any:
+        y = self._target(rows)
+
+        def fit(routing: bool, **arguments: Any) -> Any:
+            estimator = nested.unfitted_copy(self._estimator)
+            nested.seed_parts(estimator, np.random.default_rng(seed))
+            nested.split_by_units(estimator, rows.x, y, rows.units)
+            features.adapt(_column_transformers(estimator))
+            if arguments and not routing:
+                nested.open_pipelines_to_weights(estimator)
+            config = self._config | {"enable_metadata_routing": routing}
+            with config_context(**config), parallel_config(n_jobs=1):
+                estimator.fit(features(rows.x), y.copy(), **arguments)
+            return estimator
+
+        routing = self._config["enable_metadata_routing"]
+        if rows.weights is None:
+            return fit(routing)
+        if routing:
+            # It stops at once unless the user has said which parts take the weights.
+            with suppress(NotImplementedError, TypeError, ValueError):
+                return fit(True, sample_weight=rows.weights.copy())
+        prefix, final = nested.last_step(self._estimator)
+        try:
+            fitted = fit(False, **{f"{prefix}sample_weight": rows.weights.copy()})
+        except (TypeError, ValueError) as error:
+            if _REFUSES_WEIGHTS.search(str(error)):
+                raise Unsuitable(
+                    f"{self.name} cannot take weights. Use a learner that accepts sample_weight"
+                ) from error
+            raise
+        if _may_swallow_weights(final):
+            with suppress(Exception):  # as it must fail, if it reads them
+                fit(False, **{f"{prefix}sample_weight": object()})
+                warnings.warn("it accepts sample_weight, but seems to ignore it.", stacklevel=1)
+        return fitted
+
+    def _target(self, rows: TrainingRows) -> Array:
+        if rows.binary and _predicts_labels(self._estimator):
+            return rows.y.astype(int)
+        if hasattr(self._estimator, "predict_proba"):
+            return rows.y
+        return rows.low + rows.span * rows.y
+
+    def _model(self, estimator: Any, features: Features, rows: TrainingRows) -> Model:
+        """Some estimators, such as stacks and searches, show their methods only once fitted."""
+        if _predicts_labels(estimator):
+            problem = self._label_problem(rows.y, rows.binary)
+            if problem:
+                raise Unsuitable(problem)
+        if rows.binary and hasattr(estimator, "predict_proba"):
+            return ScikitModel(estimator, features, True, self._config)
+        if _predicts_labels(estimator):
+            is_hard_vote = getattr(nested.last_step(estimator)[1], "voting", None) == "hard"
+            fix = "Set voting='soft'" if is_hard_vote else "Wrap it in CalibratedClassifierCV"
+            raise Unsuitable(f"{self.name} gives no probabilities. {fix}")
+        return ScikitModel(estimator, features, False, self._config, rows.low, rows.span)
 
 
-@dataclass(frozen=True)
-class FamilyModel:
-    whitener: Whitener
-    coefs: Array
-    link: Any
-
-    def __call__(self, x: Array) -> Array:
-        return self.link.inverse(self.whitener.models(self.coefs[None], False)(x)[0])
-
-
-class Family(Learner):
-    """A statsmodels GLM with the given family and link."""
-
-    parametric = True
-
-    def __init__(self, family: Any) -> None:
-        self._family = family
-        self.kind = type(family).__name__
-        self.name = f"glm ({self.kind}, {type(family.link).__name__.lower()} link)"
-
-    def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
-        if self.kind == "Binomial" and (y.min() < 0 or y.max() > 1):
-            return "the Binomial family needs values between 0 and 1. Choose another family"
-        if self.kind in ("Gamma", "InverseGaussian") and y.min() <= 0:
-            return f"the {self.kind} family needs positive values. Choose another family"
-        if self.kind != "Gaussian" and y.min() < 0:
-            return f"the {self.kind} family cannot fit negative values. Choose another family"
-        return None
-
-    def _fit(
-        self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
-    ) -> Model:
-        from statsmodels.genmod.generalized_linear_model import GLM
-
-        whitener = Whitener.of(rows.x)
-        model = GLM(rows.y, whitener.apply(rows.x), self._family, var_weights=rows.weights)
-        return FamilyModel(whitener, model.fit().params, self._family.link)
+def _predicts_labels(estimator: Any) -> bool:
+    """Tags are missing from many classifiers, so their methods and attributes count too."""
+    final = nested.last_step(estimator)[1]
+    if len(_classes(final)) or isinstance(final, ClassifierMixin):
+        return True
+    with suppress(AttributeError):  # scikit-learn raises it for an object without tags
+        if is_classifier(final) or is_regressor(final):
+            return is_classifier(final)
+    return hasattr(final, "predict_proba") and not isinstance(final, RegressorMixin)
 
 
-def _final(estimator: Any) -> tuple[str, Any]:
-    """The last step of a pipeline, and the prefix that sends fit arguments to it."""
-    prefix = ""
-    while hasattr(estimator, "steps"):
-        name, estimator = estimator.steps[-1]
-        prefix += f"{name}__"
-    return prefix, estimator
+def _classes(estimator: Any) -> Any:
+    classes = getattr(estimator, "classes_", None)
+    return () if classes is None else classes
 
 
-def _is(key: str, setting: str) -> bool:
-    return key.rpartition("__")[2] == setting
+def _column_transformers(estimator: Any) -> list[Any]:
+    return [part for part in nested.parts(estimator) if isinstance(part, ColumnTransformer)]
 
 
-def _features(x: Array, columns: list[str] | None) -> Any:
-    """A private copy, because an estimator may scale its input in place."""
-    return np.array(x) if columns is None else pd.DataFrame(x, columns=columns, copy=True)
+def _may_swallow_weights(estimator: Any) -> bool:
+    """Whether only ``**kwargs`` took the weights, in code other than scikit-learn's own."""
+    is_scikit = estimator.fit.__module__.startswith("sklearn.")
+    return not is_scikit and "sample_weight" not in inspect.signature(estimator.fit).parameters

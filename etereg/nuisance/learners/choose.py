@@ -3,11 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from etereg.design.covariates import Covariates
 from etereg.exceptions import EteError, check_choice
-from etereg.nuisance.learners.adapters import Family, Scikit
 from etereg.nuisance.learners.base import Learner
 from etereg.nuisance.learners.boosting import Boosting
 from etereg.nuisance.learners.ensemble import Ensemble
+from etereg.nuisance.learners.family import Family
 from etereg.nuisance.learners.forest import Forest
 from etereg.nuisance.learners.lasso import Lasso
 from etereg.nuisance.learners.linear import GLM, FencedGLM
@@ -25,16 +26,22 @@ _OTHERS = ", a scikit-learn estimator, a statsmodels family, a list of these, or
 
 
 def choose_learners(
-    option: Any, binary: Mapping[str, list[bool]], columns: list[str]
+    option: Any,
+    binary: Mapping[str, list[bool]],
+    columns: list[str],
+    covariates: Covariates | None = None,
 ) -> dict[str, list[Learner]]:
-    """One learner per target; ``binary`` tells, by role, which targets are binary."""
+    """One learner per target; ``binary`` tells, by role, which targets are binary.
+
+    With the ``covariates`` behind the first ``columns``, a pipeline can select their factors.
+    """
     made: dict[Any, Learner] = {}
 
     def make(choice: Any) -> Learner:
         # Equal choices give one object, which is how a shared nuisance is recognised.
         key = choice if isinstance(choice, str) else id(choice)
         if key not in made:
-            made[key] = _make(choice, columns)
+            made[key] = _make(choice, columns, covariates)
         return made[key]
 
     if isinstance(option, Mapping):
@@ -47,20 +54,29 @@ def choose_learners(
         kind = learner.kind == "Binomial"
         if any(kind in binary[role] for role in ROLES):
             return {r: [learner if b == kind else make("glm") for b in binary[r]] for r in ROLES}
-        return choose_learners({"pv": option, "outcome": option}, binary, columns)
+        return choose_learners({"pv": option, "outcome": option}, binary, columns, covariates)
     return {role: [learner] * len(binary[role]) for role in ROLES}
 
 
-def _make(choice: Any, columns: list[str]) -> Learner:
+def _make(choice: Any, columns: list[str], covariates: Covariates | None) -> Learner:
     if isinstance(choice, Learner):
         return choice
     if isinstance(choice, type):
         raise EteError(f"Pass an instance as the learner: {choice.__name__}(), with brackets.")
     if isinstance(choice, list | tuple) and choice:
-        return Ensemble([_make(member, columns) for member in choice])
+        return Ensemble([_make(member, columns, covariates) for member in choice])
     if hasattr(choice, "link") and hasattr(choice, "deviance"):
         return Family(choice)
-    if hasattr(choice, "fit") and hasattr(choice, "predict"):
-        return Scikit(choice, columns)
+    if _can_predict(choice):
+        from etereg.nuisance.learners.adapters import Scikit  # it imports scikit-learn
+
+        return Scikit(choice, columns, covariates)
     check_choice("learner", choice, _NAMED, _OTHERS)
     return _NAMED[choice]()
+
+
+def _can_predict(choice: Any) -> bool:
+    """A stack hides its class's ``predict`` until it is fitted."""
+    methods = ("predict", "predict_proba")
+    predicts = any(hasattr(owner, name) for owner in (choice, type(choice)) for name in methods)
+    return hasattr(choice, "fit") and predicts

@@ -1,0 +1,116 @@
+"""Reach every part of a user's estimator: steps, members, candidates of a search, splitters.
+
+The functions change the estimator in place, so they are given a private copy.
+"""
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
+
+from etereg._typing import Array
+from etereg.exceptions import EteError
+from etereg.nuisance.learners.base import draw_seed
+
+_SEEDS = ("random_state", "random_seed", "seed")
+_THREADS = ("n_jobs", "nthread", "n_threads", "num_threads", "thread_count")
+
+
+class WeightedPipeline(Pipeline):
+    """A pipeline that takes ``sample_weight`` as any estimator does, for its last step."""
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> Any:
+        if sample_weight is not None:
+            params[f"{self.steps[-1][0]}__sample_weight"] = sample_weight
+        return super().fit(X, y, **params)
+
+
+def unfitted_copy(estimator: Any) -> Any:
+    """scikit-learn's clone, or a plain copy of an object that does not follow its conventions."""
+    try:
+        return clone(estimator)
+    except (AttributeError, RuntimeError, TypeError) as error:
+        problem = f"The learner cannot be cloned by scikit-learn: {error}"
+    if any(name.endswith("_") for name in getattr(estimator, "__dict__", ())):
+        raise EteError(f"{problem} A copy would keep what it has learned, so pass an unfitted one.")
+    try:
+        return copy.deepcopy(estimator)
+    except TypeError:
+        raise EteError(problem) from None
+
+
+def parts(value: Any, seen: set[int] | None = None) -> Iterator[Any]:
+    """Every estimator and splitter in ``value``, itself included."""
+    seen = set() if seen is None else seen
+    if id(value) in seen or isinstance(value, type | str | bytes):
+        return
+    if isinstance(value, Mapping):
+        inner = list(value.values())
+    elif isinstance(value, list | tuple):
+        inner = list(value)
+    elif hasattr(value, "fit") or hasattr(value, "get_n_splits"):
+        seen.add(id(value))
+        yield value
+        inner = list(_settings(value).values())
+    else:
+        return
+    for item in inner:
+        yield from parts(item, seen)
+
+
+def last_step(estimator: Any) -> tuple[str, Any]:
+    """The prefix that sends fit arguments to the last step of a pipeline, and that step."""
+    prefix = ""
+    while hasattr(estimator, "steps"):
+        name, estimator = estimator.steps[-1]
+        prefix += f"{name}__"
+    return prefix, estimator
+
+
+def seed_parts(estimator: Any, rng: np.random.Generator) -> None:
+    """Give a seed to every part that takes one and has none."""
+    for part in parts(estimator):
+        seeds = {name: value for name, value in _settings(part).items() if name in _SEEDS}
+        if seeds and all(value is None for value in seeds.values()):
+            _set(part, min(seeds, key=_SEEDS.index), draw_seed(rng))
+
+
+def limit_threads(estimator: Any) -> None:
+    """The boosting libraries read None as all cores. scikit-learn reads it as one."""
+    for part in parts(estimator):
+        is_scikit = getattr(part.__init__, "__module__", "").startswith("sklearn.")
+        for name, value in _settings(part).items():
+            if name in _THREADS and not (is_scikit and value is None):
+                _set(part, name, 1)
+
+
+def open_pipelines_to_weights(estimator: Any) -> None:
+    """Without metadata routing, a search, vote or stack cannot send weights into a pipeline."""
+    for part in parts(estimator):
+        if type(part) is Pipeline:
+            part.__class__ = WeightedPipeline
+
+
+def split_by_units(estimator: Any, x: Array, y: Array, units: Array) -> None:
+    """Give the clusters to a splitter that needs groups, such as ``GroupKFold``."""
+    final = last_step(estimator)[1]
+    splitter = _settings(final).get("cv")
+    if get_routing_for_object(splitter).consumes("split", ["groups"]):
+        _set(final, "cv", list(final.cv.split(x, y, units)))
+
+
+def _settings(part: Any) -> dict[str, Any]:
+    if hasattr(part, "get_params"):
+        return part.get_params(deep=False)
+    return getattr(part, "__dict__", {})
+
+
+def _set(part: Any, name: str, value: Any) -> None:
+    if hasattr(part, "set_params"):
+        part.set_params(**{name: value})
+    else:
+        setattr(part, name, value)
