@@ -1,0 +1,154 @@
+"""What the summary says of the completion, and when it warns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.completion.arm import Log
+from etereg.completion.variables import Completed, earlier_variables, gaps
+from etereg.design.coding import Coded
+from etereg.design.sample import Sample
+from etereg.exceptions import EteWarning, MissingDataWarning, OverlapWarning
+
+BOUNDED_SHARE = 0.01
+EFFECTIVE_SHARE = 0.2
+CENSORED_SHARE = 0.5
+FOLLOWED_SHARE = 0.2
+_SMALL_CHANCE = 0.1
+_FEWEST_UNMATCHED = 10
+
+Found = list[tuple[Coded, Completed]]
+
+
+def facts(sample: Sample, found: Found, clip: float, log: Log | None) -> list[tuple[str, str]]:
+    """``log`` is None if the completions were read from the user's nuisances."""
+    lines, assumptions = [], []
+    for variable, completed in found:
+        name, (is_missing, is_censored) = _label(sample, variable.name), gaps(sample, variable)
+        if is_missing.any():
+            chances = _chances(sample, completed.observed, is_missing, clip)
+            text = f"{name} in {_rows(sample, is_missing)}; chance of being observed {chances}"
+            lines.append(("Missing", text))
+            given = ["the arm", "the covariates"]
+            given += [_label(sample, pv.name) for pv in earlier_variables(sample, variable)]
+            assumptions.append(
+                f"{name} is missing at random given {', '.join(given[:-1])} and {given[-1]}"
+            )
+        if is_censored.any():
+            chances = _chances(sample, completed.followed, is_censored, clip)
+            text = f"{name} in {_rows(sample, is_censored)}; chance of full follow-up {chances}"
+            lines.append(("Censored", text))
+            assumptions.append(
+                "censoring is independent of the event time given the arm and the covariates"
+            )
+    if lines:
+        lines.append(("Completion", _method(log)))
+        lines.append(("Assumption", "; ".join(dict.fromkeys(assumptions))))
+    return lines
+
+
+def warnings(sample: Sample, found: Found, clip: float) -> list[EteWarning]:
+    notes: list[EteWarning] = []
+    for variable, completed in found:
+        is_missing, is_censored = gaps(sample, variable)
+        if is_missing.any():
+            notes += _observation_warnings(sample, variable, completed.observed, is_missing, clip)
+        if is_censored.any():
+            notes += _censoring_warnings(sample, variable, completed.followed, is_censored, clip)
+    return notes
+
+
+def _observation_warnings(
+    sample: Sample, variable: Coded, chance: Array, is_missing: Array, clip: float
+) -> list[EteWarning]:
+    problems = _bounded_problems(chance, clip)
+    for label, rows in _arms_with(sample, is_missing):
+        own, is_seen = chance[rows], ~is_missing[rows]
+        unmatched = int((own < min(own[is_seen].min(), _SMALL_CHANCE)).sum())
+        weights = sample.weights[rows][is_seen]
+        effective = _effective_size(weights / own[is_seen])
+        if unmatched >= max(_FEWEST_UNMATCHED, BOUNDED_SHARE * len(own)):
+            problems.append(f"{unmatched:,} rows of arm {label!r} resemble nobody who has a value")
+        elif effective < EFFECTIVE_SHARE * _effective_size(weights):
+            problems.append(
+                f"the {len(weights):,} values of arm {label!r} count as {effective:,.0f}"
+            )
+    if not problems:
+        return []
+    return [
+        OverlapWarning(
+            f"Some people have almost no chance that {variable.name!r} is observed: "
+            f"{', and '.join(problems)}. Their values rest on extrapolation. Restrict the sample "
+            "with subset=, by baseline covariates. If the value does not exist for them, as after "
+            "death, it is not missing: use a variable that is defined for everyone."
+        )
+    ]
+
+
+def _censoring_warnings(
+    sample: Sample, variable: Coded, chance: Array, is_censored: Array, clip: float
+) -> list[EteWarning]:
+    problems = []
+    for label, rows in _arms_with(sample, is_censored):
+        share, followed = is_censored[rows].mean(), chance[rows].mean()
+        if share > CENSORED_SHARE:
+            problems.append(f"{share:.0%} of arm {label!r} is censored")
+        elif followed < FOLLOWED_SHARE:
+            problems.append(f"the chance of full follow-up in arm {label!r} is {followed:.0%}")
+    problems += _bounded_problems(chance, clip)
+    if not problems:
+        return []
+    return [
+        MissingDataWarning(
+            f"Heavy censoring before the horizon of {variable.name!r}: {', and '.join(problems)}. "
+            "The estimates rest on few people and on the models of the hazards. "
+            "Choose an earlier horizon."
+        )
+    ]
+
+
+def _bounded_problems(chance: Array, clip: float) -> list[str]:
+    bounded = _bounded(chance, clip)
+    if bounded > BOUNDED_SHARE * len(chance):
+        return [f"{bounded:,} chances were bounded at {clip:g}"]
+    return []
+
+
+def _bounded(chance: Array, clip: float) -> int:
+    return int((chance <= clip * (1 + 1e-9)).sum())
+
+
+def _effective_size(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _arms_with(sample: Sample, is_gap: Array) -> Iterator[tuple[str, Array]]:
+    for code in np.unique(sample.treatment.values[is_gap]).astype(int):
+        yield sample.arms[code], sample.treatment.values == code
+
+
+def _rows(sample: Sample, chosen: Array) -> str:
+    counts = np.bincount(sample.treatment.values[chosen].astype(int), minlength=len(sample.arms))
+    by_arm = ", ".join(f"{arm}: {n:,}" for arm, n in zip(sample.arms, counts, strict=True))
+    return f"{counts.sum():,} {'row' if counts.sum() == 1 else 'rows'} ({by_arm})"
+
+
+def _chances(sample: Sample, chance: Array, is_gap: Array, clip: float) -> str:
+    fitted = np.concatenate([chance[rows] for _, rows in _arms_with(sample, is_gap)])
+    text, bounded = f"{fitted.min():.2f} to {fitted.max():.2f}", _bounded(chance, clip)
+    return f"{text}, {bounded:,} bounded at {clip:g}" if bounded else text
+
+
+def _method(log: Log | None) -> str:
+    if log is None:
+        return "read from nuisances="
+    purposes: dict[str, list[str]] = {}
+    for purpose, models in log.models.items():
+        purposes.setdefault(" or ".join(models), []).append(purpose)
+    served = [f"{model} for {' and '.join(found)}" for model, found in purposes.items()]
+    return "; ".join([f"doubly robust, by {', '.join(served)}", *log.remarks])
+
+
+def _label(sample: Sample, name: str) -> str:
+    return (sample.labels or {}).get(name, name)

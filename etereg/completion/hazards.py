@@ -1,0 +1,134 @@
+"""Each person's hazard of the event, of a competing event and of censoring, step by step."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from etereg._typing import Array
+from etereg.completion.arm import FEWEST_EVENTS, Arm, calibrated, cross_predict
+from etereg.completion.shrunk import Cox, exposed
+from etereg.completion.timeline import CENSORED, COMPETING, EVENT, Timeline
+from etereg.design.memory import check_memory, design_bytes
+from etereg.nuisance.training import Target
+
+_MOST_STRATA = 20
+_ROWS_PER_STRATUM = 10  # on average
+_MOST_PERIODS = 4
+_EVENTS_PER_PERIOD = 20
+_PURPOSES = {EVENT: "events", COMPETING: "competing events", CENSORED: "censoring"}
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """A baseline for each step, times a relative hazard for each period and profile.
+
+    A profile is a person, or a stratum of people.
+    """
+
+    baseline: Array  # (steps,)
+    period: Array  # (steps,)
+    relative: Array  # (periods, profiles)
+
+    def chances(self, profiles: slice) -> Array:
+        """The chance of leaving in each step, once there; shape (steps, profiles)."""
+        rate = self.relative[:, profiles].take(self.period, axis=0)
+        rate *= self.baseline[:, None]
+        rate /= 1 + rate / 2  # since those who leave are at risk for half the step
+        return np.minimum(rate, 1.0, out=rate)
+
+
+def find_strata(arm: Arm) -> Array | None:
+    """A code for each row's covariates, if they take so few patterns that no model is needed."""
+    most = min(_MOST_STRATA, max(1, len(arm.rows) // _ROWS_PER_STRATUM))
+    codes = np.zeros(len(arm.rows), dtype=np.intp)
+    for column in arm.study.x.T:
+        values, found = pd.factorize(column[arm.rows])
+        codes, patterns = pd.factorize(codes * len(found) + values)
+        if len(patterns) > most:
+            return None
+    return codes
+
+
+def stratified_hazards(arm: Arm, timeline: Timeline, strata: Array) -> dict[int, Hazard]:
+    """Those of Kaplan and Meier, and of Aalen and Johansen, in each stratum."""
+    size, count, hazards = 2 * timeline.steps + 1, int(strata.max()) + 1, {}
+    for exit in _exits(timeline):
+        totals = np.bincount(strata * size + timeline.reach(exit), arm.weights, count * size)
+        totals = totals.reshape(count, size)
+        rates = totals[:, 1::2] / np.maximum(exposed(totals), 1e-300)
+        hazards[exit] = Hazard(np.ones(timeline.steps), np.arange(timeline.steps), rates.T)
+    return hazards
+
+
+def fitted_hazards(arm: Arm, timeline: Timeline, role: str, name: str) -> dict[int, Hazard]:
+    """Cross-fitted relative hazards, on the baseline that suits them over the whole arm.
+
+    The baseline takes all rows, so that nobody outlasts the last row on which it was fitted.
+    """
+    design, hazards = None, {}
+    for exit in _exits(timeline):
+        purpose, reach = _PURPOSES[exit], timeline.reach(exit)
+        target = Target(f"the hazard of {purpose} in {name}", (reach % 2).astype(float), True)
+        learner_role = "propensity" if exit == CENSORED else role
+        regression = arm.regression(learner_role, target, [])
+        if regression.learner.parametric or target.values.sum() < FEWEST_EVENTS:
+            design = design or arm.design({})
+            index = design.own_index(Cox(design, reach, timeline.steps).fit())
+            period, relative = np.zeros(timeline.steps, dtype=np.intp), np.exp(index)[None]
+            arm.study.log.used(purpose, "Cox regression")
+        else:
+            period = _periods(timeline, exit)
+            relative = _learned(arm, reach, period, learner_role, target.name)
+            arm.study.log.used(purpose, regression.learner.name)
+        hazards[exit] = Hazard(_baseline(reach, period, relative, arm.weights), period, relative)
+    return hazards
+
+
+def _exits(timeline: Timeline) -> list[int]:
+    return [exit for exit in _PURPOSES if (timeline.exit == exit).any()]
+
+
+def _baseline(reach: Array, period: Array, relative: Array, weights: Array) -> Array:
+    """Breslow's: each step's events over the sum of the relative hazards at risk."""
+    size = 2 * len(period) + 1
+    at_risk = np.array([exposed(np.bincount(reach, weights * each, size)) for each in relative])
+    events = np.bincount(reach, weights, size)[1::2]
+    return events / np.maximum(at_risk[period, np.arange(len(period))], 1e-300)
+
+
+def _periods(timeline: Timeline, exit: int) -> Array:
+    """The steps, grouped into a few periods with about equally many exits."""
+    counts = np.bincount(timeline.step[timeline.exit == exit], minlength=timeline.steps)
+    total = counts.sum()
+    periods = np.clip(total // _EVENTS_PER_PERIOD, 2, _MOST_PERIODS)
+    before = np.minimum(np.cumsum(counts) - counts, total - 1)
+    return np.unique(before * periods // total, return_inverse=True)[1]
+
+
+def _learned(arm: Arm, reach: Array, period: Array, role: str, name: str) -> Array:
+    """Relative hazards from any learner of a yes or no: did this person leave in this period?"""
+    n, count = len(reach), int(period.max()) + 1
+    needed = design_bytes(count * n, len(arm.study.names) + count)
+    what = f"Learning {name} on {count} periods"
+    check_memory(needed, arm.study.memory_limit, what, "Use learner='glm'")
+
+    edges = 2 * np.searchsorted(period, np.arange(count + 1))[:, None]
+    start, end = edges[:-1], edges[1:]
+    left = (reach % 2 == 1) & (start < reach) & (reach < end)
+    # Those who go in another way count if they saw half of the period's exits.
+    middle = np.array([np.median(reach[found]) if found.any() else np.inf for found in left])
+    is_usable = (left | (reach > np.minimum(middle[:, None], end - 1))).ravel()
+
+    persons = np.tile(np.arange(n), count)
+    dummies = {f"period {k + 1}": np.arange(count).repeat(n) == k for k in range(1, count)}
+    extras = {label: values.astype(float) for label, values in dummies.items()}
+    target = Target(name, left.ravel().astype(float), True)
+    if np.ptp(target.values[is_usable]) == 0:
+        return np.ones((count, n))
+    regression = arm.regression(role, target, list(extras))
+    x = arm.part(persons).matrix(extras)
+    predictions = cross_predict(arm, regression, x, is_usable, persons)
+    weights = arm.weights[persons]
+    chances = calibrated(predictions, target.values, weights, is_usable, list(extras.values()))
+    return -np.log1p(-chances.clip(1e-9, 0.999)).reshape(count, n)
