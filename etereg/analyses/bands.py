@@ -7,14 +7,13 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
-from etereg.analyses.projection import SIGNS
 from etereg.estimation.inference import (
     Estimate,
     critical_value,
     resampled_critical_value,
     uniform_critical_value,
 )
-from etereg.exceptions import EteError, ExtrapolationWarning, check_choice, emit
+from etereg.exceptions import EteError, ExtrapolationWarning, emit
 
 _MOST_POINTS = 200  # of the user's points that join the grid for a uniform band
 
@@ -34,8 +33,6 @@ def band_frame(
     curve: Fitted, t: Array, grid: Array | None, alpha: float, band: str, block: str = "effect"
 ) -> pd.DataFrame:
     """The curve at ``t``. A uniform band holds over ``grid`` too, however few ``t`` are."""
-    check_choice("band", band, ("pointwise", "uniform"))
-    check_choice("arm", block, SIGNS)
     critical = critical_value(alpha, curve.fit.estimator.df)
     if band == "uniform" and (grid is None or grid is t):
         joint = curve.joint(t, block)

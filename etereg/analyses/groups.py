@@ -14,6 +14,7 @@ from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.moment import Kernel
 from etereg.exceptions import DataWarning, EteError, EteWarning
 
+DEFAULT_GROUPS = 4
 SMALL_ARM = 10
 
 
@@ -34,6 +35,11 @@ class Groups:
         identity = np.eye(self.partition.count)
         return self.effects.linear(identity[-1:] - identity[:1])
 
+    def with_contrast(self) -> Estimate:
+        """The effects, and then the top one minus the bottom one."""
+        identity = np.eye(self.partition.count)
+        return self.effects.linear(np.vstack([identity, identity[-1] - identity[0]]))
+
     def test_equal(self) -> WaldTest:
         differences = self.effects.linear(np.diff(np.eye(self.partition.count), axis=0))
         return wald_test(differences, "all groups have the same effect")
@@ -48,20 +54,20 @@ class Groups:
         if empty.any():
             raise EteError(
                 f"One arm of group {empty.argmax() // 2 + 1} has no events, or an estimated risk "
-                "that is not positive, so its risk ratio is undefined. Use fewer groups."
+                f"that is not positive, so its risk ratio is undefined. {_remedy(self.partition)}"
             )
         contrast = np.kron(np.eye(self.partition.count), [[1.0, -1.0]])
         return self.means.linear(contrast / values, contrast @ np.log(values))
 
 
 def group_effects(fit: Fit, groups: Partition) -> Groups:
-    notes = [*groups.warnings, *_check_arms(fit, groups)]
+    notes = [*groups.warnings, *check_arms(fit, groups)]
     scale = fit.estimator.scale
 
     def statistic(expansion: Expansion) -> tuple[Array, Array]:
         member = groups.member
         is_draw = fit.bootstrap is not None and not expansion.with_influence
-        if is_draw and not groups.discrete:  # a bootstrap draw has its own score
+        if is_draw and not (groups.discrete or fit.estimator.is_given):  # it has its own score
             t, cuts = scale.restore(expansion.points[0].u)[0], groups.cuts
             if groups.levels is not None and len(groups.levels) == len(cuts):
                 cuts = quantiles(t, expansion.weights, groups.levels)
@@ -71,7 +77,16 @@ def group_effects(fit: Fit, groups: Partition) -> Groups:
             both_arms(expansion, curves, indicator(member, k)) for k in range(groups.count)
         )
 
-    return Groups(fit, groups, fit.estimator.estimate(statistic, hold_score=True), tuple(notes))
+    feedback = feedback_multiple(fit, groups)
+    means = fit.estimator.estimate(statistic, hold_score=True, feedback=feedback)
+    return Groups(fit, groups, means, tuple(notes))
+
+
+def feedback_multiple(fit: Fit, groups: Partition) -> float:
+    """A pattern's mean score holds its own rows. The bias from that counts as further feedback."""
+    if not groups.discrete:
+        return 1.0
+    return float(np.sqrt(1 + fit.estimator.score_noise.coefficients.max()))
 
 
 def indicator(member: Array, group: int) -> Kernel:
@@ -79,7 +94,8 @@ def indicator(member: Array, group: int) -> Kernel:
     return lambda u: inside
 
 
-def _check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
+def check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
+    """Refuse, or warn of, a group with few rows or clusters in one arm."""
     clusters = fit.sample.clusters
     compared = fit.observed.z <= 1
     cells = (2 * groups.member + fit.observed.z.astype(int))[compared]
@@ -92,7 +108,13 @@ def _check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
         f"{'rows' if clusters is None else 'clusters'}"
     )
     if sizes.min() < 2:
-        raise EteError(f"{text}, so its effect cannot be estimated. Use fewer or wider groups.")
+        raise EteError(f"{text}, so its effect cannot be estimated. {_remedy(groups)}")
     if sizes.min() < SMALL_ARM:
-        return [DataWarning(f"{text}, so its interval is unreliable. Use fewer or wider groups.")]
+        return [DataWarning(f"{text}, so its interval is unreliable. {_remedy(groups)}")]
     return []
+
+
+def _remedy(groups: Partition) -> str:
+    if groups.count > 2:
+        return "Use fewer or wider groups."
+    return "Cut elsewhere with cuts=, or use the average effect."

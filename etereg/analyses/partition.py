@@ -1,6 +1,6 @@
 """Split the rows into intervals of the learned score."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,11 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.analyses.fit import Fit, quantiles
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_count
+
+# In standard errors: the bias that is borne when a row's own response helps to place it.
+_IN_SAMPLE_BIAS = 0.3  # nothing allows for it; a 5% test then rejects 6%
+_PATTERN_BIAS = 1.0  # the intervals allow for it, and grow by up to two fifths
+_FEW_PATTERNS = 8  # these stay whole at any cost, since parts of them would mean nothing
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,17 @@ class Partition:
             rows.append((t.min(), t.max(), mean, len(t), np.sum(z == 1), np.sum(z == 0)))
         columns = ["score_min", "score_max", "score_mean", "n", "n_treated", "n_control"]
         return pd.DataFrame(rows, index=self.names, columns=columns)
+
+
+def grouping_fit(fit: Fit) -> Fit:
+    """``fit``; or its held-out nuisances, if a score fitted on all rows would bias the groups.
+
+    Such a score sorts people partly by their own response, and so by their own outcome.
+    """
+    if fit.held_out is fit.crossfit or fit.checker.own_row_bias() <= _IN_SAMPLE_BIAS:
+        return fit
+    settings = replace(fit.settings, estimator="aipw")
+    return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
 
 
 def partition(fit: Fit, q: Any, cuts: Any, default: int) -> Partition:
@@ -76,11 +92,14 @@ def _untangled_score(fit: Fit) -> tuple[Array, bool]:
     """The score, made equal for equal covariates if these take few patterns.
 
     Cross-fitting gives such people slightly different scores in each fold. A cut among them
-    would sort them by fold, which is to say by the other folds' outcomes.
+    would sort them by fold, which is to say by the other folds' outcomes. But their mean score
+    holds their own responses, so many patterns with a noisy score keep the cross-fitted one.
     """
     score = fit.estimator.t[0]
     pattern = None if fit.estimator.is_given else fit.patterns
     if pattern is None:
+        return score, False
+    if pattern.max() >= _FEW_PATTERNS and fit.estimator.own_row_bias() > _PATTERN_BIAS:
         return score, False
     return (np.bincount(pattern, score) / np.bincount(pattern))[pattern], True
 

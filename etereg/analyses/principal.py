@@ -16,6 +16,10 @@ from etereg.exceptions import EteError, EteWarning, MonotonicityWarning, WeakSco
 _LEVEL = 0.01  # of the check, which runs unasked on every principal score
 _FEWEST_UNITS = 20
 
+REPORTED = ("AvgETE", "treated", "control", "share")
+_QUANTITIES = (*REPORTED, "leverage")
+_EFFECT, _SHARE, _LEVERAGE = map(_QUANTITIES.index, ("AvgETE", "share", "leverage"))
+
 
 @dataclass(frozen=True)
 class Monotonicity:
@@ -23,7 +27,8 @@ class Monotonicity:
 
     ``share_negative`` is the share of people predicted to have ``s1 < s0``. ``effect`` is the
     treatment's effect on M among them, estimated out of fold, and ``pvalue`` the one-sided test
-    that it is not negative. They are None if there are too few such people to test.
+    that it is not negative. They are None if there are too few such people to test. If M was
+    recorded in one arm only, nothing can be checked, and ``share_negative`` is NaN.
     """
 
     variable: str
@@ -33,6 +38,8 @@ class Monotonicity:
     pvalue: float | None = None
 
     def __repr__(self) -> str:
+        if np.isnan(self.share_negative):
+            return f"cannot be checked, since {self.variable} is recorded in one arm only"
         text = f"{self.share_negative:.1%} have a predicted s1 below s0"
         if self.pvalue is None:
             return text
@@ -44,20 +51,16 @@ class Monotonicity:
 
 def check_monotonicity(fit: Fit, pv: int) -> Monotonicity:
     observed, repeats, name = fit.observed, fit.held_out.repeats, fit.sample.pvs[pv].name
+    if {0, 1} & set(fit.sample.pvs[pv].unrecorded_arms):
+        return Monotonicity(name, np.nan)
     negative = np.mean([r.h[1, pv] - r.h[0, pv] for r in repeats], axis=0) < 0
     share = float(np.average(negative, weights=observed.weights))
     units = negative.sum() if observed.clusters is None else len(set(observed.clusters[negative]))
     if units < _FEWEST_UNITS:
         return Monotonicity(name, share)
-    arms = np.mean(
-        [
-            r.h[:, pv] + observed.inverse_weights(r.propensities) * (observed.m[pv] - r.h[:, pv])
-            for r in repeats
-        ],
-        axis=0,
-    )
-    effect = np.average(arms[1] - arms[0], weights=observed.weights * negative)
-    influence = negative * (arms[1] - arms[0] - effect) / share
+    control, treated = fit.checker.arm_values(pv)
+    effect = np.average(treated - control, weights=observed.weights * negative)
+    influence = negative * (treated - control - effect) / share
     error = fit.estimator.from_influence(np.array([effect]), influence[None]).std_err[0]
     tail = float(tail_probability(effect / error, fit.estimator.df)) / 2 if error else 0.0
     return Monotonicity(name, share, float(effect), float(error), tail if effect < 0 else 1 - tail)
@@ -88,9 +91,17 @@ class AverageEffect:
     monotonicity: Monotonicity
     warnings: tuple[EteWarning, ...]
 
+    @property
+    def reported(self) -> Estimate:
+        return self.estimate.take(slice(len(REPORTED)))
+
+    @property
+    def leverage(self) -> float:
+        return float(self.estimate.values[_LEVERAGE])
+
     def principal_effect(self, delta: Array) -> Estimate:
-        matrix = np.zeros((len(delta), 5))
-        matrix[:, 0], matrix[:, 4] = 1.0, delta
+        matrix = np.zeros((len(delta), len(_QUANTITIES)))
+        matrix[:, _EFFECT], matrix[:, _LEVERAGE] = 1.0, delta
         return self.estimate.linear(matrix)
 
 
@@ -122,7 +133,7 @@ def average_ete(fit: Fit) -> AverageEffect:
     estimate = fit.estimator.estimate(statistic)
     monotonicity = check_monotonicity(fit, fit.scores[0].pv)
     notes = monotonicity_warnings(monotonicity)
-    share, error = estimate.values[3], estimate.std_err[3]
+    share, error = estimate.values[_SHARE], estimate.std_err[_SHARE]
     if share < 3 * error:
         notes.append(
             WeakScoreWarning(

@@ -8,14 +8,16 @@ from scipy.linalg import block_diag
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
+from etereg.analyses.partition import grouping_fit
 from etereg.estimation.curves import CONSTANT, Curve, IndexCurve, UserCurve
 from etereg.estimation.estimator import both_arms
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.models import WorkingModel, bind
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, EteWarning, FitWarning
 
 SIGNS = {"effect": (-1, 1), "treated": (0, 1), "control": (1, 0)}  # on (control, treated)
 EFFECT_AND_ARMS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])  # from (treated, control)
+FLAT = "the effect curve is flat"
 
 _EXACT = 1e-7  # a standard error below this share of the outcome's spread is rounding error
 
@@ -106,30 +108,52 @@ class Projection:
         t[j] = values
         return t
 
-    def test_flat(self) -> WaldTest:
-        """Regress the effect curve on the richer arm's basis, and test all but the intercept.
+    @property
+    def richer(self) -> Curve:
+        """The arm's curve whose basis spans more shapes."""
+        return max(self.curves, key=lambda curve: (curve.size, isinstance(curve, UserCurve)))
 
-        With one linear working model for both arms, these are the effect block's coefficients.
-        Under a link, equal coefficients and a flat curve are different things.
-        """
+    def check_testable(self) -> None:
         if self.is_tautology:
             raise EteError("The effect curve is exact by definition, so there is nothing to test.")
         if self.is_flat:
             raise EteError("A constant model has no heterogeneity to test. Use model='linear'.")
+
+    def test_flat(self) -> WaldTest:
+        return wald_test(self.flatness(), FLAT)
+
+    def flatness(self) -> Estimate:
+        """All but the intercept, from a regression of the effect curve on the richer arm's basis.
+
+        With one linear working model for both arms, these are the effect block's coefficients.
+        Under a link, equal coefficients and a flat curve are different things.
+        """
+        self.check_testable()
         t = self.fit.estimator.t
         t = t[:, :: max(1, t.shape[1] // 20_000)]
-        richer = max(self.curves, key=lambda curve: (curve.size, isinstance(curve, UserCurve)))
-        shapes = np.linalg.pinv(richer.basis(self.fit.estimator.scale.standardise(t)).T)[1:]
+        shapes = np.linalg.pinv(self.richer.basis(self.fit.estimator.scale.standardise(t)).T)[1:]
         values, gradient = self.gradient(t)
-        estimate = self.estimate.linear(shapes @ gradient, shapes @ values)
-        return wald_test(estimate, "the effect curve is flat")
+        return self.estimate.linear(shapes @ gradient, shapes @ values)
+
+
+def in_sample_warnings(projection: Projection) -> list[EteWarning]:
+    """Without cross-fitting, a score that is held fixed carries each row's own response."""
+    fit = projection.fit
+    if fit.settings.estimator != "aipw" or projection.is_flat or grouping_fit(fit) is fit:
+        return []
+    return [
+        FitWarning(
+            "With folds=1 each person's own response shapes their score, which biases the slopes "
+            f"here by about {fit.checker.own_row_bias():.1f} standard errors. Use folds=10."
+        )
+    ]
 
 
 def project(fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> Projection:
     estimator = fit.estimator
     flat = all(model.degree == 0 for model in models)
     if not flat:
-        estimator.check_varies()
+        estimator.check_varies(", or model='constant' for the average effect")
     u = estimator.scale.standardise(estimator.t)
     curves = (bind(models[0], u, estimator.scale), bind(models[1], u, estimator.scale))
     _check_supported(fit, curves, u)

@@ -114,6 +114,10 @@ class Estimator:
         control, treated = self.feedback_shift(pv)
         return multipliers @ ((treated - control) * self.observed.weights) / len(treated)
 
+    def own_row_bias(self) -> float:
+        """In standard errors: the largest bias in an arm if rows took part in their own scores."""
+        return 0.0 if self.is_given else self.score_noise.own_row_bias(self.residuals())
+
     def estimate(
         self,
         statistic: Statistic,
@@ -147,7 +151,7 @@ class Estimator:
         errors = Errors(np.eye(len(cov)), self.observed, influence, feedback)
         return Estimate(values, cov, self.df, influence, errors=errors)
 
-    def check_varies(self) -> None:
+    def check_varies(self, alternative: str = "") -> None:
         """Refuse a score that differs only between folds, which is estimation noise alone."""
         for j, score in enumerate(self.scores):
             pairs = zip(self.repeat_scores, self.repeats, strict=True)
@@ -155,14 +159,14 @@ class Estimator:
                 if not np.ptp(self.t[j]):
                     raise EteError(
                         f"The given score is {self.t[j, 0]:.4g} for everyone, so no curve can be "
-                        "fitted over it. Use model='constant' for the average effect."
+                        f"fitted over it. Use another variable{alternative}."
                     )
             elif not any(_varies_within(t[j], nuisances.fold) for t, nuisances in pairs):
                 raise EteError(
                     f"The score {score.kind!r} is constant (about {self.t[j].mean():.4g}), so no "
                     "curve can be fitted over it. The post-treatment variable may not vary in "
                     "that arm, or no covariate predicts it. Use another score or other "
-                    "covariates, or model='constant' for the average effect."
+                    f"covariates{alternative}."
                 )
 
     def _from_bootstrap(self, values: Array, statistic: Statistic, batched: bool) -> Estimate:

@@ -65,6 +65,11 @@ class Expansion:
     published_jacobian: bool = False
     with_influence: bool = True
 
+    @property
+    def holds_score(self) -> bool:
+        """Whether the equation looks at each row's learned score alone."""
+        return len(self.points) == len(self.plug_in)
+
     def apply(self, function: Callable[[Array], Array]) -> Array:
         """The per-row estimate of ``function`` at the standardised score."""
         total: Any = sum(point.mass * function(point.u) for point in self.points)

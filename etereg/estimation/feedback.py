@@ -79,18 +79,20 @@ class ScoreNoise:
         correlation = (u * weights) @ u.T / len(weights)
         return np.linalg.lstsq(correlation, covariances / spread, rcond=1e-12)[0].T @ u
 
-    def own_row_bias(self, residuals: Array) -> tuple[float, float]:
-        """What it costs to let each row's own response into its score.
+    def own_row_bias(self, residuals: Array) -> float:
+        """The largest bias of a slope in ``residuals`` if each row helped to fit its own score.
 
-        A statistic is then biased. Returns the largest such bias of a slope in ``residuals``, in
-        standard errors, and the square of that bias over the variance of the feedback. The
-        second is the score's effective number of coefficients.
+        It is in standard errors, and is ``sqrt(coefficients)`` times the slope's feedback.
         """
-        own, shared, other = self.moments(residuals)
-        noise, variance = self.noise[:, None], self.variance[:, None]
-        coefficients = _ratio(noise, own)
-        bias = coefficients * np.abs(shared) * np.sqrt(_ratio(np.ones(1), other * variance))
-        return float(bias.max()), float(coefficients.max())
+        _, shared, other = self.moments(residuals)
+        errors = np.sqrt(other * self.variance[:, None])
+        return float(_ratio(self.coefficients[:, None] * np.abs(shared), errors).max())
+
+    @property
+    def coefficients(self) -> Array:
+        """How many least-squares coefficients would make each score this noisy."""
+        no_residuals = np.empty((0, self.centred.shape[1]))
+        return _ratio(self.noise, self.moments(no_residuals)[0].ravel())
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

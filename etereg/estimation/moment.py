@@ -17,18 +17,12 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from etereg._typing import Array
-from etereg.estimation.curves import Curve
+from etereg.estimation.curves import Curve, UserCurve
 from etereg.estimation.expansion import Expansion, Point
 from etereg.exceptions import EteError
 from etereg.nuisance.glm.algebra import times
 
 Kernel = Callable[[Array], Array] | None
-
-_NO_ROOT = (
-    "The estimating equation of the {arm} arm has no root that could be found. The working model "
-    "may not suit the outcome (a log link needs positive means), its starting values may be far "
-    "off, or the score may be too weak. Try model='linear', or estimator='aipw'."
-)
 
 
 @dataclass(frozen=True)
@@ -81,13 +75,24 @@ def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -
         beta += times(_invert(jacobian), mean)
     else:
         with np.errstate(all="ignore"):
-            beta, jacobian = _newton(equation, _plug_in_fit(equation))
+            beta, jacobian = _newton(equation, _least_squares_start(equation))
     if not expansion.with_influence:
         return Root(beta, np.empty((curve.size, 0)), jacobian)
     if expansion.published_jacobian:
         jacobian = equation.evaluate(expansion.plug_in, beta)[1]
     omega = equation.evaluate(expansion.points, beta, per_row=True, jacobian=False)[0]
     return Root(beta, _invert(jacobian) @ omega, jacobian)
+
+
+def mean_equation(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> tuple[Array, Array]:
+    """The mean of ``Omega`` at ``beta``, and minus its Jacobian."""
+    return _Equation(expansion, curve, arm, None).evaluate(expansion.points, beta)
+
+
+def moment_rows(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> Array:
+    """Each row's ``Omega`` at ``beta``; shape (q, n)."""
+    equation = _Equation(expansion, curve, arm, None)
+    return equation.evaluate(expansion.points, beta, per_row=True, jacobian=False)[0]
 
 
 def _invert(jacobian: Array) -> Array:
@@ -104,27 +109,34 @@ def _invert(jacobian: Array) -> Array:
     )
 
 
-def _plug_in_fit(equation: _Equation) -> Array:
-    """Ordinary nonlinear least squares of ``mu`` on the score, as the start."""
-    curve, point = equation.curve, equation.expansion.plug_in[0]
-    mu, root = point.mu[equation.arm], np.sqrt(equation.expansion.weights)
-    root = root / (mu.std() or 1.0)
-    start = curve.start(equation.expansion.mean(mu))
-    if not np.isfinite(curve.evaluate(point.u, start)[1]).all():
+def _least_squares_start(equation: _Equation) -> Array:
+    """Nonlinear least squares on the score, as the start of Newton's method.
+
+    With the score held fixed, the equation is that of least squares on the AIPW values, whose
+    minimum may lie far from that of ``mu``. Otherwise ``mu`` is the only target there is.
+    """
+    curve, expansion, arm = equation.curve, equation.expansion, equation.arm
+    points = expansion.points if expansion.holds_score else expansion.plug_in[:1]
+    u = np.hstack([point.u for point in points])
+    target = np.hstack([p.mu[arm] + (0 if p.shift is None else p.shift[arm]) for p in points])
+    weights = np.tile(expansion.weights, len(points))
+    root = np.sqrt(weights) / (target.std() or 1.0)
+    start = curve.start(np.average(target, weights=weights))
+    if not np.isfinite(curve.evaluate(u, start)[1]).all():
         raise EteError(
             "The working model is not finite at its starting values for some scores. "
             "Check that eta is defined over the whole range of the score, and check start."
         )
     try:
         return least_squares(
-            lambda beta: root * (curve.evaluate(point.u, beta)[0] - mu),
+            lambda beta: root * (curve.evaluate(u, beta)[0] - target),
             start,
-            lambda beta: (root * curve.evaluate(point.u, beta)[1]).T,
+            lambda beta: (root * curve.evaluate(u, beta)[1]).T,
             x_scale="jac",
             max_nfev=200,
         ).x
     except (ValueError, np.linalg.LinAlgError) as error:
-        raise _no_root(equation.arm) from error
+        raise _no_root(equation) from error
 
 
 def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array]:
@@ -149,8 +161,18 @@ def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array]:
                 break
         else:
             break
-    raise _no_root(equation.arm)
+    raise _no_root(equation)
 
 
-def _no_root(arm: int) -> EteError:
-    return EteError(_NO_ROOT.format(arm=("control", "treated")[arm]))
+def _no_root(equation: _Equation) -> EteError:
+    cause = "The working model may not suit the outcome"
+    if isinstance(equation.curve, UserCurve):
+        cause += ", or its starting values may be far off"
+    remedy = "Try model='linear', and groups() for the curve's shape."
+    if not equation.expansion.holds_score:
+        cause += ", or the score may be too weak"
+        remedy = "Try model='linear', which has sets for a weak score, or estimator='aipw'."
+    return EteError(
+        f"The estimating equation of the {('control', 'treated')[equation.arm]} arm has no root "
+        f"that could be found. {cause}. {remedy}"
+    )

@@ -3,41 +3,37 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.analyses import principal, smoothing
-from etereg.analyses.bands import band_frame, read_points, warn_outside
+from etereg.analyses.bands import read_points, warn_outside
 from etereg.analyses.fit import Fit
-from etereg.analyses.partition import partition
-from etereg.analyses.projection import average_effect, project
-from etereg.analyses.sensitivity import group_contrasts, projection_contrasts
+from etereg.analyses.projection import average_effect, in_sample_warnings, project
+from etereg.analyses.robust import robust_band, robust_test, slope_sets
 from etereg.estimation.inference import WaldTest
 from etereg.estimation.models import WorkingModel, choose_models
-from etereg.estimation.scores import PRINCIPAL
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_choice, check_count, emit
-from etereg.nuisance.frame import to_frame
 from etereg.reporting import plots, words
 from etereg.reporting.figures import diagnostics_figure, score_label
 from etereg.reporting.summary import EteSummary, Facts
-from etereg.reporting.tables import coefficient_table, test_words
+from etereg.reporting.tables import coefficient_table
+from etereg.results import summaries
 from etereg.results.base import Coefficients, Effect
 from etereg.results.curves import Band, CurveResults
+from etereg.results.decisions import DecisionMethods
 from etereg.results.diagnostics import Diagnostics
-from etereg.results.groups import GroupResults, groups_of, requested_groups
-from etereg.results.principal import AverageETEResults
+from etereg.results.further import FurtherAnalyses
+from etereg.results.prediction import Predicts
 from etereg.results.report import write
-from etereg.results.sensitivity import SensitivityResults
-from etereg.results.smooth import SmoothResults
-from etereg.results.strata import StrataProfile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_SIDE = 25  # points along each score of a surface
 
 _TAUTOLOGY = (
     "The effect curve is exact by definition: the scores predict the outcome itself in both arms. "
@@ -45,24 +41,35 @@ _TAUTOLOGY = (
 )
 
 
-class ETEResults(Coefficients, CurveResults):
+class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, DecisionMethods):
     """A fitted ETE curve, as returned by `ete`.
 
     ``params`` has three blocks: ``effect`` (treated minus control), ``treated`` and ``control``.
     Arms with different working models have no effect block.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+    >>> res.params.index[:2].tolist()
+    ['effect:Intercept', 'effect:score']
     """
 
     _curve_label = "Projected ETE"
     _grid_points = 100
 
-    def __init__(self, fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> None:
+    def __init__(
+        self, fit: Fit, models: tuple[WorkingModel, WorkingModel], quiet: bool = False
+    ) -> None:
         projection = self._curve = self._projection = project(fit, models)
         super().__init__(fit, projection.names, projection.params)
         self._diagnostics = Diagnostics(projection)
         self._warnings = [*fit.crossfit.warnings, *self._diagnostics._warnings()]
+        self._warnings += in_sample_warnings(projection)
         if projection.is_tautology:
             self._warnings.append(DataWarning(_TAUTOLOGY))
-        emit(self._warnings)
+        if not quiet:
+            emit(self._warnings)
 
     @cached_property
     def ate(self) -> Effect:
@@ -97,35 +104,140 @@ class ETEResults(Coefficients, CurveResults):
     @property
     def nuisances(self) -> pd.DataFrame:
         """Each row's nuisance predictions. Save them, and pass them back as ``nuisances=``."""
-        return to_frame(self._fit.crossfit.repeats, self._fit.sample)
+        return self._fit.nuisance_frame()
 
     def bootstrap_params(self) -> pd.DataFrame:
-        """``params`` in each bootstrap draw of ``estimator="moment"``."""
+        """``params`` in each bootstrap draw of ``estimator="moment"``.
+
+        Returns
+        -------
+        DataFrame
+            One row per draw.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> data = datasets.simulate(500)
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", data, estimator="moment", n_boot=20)
+        >>> res.bootstrap_params().shape
+        (20, 6)
+        """
         draws = self._projection.estimate.draws
         if draws is None:
             raise EteError("Only estimator='moment' draws a bootstrap; see influence.")
         return pd.DataFrame(draws @ self._projection.to_params.T, columns=self._names)
 
-    def test_heterogeneity(self) -> WaldTest:
-        """The Wald test that the effect curve is flat."""
-        return self._projection.test_flat()
+    def test_heterogeneity(self, method: Literal["wald", "robust"] = "wald") -> WaldTest:
+        """Test that the effect curve is flat.
+
+        Parameters
+        ----------
+        method : {"wald", "robust"}
+            The Wald test needs a strong score. The robust one holds at any strength and for any
+            model: it asks whether the effect, in the outcome's units, is correlated with the
+            model's functions of the score. The two agree under ``"aipw"`` and for a given score.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.test_heterogeneity(method="robust").pvalue < 0.05
+        True
+        """
+        check_choice("method", method, ("wald", "robust"))
+        projection = self._projection
+        return robust_test(projection) if method == "robust" else projection.test_flat()
+
+    def robust_conf_set(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence sets for the slopes that hold however weak the score is.
+
+        A set holds the values that a test does not reject. It is an interval, two half-lines or
+        the whole line; the last two say that the data do not bound the slope. The model must be a
+        straight line in one score. Under ``"aipw"`` and for a given score any model will do, and
+        the sets are the Wald intervals, which are already valid.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``lower`` and ``upper``, one row per piece. The ends may be infinite.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.robust_conf_set()["term"].tolist()
+        ['effect:score', 'treated:score', 'control:score']
+        """
+        return slope_sets(self._projection, alpha)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> EteSummary:
-        """The design, coefficients, ATE, test and diagnostics, as text, HTML or LaTeX."""
-        projection, facts = self._projection, self._diagnostics._facts()
-        if not projection.is_flat:
-            facts.insert(0, ("Heterogeneity", test_words(self.test_heterogeneity)))
+        """The design, coefficients, ATE, test and diagnostics.
+
+        For a weak score it marks the Wald rows, and adds the robust results and the group effects.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        title : str, optional
+            In place of the usual one.
+
+        Returns
+        -------
+        EteSummary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> "Average effect (ATE)" in res.summary().as_text()
+        True
+        """
+        fit, projection = self._fit, self._projection
+        unreliable = summaries.is_unreliable(projection, self._diagnostics)
+        names = summaries.row_names(fit, self._names)
         tables = [
-            Facts(words.design_facts(self._fit, words.model_words(projection))),
-            coefficient_table(self._names, self._estimate, alpha),
+            Facts(words.design_facts(fit, words.model_words(projection))),
+            summaries.wald_table(names, self._estimate, alpha, unreliable),
             coefficient_table(["Average effect (ATE)"], self.ate._estimate, alpha),
-            Facts(facts),
         ]
-        notes = words.warning_notes(self.warnings) + words.projection_notes(projection)
-        return EteSummary(title or "Empirical-stratum treatment effects", tables, notes)
+        if unreliable:
+            tables += summaries.weak_score_tables(projection, alpha)
+        facts = summaries.heterogeneity_facts(projection, unreliable)
+        tables.append(Facts(facts + self._diagnostics._facts() + summaries.split_facts(projection)))
+        title = title or "Empirical-stratum treatment effects"
+        return EteSummary(title, tables, words.projection_notes(projection), self.warnings)
 
     def refit(self, *, score: Any = None, model: Any = None) -> "ETEResults":
-        """Another score or working model on the same nuisances, which are not fitted again."""
+        """Another score or working model on the same nuisances, which are not fitted again.
+
+        Parameters
+        ----------
+        score, model : optional
+            As in `ete`; by default this fit's own. Given and learned scores cannot be swapped.
+
+        Returns
+        -------
+        ETEResults
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.refit(score="s0", model="constant").params.index[0]
+        'effect:Intercept'
+        """
         fit = self._fit if score is None else self._fit.with_score(score)
         return ETEResults(fit, self._projection.models if model is None else choose_models(model))
 
@@ -133,13 +245,31 @@ class ETEResults(Coefficients, CurveResults):
         """The score and the curve's value for new people, from their baseline covariates alone.
 
         The interval is for the mean effect at that score. It is not one for a person's own effect,
-        and it leaves out the error in that person's score. Without ``newdata``, the rows of the
-        fit are returned at their cross-fitted scores.
+        and it leaves out the error in that person's score.
+
+        Parameters
+        ----------
+        newdata : table, optional
+            The covariates. By default, the rows of the fit at their cross-fitted scores.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The scores, ``estimate``, ``std_err``, ``lower`` and ``upper``, on the data's index.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.predict({"X1": [0.0, 1.0], "X2": [0.0, 0.0], "X3": [0.0, 0.0]}).shape
+        (2, 5)
         """
         fit = self._fit
         if newdata is None:
             t, index = fit.estimator.t, fit.sample.rows.index
-        elif fit.training is None:
+        elif fit.training is None and not fit.estimator.is_given:
             raise EteError(
                 "A fit from nuisances= has no models to predict with. "
                 "Compute the new scores yourself, and call curve(at=scores)."
@@ -155,134 +285,130 @@ class ETEResults(Coefficients, CurveResults):
     def surface(
         self, at: Any = None, alpha: float = 0.05, band: Band = "pointwise"
     ) -> pd.DataFrame:
-        """The effect over two scores: on a grid, or at the rows of ``at`` for any number."""
+        """The effect over two scores, or at chosen values of any number.
+
+        Parameters
+        ----------
+        at : array_like, optional
+            One row of scores per point. By default, a grid over two scores.
+        alpha : float
+            One minus the confidence level.
+        band : {"pointwise", "uniform", "robust"}
+            As in `curve`.
+
+        Returns
+        -------
+        DataFrame
+            The scores, ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> data = datasets.simulate(500)
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", data, score=["s1", "s0"], estimator="aipw")
+        >>> res.surface([[0.6, 0.3]]).columns[:3].tolist()
+        ['s1', 's0', 'estimate']
+        """
         fit = self._fit
         if at is not None:
             t = read_points(at, len(fit.scores))
             warn_outside(fit, t)
         elif len(fit.scores) == 2:
-            t = np.array(np.meshgrid(fit.grid(0, 25), fit.grid(1, 25))).reshape(2, -1)
+            t = np.array(np.meshgrid(fit.grid(0, _SIDE), fit.grid(1, _SIDE))).reshape(2, -1)
         else:
             raise EteError("A surface needs two scores, as in score=['s1', 's0']. Use curve().")
         return self._at_points(t, alpha, band)
 
     def plot_surface(self, ax: "Axes | None" = None) -> "Figure":
-        """Contours of the effect over two scores, with the people's scores as dots."""
+        """Contours of the effect over two scores, with the people's scores as dots.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> data = datasets.simulate(500)
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", data, score=["s1", "s0"], estimator="aipw")
+        >>> figure = res.plot_surface()
+        """
         fit, frame = self._fit, self.surface()
-        x, y, effect = (frame.iloc[:, k].to_numpy().reshape(25, 25) for k in range(3))
-        ax = plots.one_axes(ax, (6.4, 4.8))
+        columns = [*fit.score_names, "estimate"]
+        x, y, effect = (frame[name].to_numpy().reshape(_SIDE, _SIDE) for name in columns)
         label = words.capital(words.effect_words(fit))
-        plots.draw_surface(ax, x, y, effect, fit.estimator.t, label)
-        return plots.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=None)
+        with plots.canvas(ax, (6.4, 4.8)) as ax:
+            plots.draw_surface(ax, x, y, effect, fit.estimator.t, label)
+            if summaries.is_unreliable(self._projection, self._diagnostics):
+                plots.mark(ax, "Weak score: this surface is unreliable")
+            return plots.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=None)
 
     def plot_diagnostics(self) -> "Figure":
-        """Overlap, covariate balance, and the calibration of the PV and outcome models."""
+        """Overlap, covariate balance, and the calibration of the PV and outcome models.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> figure = res.plot_diagnostics()
+        """
         return diagnostics_figure(self._fit)
 
-    def groups(self, q: Any = None, cuts: Any = None, *, score: str | None = None) -> GroupResults:
-        """The effect within groups of the learned score.
-
-        Parameters
-        ----------
-        q : int or sequence of float, optional
-            The number of equal-sized groups (4 by default), or the quantiles to cut at.
-        cuts : float or sequence of float, optional
-            Score values to cut at instead. Groups are ``[lower, upper)``.
-        score : str, optional
-            With several scores, the one that forms the groups.
-        """
-        return groups_of(self._fit.only(score), q, cuts)
-
-    def describe_strata(
-        self, q: Any = 2, cuts: Any = None, *, score: str | None = None
-    ) -> StrataProfile:
-        """The original covariates by score group. The groups are as in `groups`."""
-        fit = self._fit.only(score)
-        return StrataProfile(fit, partition(fit, None if np.array_equal(q, 2) else q, cuts, 2))
-
-    def average_ete(
-        self, stratum: str | None = None, *, delta: Any = None, pv: str | None = None
-    ) -> AverageETEResults:
-        """AvgETE of a principal stratum, and its principal causal effect over ``delta``.
-
-        Parameters
-        ----------
-        stratum : {"compliers", "always-takers", "never-takers"}, optional
-            By default the fit's own principal score, or else the compliers.
-        delta : array_like, optional
-            Violations of principal ignorability for the summary and the plot.
-        pv : str, optional
-            With several post-treatment variables, the one that defines the stratum.
-        """
-        fit, names = self._fit, [variable.name for variable in self._fit.sample.pvs]
-        if stratum is None:
-            stratum = next((s.kind for s in fit.scores if s.is_principal), "compliers")
-        check_choice("stratum", stratum, PRINCIPAL)
-        pv = names[0] if pv is None and len(names) == 1 else pv
-        check_choice("pv", pv, names)
-        average = principal.average_ete(fit.with_score({pv: stratum}))
-        emit(average.warnings)
-        return AverageETEResults(average, delta)
-
-    def smooth(self, bandwidth: float | None = None, *, score: str | None = None) -> SmoothResults:
-        """The kernel-smoothed curve. The default bandwidth is at least the score's own noise."""
-        smoother = smoothing.smooth(self._fit.only(score), bandwidth)
-        emit(smoother.warnings)
-        return SmoothResults(smoother)
-
-    def sensitivity(
+    def report(
         self,
-        cf_y: float = 0.03,
-        cf_d: float = 0.03,
-        rho: float = 1.0,
+        path: str | os.PathLike[str],
         *,
-        at: Any = None,
-        groups: bool | int | GroupResults = False,
-        benchmark: Any = None,
-        null: float = 0.0,
         alpha: float = 0.05,
-    ) -> SensitivityResults:
-        """Bounds on the ATE and the effect's slopes under unmeasured confounding.
+        q: int = 4,
+        targeting: Any = False,
+    ) -> Path:
+        """Write the findings, figures and tables to one self-contained HTML file.
 
         Parameters
         ----------
-        cf_y : float
-            The share of the outcome's residual variance that the confounder explains.
-        cf_d : float
-            The share of the Riesz representer's variation that is due to the confounder.
-        rho : float
-            The correlation of the two errors that it causes; 1 is the worst case.
-        at : array_like, optional
-            Also bound the curve at these scores.
-        groups : bool, int or the result of `groups`
-            Also bound the group effects.
-        benchmark : str, list or dict, optional
-            Covariates, or lists of them, to compare a confounder with. Each costs one refit.
-        null : float
-            The value that the robustness values refer to.
+        path : str or path
+            The file to write.
         alpha : float
-        """
-        fit, t = self._fit, None
-        if at is not None:
-            t = read_points(at, len(fit.scores))
-            warn_outside(fit, t)
-        contrasts = projection_contrasts(self._projection, t)
-        found = requested_groups(fit, groups)
-        if found is not None:
-            contrasts += group_contrasts(found._groups)
-        return SensitivityResults(fit, contrasts, cf_y, cf_d, rho, benchmark, null, alpha)
+            One minus the confidence level.
+        q : int
+            The number of score groups.
+        targeting : bool, dict or the result of `targeting`
+            Add the targeting analysis; a dict holds its arguments.
 
-    def report(self, path: str | os.PathLike[str], *, alpha: float = 0.05, q: int = 4) -> Path:
-        """Write one self-contained HTML file, with ``q`` score groups, and return its path."""
+        Returns
+        -------
+        Path
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     res.report(f"{folder}/study.html").name
+        'study.html'
+        """
         check_count("q", q, 2)
-        return write(self, path, alpha, q)
+        return write(self, path, alpha, q, targeting)
+
+    def _robust_band(self, t: Array, alpha: float, block: str) -> pd.DataFrame:
+        return robust_band(self._projection, t, block, alpha)
 
     def _along(self, j: int, values: Array) -> Array:
         return self._projection.along(j, values)
 
     def _at_points(self, t: Array, alpha: float, band: str) -> pd.DataFrame:
         scores = pd.DataFrame(t.T, columns=self._fit.score_names, copy=True)
-        return scores.join(band_frame(self._projection, t, None, alpha, band))
+        return scores.join(self._band(t, None, alpha, band, "effect"))
 
     def _per_row(self, values: Array, names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(values.T, index=self._fit.sample.rows.index, columns=names, copy=True)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from etereg.analyses.fit import Fit
-from etereg.analyses.groups import Groups, group_effects
-from etereg.analyses.partition import partition
+from etereg.analyses.groups import DEFAULT_GROUPS, Groups, group_effects
+from etereg.analyses.partition import grouping_fit, partition
 from etereg.analyses.sensitivity import group_contrasts
 from etereg.estimation.inference import WaldTest
 from etereg.exceptions import EteError, emit
@@ -28,15 +28,23 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-DEFAULT_GROUPS = 4
-
 
 class GroupResults(Coefficients):
-    """Group ETEs. ``params`` holds the effect in each group, from the lowest scores up."""
+    """Group ETEs. ``params`` holds the effect in each group, from the lowest scores up.
 
-    def __init__(self, groups: Groups) -> None:
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+    >>> res.groups(3).contrast.estimate > 0
+    True
+    """
+
+    _is_held_out = False
+
+    def __init__(self, groups: Groups, is_held_out: bool = False) -> None:
         super().__init__(groups.fit, groups.partition.names, groups.effects)
-        self._groups = groups
+        self._groups, self._is_held_out = groups, is_held_out
 
     @property
     def cuts(self) -> np.ndarray:
@@ -57,17 +65,64 @@ class GroupResults(Coefficients):
         return Effect(self._fit, "top - bottom", self._groups.top_minus_bottom())
 
     def test_equality(self) -> WaldTest:
-        """Test that all groups have the same effect."""
+        """Test that all groups have the same effect.
+
+        Returns
+        -------
+        WaldTest
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.groups(4).test_equality().df
+        3
+        """
         return self._groups.test_equal()
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """One row per group: its effect, score range, sizes and adjusted arm means."""
+        """One row per group: its effect, score range, sizes and adjusted arm means.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.groups(2).tidy()["n"].tolist()
+        [250, 250]
+        """
         frame = super().tidy(alpha).join(self._groups.partition.describe(self._fit), on="term")
         frame[["treated", "control"]] = self._groups.means.values.reshape(-1, 2)
         return frame
 
     def risk_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """For a binary outcome, each group's risk ratio, with an interval from the log scale."""
+        """For a binary outcome, each group's risk ratio, with an interval from the log scale.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``risk_ratio``, ``lower``, ``upper``, ``std_err_log`` and ``pvalue``, by group.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("I(Y > 4) ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.groups(2).risk_ratios().index.tolist()
+        ['group 1', 'group 2']
+        """
         logs = self._groups.log_risk_ratios()
         frame = intervals(logs, alpha).set_axis(self._names)
         frame = (
@@ -85,23 +140,56 @@ class GroupResults(Coefficients):
         null: float = 0.0,
         alpha: float = 0.05,
     ) -> SensitivityResults:
-        """Bounds on each group's effect under unmeasured confounding."""
+        """Bounds on each group's effect under unmeasured confounding.
+
+        Parameters
+        ----------
+        cf_y, cf_d, rho, benchmark, null, alpha
+            As in `ETEResults.sensitivity`.
+
+        Returns
+        -------
+        SensitivityResults
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> "group 2" in res.groups(2).sensitivity().summary().as_text()
+        True
+        """
         contrasts = group_contrasts(self._groups)
         return SensitivityResults(self._fit, contrasts, cf_y, cf_d, rho, benchmark, null, alpha)
 
     def summary(self, alpha: float = 0.05) -> EteSummary:
+        """The groups, their effects, the top-minus-bottom contrast and the test of equality.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        EteSummary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> "top - bottom" in res.groups().summary().as_text()
+        True
+        """
         fit, frame = self._fit, self.tidy(alpha).set_index("term")
-        count = len(self._names)
-        identity = np.eye(count)
-        effects = self._estimate.linear(np.vstack([identity, identity[-1] - identity[0]]))
         shown = frame[["score_min", "score_max", "n_treated", "n_control", "treated", "control"]]
         header = ["score from", "to", "n treated", "n control", "mean treated", "mean control"]
         tables = [
             Facts(words.design_facts(fit)),
             frame_table(shown, header),
-            coefficient_table([*self._names, "top - bottom"], effects, alpha),
+            coefficient_table([*self._names, "top - bottom"], self._groups.with_contrast(), alpha),
         ]
-        notes = words.warning_notes(self._groups.warnings)
+        notes = []
         if fit.sample.outcome.is_indicator:
             try:
                 ratios = self.risk_ratios(alpha)[["risk_ratio", "pvalue", "lower", "upper"]]
@@ -110,30 +198,72 @@ class GroupResults(Coefficients):
             except EteError as error:
                 notes.append(str(error))
         tables.append(Facts([("Equality", test_words(self.test_equality))]))
-        if fit.bootstrap is None:
-            notes.append(
-                "Inference is for the groups that the learned score forms. The arm means are "
-                "adjusted for the covariates (AIPW)."
-            )
-        return EteSummary("Group effects by empirical score", tables, notes)
+        notes += self._method_notes()
+        return EteSummary("Group effects by empirical score", tables, notes, self._groups.warnings)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Figure":
-        """Each group's effect and interval."""
-        frame, ax = self.tidy(alpha), plots.one_axes(ax)
-        label = f"Group effect, {plots.confidence(alpha)} interval"
-        plots.draw_points(ax, frame.index, frame, label, plots.BLUE)
-        plots.draw_zero(ax)
+        """Each group's effect and interval.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> figure = res.groups().plot()
+        """
+        frame = self.tidy(alpha)
         ranges = zip(frame["score_min"], frame["score_max"], strict=True)
-        ax.set_xticks(frame.index, [f"{low:.3g}\nto {high:.3g}" for low, high in ranges])
-        ax.set_xlim(-0.5, len(frame) - 0.5)
-        ylabel = words.capital(words.effect_words(self._fit))
-        return plots.finish(ax, score_label(self._fit), ylabel, legend="above")
+        ticks = [
+            f"{low:.3g}" if low == high else f"{low:.3g}\nto {high:.3g}" for low, high in ranges
+        ]
+        label = f"Group effect, {plots.confidence(alpha)} interval"
+        with plots.canvas(ax) as ax:
+            plots.draw_points(ax, frame.index, frame, label, plots.BLUE)
+            plots.draw_zero(ax)
+            # Shared axes have one set of ticks, and one plot's ranges would mislabel the others.
+            is_shared = len(ax.get_shared_x_axes().get_siblings(ax)) > 1
+            ax.set_xticks(frame.index, self._names if is_shared else ticks)
+            plots.include(ax, x=(-0.5, len(frame) - 0.5))
+            ylabel = words.capital(words.effect_words(self._fit))
+            return plots.finish(ax, score_label(self._fit), ylabel, legend="above")
+
+    def _method_notes(self) -> list[str]:
+        fit, notes = self._fit, []
+        if self._is_held_out:
+            notes.append(
+                "A score fitted on all rows would here sort people partly by their own outcome. "
+                "So the groups use cross-fitted scores and AIPW, unlike the fit they came from."
+            )
+        if fit.bootstrap is None:
+            notes.append("The arm means are adjusted for the covariates (AIPW).")
+        if fit.bootstrap is None and not fit.estimator.is_given:
+            notes.append(
+                "Inference is for the groups that the learned score forms. It allows for that "
+                "score having been learned from the same people."
+            )
+        if not (fit.estimator.is_given or fit.patterns is None or self._groups.partition.discrete):
+            notes.append(
+                "People with equal covariates can fall in different groups, since each keeps the "
+                "score of their own fold. A shared one would be noisy enough to bias the effects."
+            )
+        return notes
 
 
 def groups_of(fit: Fit, q: Any, cuts: Any) -> GroupResults:
-    groups = group_effects(fit, partition(fit, q, cuts, DEFAULT_GROUPS))
+    used = grouping_fit(fit)
+    groups = group_effects(used, partition(used, q, cuts, DEFAULT_GROUPS))
     emit(groups.warnings)
-    return GroupResults(groups)
+    return GroupResults(groups, is_held_out=used is not fit)
 
 
 def requested_groups(fit: Fit, groups: Any) -> GroupResults | None:
@@ -145,7 +275,9 @@ def requested_groups(fit: Fit, groups: Any) -> GroupResults | None:
             raise EteError("This fit has several scores: pass groups=res.groups(score=...).")
         return groups_of(fit, None if groups is True else groups, None)
     theirs = groups._fit
-    same_score = any(np.array_equal(theirs.estimator.t[0], t) for t in fit.estimator.t)
-    if not (same_score and np.array_equal(theirs.observed.y, fit.observed.y)):
+    ours = fit.checker if groups._is_held_out else fit.estimator
+    same_score = any(np.array_equal(theirs.estimator.t[0], t) for t in ours.t)
+    same_arms = np.array_equal(theirs.observed.z, fit.observed.z)
+    if not (same_score and same_arms and np.array_equal(theirs.observed.y, fit.observed.y)):
         raise EteError("Those groups belong to another fit or score. Use this one's groups().")
     return groups

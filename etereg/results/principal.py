@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from etereg.analyses.principal import AverageEffect, Monotonicity
+from etereg.analyses.principal import REPORTED, AverageEffect, Monotonicity
 from etereg.exceptions import EteError
 from etereg.reporting import plots, words
 from etereg.reporting.summary import EteSummary, Facts
@@ -16,33 +16,56 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_NAMES = ["AvgETE", "treated", "control", "share"]
-
 
 class AverageETEResults(Coefficients):
-    """``params`` holds AvgETE, the stratum's mean in each arm, and its share of the population."""
+    """``params`` holds AvgETE, the stratum's mean in each arm, and its share of the population.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+    >>> bool(0 < res.average_ete("compliers").params["share"] < 1)
+    True
+    """
 
     def __init__(self, average: AverageEffect, delta: Any) -> None:
-        super().__init__(average.fit, _NAMES, average.estimate.take(slice(4)))
+        super().__init__(average.fit, REPORTED, average.reported)
         self._average = average
         self._delta = None if delta is None else _read_delta(delta)
 
     @property
     def monotonicity(self) -> Monotonicity:
-        """The check of the assumption that identifies the principal score."""
+        """The check of the assumption that identifies the principal score, where one exists."""
         return self._average.monotonicity
 
     @property
     def leverage(self) -> float:
         """``E[e (1 - e)] / E[e]``: the change in the principal causal effect per unit of delta."""
-        return float(self._average.estimate.values[4])
+        return float(self._average.leverage)
 
     def principal_effect(self, delta: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The principal causal effect, with its interval, for each ``delta``.
 
-        ``delta`` is how much larger the effect is inside the stratum than outside it, among
-        people with the same covariates. Zero is principal ignorability. The default range is half
-        a standard deviation of the outcome each way.
+        Parameters
+        ----------
+        delta : float or array_like, optional
+            How much larger the effect is inside the stratum than outside it, among people with the
+            same covariates. Zero is principal ignorability. The default range is half a standard
+            deviation of the outcome each way.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``delta``, ``estimate``, ``std_err``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.average_ete().principal_effect([-1, 0, 1]).shape
+        (3, 5)
         """
         deltas = self._deltas(21) if delta is None else _read_delta(delta)
         frame = intervals(self._average.principal_effect(deltas), alpha)
@@ -50,10 +73,29 @@ class AverageETEResults(Coefficients):
         return frame
 
     def summary(self, alpha: float = 0.05) -> EteSummary:
+        """AvgETE, the stratum's share, and the principal causal effect at several ``delta``.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        EteSummary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.average_ete().summary().title
+        'Average ETE among compliers'
+        """
         deltas, stratum = self._deltas(5), self._fit.scores[0].kind
         tables = [
             Facts([*words.design_facts(self._fit), ("Monotonicity", repr(self.monotonicity))]),
-            coefficient_table(_NAMES, self._estimate, alpha),
+            coefficient_table(REPORTED, self._estimate, alpha),
             coefficient_table(
                 [f"delta = {delta:.4g}" for delta in deltas],
                 self._average.principal_effect(deltas),
@@ -66,18 +108,37 @@ class AverageETEResults(Coefficients):
             "own causal effect only if delta = 0. delta is how much larger the effect is for "
             f"{stratum} than for others with the same covariates; the data cannot reveal it."
         )
-        notes = [*words.warning_notes(self._average.warnings), note]
-        return EteSummary(f"Average ETE among {stratum}", tables, notes)
+        return EteSummary(f"Average ETE among {stratum}", tables, [note], self._average.warnings)
 
     def plot(self, ax: "Axes | None" = None, *, delta: Any = None, alpha: float = 0.05) -> "Figure":
-        """The principal causal effect against ``delta``."""
-        frame, ax = self.principal_effect(delta, alpha).sort_values("delta"), plots.one_axes(ax)
+        """The principal causal effect against ``delta``.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        delta, alpha
+            As in `principal_effect`.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> figure = res.average_ete().plot()
+        """
+        frame = self.principal_effect(delta, alpha).sort_values("delta")
         band, stratum = f"{plots.confidence(alpha)} interval", self._fit.scores[0].kind
-        plots.draw_band(ax, frame["delta"], frame, "Principal causal effect", band)
-        plots.draw_points(ax, [0.0], self.tidy(alpha).iloc[:1], "AvgETE")
-        plots.draw_zero(ax)
+        xlabel = f"delta: extra effect for {stratum}, given the covariates"
         ylabel = f"{words.capital(words.effect_words(self._fit))} among {stratum}"
-        return plots.finish(ax, f"delta: extra effect for {stratum}, given the covariates", ylabel)
+        with plots.canvas(ax) as ax:
+            plots.draw_band(ax, frame["delta"], frame, "Principal causal effect", band)
+            plots.draw_points(ax, [0.0], self._intervals(alpha).loc[["AvgETE"]], "AvgETE")
+            plots.draw_zero(ax)
+            return plots.finish(ax, xlabel, ylabel)
 
     def _deltas(self, count: int) -> np.ndarray:
         if self._delta is not None:

@@ -10,11 +10,8 @@ from etereg.analyses.partition import Partition
 from etereg.analyses.strata import profile
 from etereg.exceptions import emit
 from etereg.reporting import plots, words
-from etereg.reporting.summary import EteSummary, Facts, Table
-from etereg.reporting.tables import (
-    number,
-    number_format,
-)
+from etereg.reporting.summary import EteSummary, Facts, TextTable
+from etereg.reporting.tables import number, number_format
 from etereg.results.base import Results
 
 if TYPE_CHECKING:
@@ -23,20 +20,52 @@ if TYPE_CHECKING:
 
 
 class StrataProfile(Results):
-    """Baseline characteristics by score group."""
+    """Baseline characteristics by score group.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+    >>> len(res.describe_strata().tidy())
+    3
+    """
 
     def __init__(self, fit: Fit, groups: Partition) -> None:
         self._fit, self._partition, self._frame = fit, groups, profile(fit, groups)
         emit(groups.warnings)
 
     def tidy(self) -> pd.DataFrame:
-        """One row per variable or factor level: means or shares, and ``std_diff``.
+        """One row per variable or factor level, with its mean or share in each group.
 
-        ``std_diff`` is the top group's mean minus the bottom group's, over their pooled SD.
+        Returns
+        -------
+        DataFrame
+            ``std_diff`` is the top group's mean minus the bottom group's, over their pooled SD.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.describe_strata().tidy().columns[2:].tolist()
+        ['overall', 'group 1', 'group 2', 'std_diff']
         """
         return self._frame.copy()
 
     def summary(self) -> EteSummary:
+        """The groups' sizes and score ranges, and each variable's means.
+
+        Returns
+        -------
+        EteSummary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.describe_strata().summary().title
+        'Who is in the strata'
+        """
         names, groups = self._partition.names, self._partition.describe(self._fit)
         spec = number_format([np.ptp(self._partition.score)])
         rows = [
@@ -50,21 +79,37 @@ class StrataProfile(Results):
             rows.append([label, *(number(value, spec) for value in values), number(gap, ".2f")])
         tables = [
             Facts([("Score", words.score_words(self._fit, self._fit.scores[0]))]),
-            Table(["", "overall", *names, "std diff"], rows),
+            TextTable(["", "overall", *names, "std diff"], rows),
         ]
         note = (
             f"{'Weighted means' if np.ptp(self._fit.sample.weights) else 'Means'}, or shares of a "
             "level. The standardised difference is top group minus bottom group."
         )
-        notes = [*words.warning_notes(self._partition.warnings), note]
-        return EteSummary("Who is in the strata", tables, notes)
+        return EteSummary("Who is in the strata", tables, [note], self._partition.warnings)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
-        """The largest standardised differences between the top and the bottom group."""
-        ax = plots.one_axes(ax, (6.4, 1.5 + 0.2 * min(len(self._frame), 25)))
-        plots.draw_differences(ax, {"": self._frame["std_diff"].set_axis(self._labels())})
-        return plots.finish(ax, "Standardised difference, top minus bottom group", legend=None)
+        """The largest standardised differences between the top and the bottom group.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> figure = res.describe_strata().plot()
+        """
+        with plots.canvas(ax, (6.4, 1.5 + 0.2 * min(len(self._frame), 25))) as ax:
+            plots.draw_differences(ax, {"": self._frame["std_diff"].set_axis(self._labels())})
+            return plots.finish(ax, "Standardised difference, top minus bottom group", legend=None)
 
     def _labels(self) -> list[str]:
-        pairs = zip(self._frame["variable"], self._frame["level"], strict=True)
+        names = [words.label(self._fit.sample, name) for name in self._frame["variable"]]
+        pairs = zip(names, self._frame["level"], strict=True)
         return [f"{name} = {level}" if level else name for name, level in pairs]
