@@ -9,11 +9,12 @@ from scipy.special import expit, logit
 
 from etereg._typing import Array
 from etereg.completion.shrunk import Design, Logistic
+from etereg.design.covariates import Covariates
 from etereg.exceptions import EteError
 from etereg.nuisance.fitting import guarded, predict, stream
 from etereg.nuisance.folds import deal
 from etereg.nuisance.glm.algebra import Whitener
-from etereg.nuisance.learners.base import Learner, TrainingRows
+from etereg.nuisance.learners.base import TrainingRows
 from etereg.nuisance.learners.choose import ROLES, choose_learners
 from etereg.nuisance.learners.linear import GLM
 from etereg.nuisance.training import Regression, Target
@@ -41,7 +42,7 @@ class Study:
     """What all arms share."""
 
     x: Array
-    names: list[str]
+    covariates: Covariates
     weights: Array
     units: Array
     learner_option: Any
@@ -91,8 +92,8 @@ class Arm:
     def regression(self, role: str, target: Target, extras: list[str]) -> Regression:
         """With the role's learner, or with a GLM where that cannot fit such a target."""
         binary: dict[str, list[bool]] = {other: [] for other in ROLES} | {role: [target.binary]}
-        columns = [*self.study.names, *extras]
-        learner: Learner = choose_learners(self.study.learner_option, binary, columns)[role][0]
+        covariates, option = self.study.covariates, self.study.learner_option
+        learner = choose_learners(option, binary, [*covariates.names, *extras], covariates)[role][0]
         if learner.check(target.values, target.binary, bool(np.ptp(self.study.weights))):
             self.study.log.remarks[f"{learner.name} cannot fit {target.name}"] = None
             learner = GLM()

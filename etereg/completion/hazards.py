@@ -109,7 +109,7 @@ def _periods(timeline: Timeline, exit: int) -> Array:
 def _learned(arm: Arm, reach: Array, period: Array, role: str, name: str) -> Array:
     """Relative hazards from any learner of a yes or no: did this person leave in this period?"""
     n, count = len(reach), int(period.max()) + 1
-    needed = design_bytes(count * n, len(arm.study.names) + count)
+    needed = design_bytes(count * n, arm.study.x.shape[1] + count)
     what = f"Learning {name} on {count} periods"
     check_memory(needed, arm.study.memory_limit, what, "Use learner='glm'")
 

@@ -49,7 +49,7 @@ def complete(
     """Complete each arm on each split, and average over the splits."""
     study = Study(
         x=layout.pooling(sample.covariates.matrix),
-        names=list(sample.covariates.names),
+        covariates=sample.covariates,
         weights=sample.weights,
         units=np.arange(sample.nobs) if layout.units is None else layout.units,
         learner_option=learner_option,
