@@ -1,7 +1,6 @@
 """Calibrate a confounder's strength against observed covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,7 @@ from etereg._typing import Array
 from etereg.analyses.fit import Fit
 from etereg.analyses.sensitivity import Exposure, riesz_factors, squared_errors
 from etereg.exceptions import EteError, check_choice
-from etereg.nuisance.crossfit import cross_fit
 from etereg.nuisance.nuisances import Nuisances
-from etereg.parallel import Runner
 
 
 def compare(fit: Fit, exposures: Sequence[Exposure], option: Any) -> pd.DataFrame:
@@ -64,12 +61,5 @@ def _benchmark_sets(fit: Fit, option: Any) -> dict[str, set[str]]:
 def _fit_without(fit: Fit, names: set[str]) -> Sequence[Nuisances]:
     if fit.training is None:
         raise EteError("A benchmark refits the nuisances, so it cannot be used with nuisances=.")
-    # Zeroed, not removed, so that a pipeline still finds its columns.
-    keep = [not (origin & names) for origin in fit.sample.covariates.origins]
-    training, settings = replace(fit.training, x=fit.training.x * keep), fit.settings
-    folds = [nuisances.fold for nuisances in fit.crossfit.repeats]
-    with Runner(settings.n_jobs, settings.progress) as runner:
-        known, noise = fit.sample.propensity, fit.is_corrected
-        return cross_fit(
-            training, folds, known, settings.clip, noise, settings.seed, runner
-        ).repeats
+    columns = np.array([bool(origin & names) for origin in fit.sample.covariates.origins])
+    return fit.cross_fit_again(fit.training.without(columns)).repeats

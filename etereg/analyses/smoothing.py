@@ -1,28 +1,33 @@
 """The kernel-smoothed ETE curve: a local linear fit with a Gaussian kernel."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from etereg._typing import Array
+from etereg.analyses.bandwidth import Widths, default_bandwidth, score_noise, widen
+from etereg.analyses.binning import NODES_PER_BANDWIDTH, Binned, gather
 from etereg.analyses.fit import Fit
+from etereg.analyses.local_lines import LINE, fit_lines, gaussian
 from etereg.analyses.projection import SIGNS
 from etereg.analyses.strength import score_strength, strength_warnings
-from etereg.estimation.curves import polynomial
 from etereg.estimation.estimator import Estimator, stack
-from etereg.estimation.expansion import Expansion, quartic
+from etereg.estimation.expansion import Expansion
 from etereg.estimation.inference import Estimate
 from etereg.estimation.moment import solve
 from etereg.exceptions import EteError, EteWarning, WeakScoreWarning, check_between
 
-# The expansion treats the kernel as smooth on the scale of the score's noise, which holds only
-# if the bandwidth is comfortably larger than that noise.
-NOISE_MULTIPLE = 1.5
-_WIDEST = 1.0  # standard deviations; beyond that, the smoother is just the linear model
-_FEWEST_ROWS = 5
+GRID_POINTS = 50
 
-_LINE = polynomial(1, 1)
+_GIVEN = "given"
+_FEWEST_ROWS = 5  # within two bandwidths of a point
+_NARROWEST = 0.01  # standard deviations; the expansion's own steps must be small beside it
+_TRUSTED_NOISE = 0.5  # bandwidths; see `Smoother._allowance`
+_MOST_CELLS = 5_000_000  # in any array of points by rows
+_SKETCH = 8192
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,9 @@ class Smoother:
     rule: str
     warnings: tuple[EteWarning, ...]
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # no caches
+
     @cached_property
     def estimator(self) -> Estimator:
         """The fit's estimator, with the outcome model recalibrated along the score.
@@ -42,103 +50,213 @@ class Smoother:
         """
         return replace(self.fit.estimator, recalibrate=True)
 
+    @property
+    def holds_score(self) -> bool:
+        """Whether the curve is over the score as it is, and not over an unseen true one."""
+        return self.estimator.method == "aipw" or self.estimator.is_given
+
+    @cached_property
+    def grid(self) -> Array:
+        return self.fit.grid(0, GRID_POINTS)
+
+    @cached_property
+    def grid_bandwidths(self) -> Array:
+        return self.bandwidths(self.grid)
+
+    @property
+    def is_widened(self) -> bool:
+        return bool((self.grid_bandwidths > self.bandwidth).any())
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether no bandwidth serves, so that the curve is the straight line."""
+        return bool(np.isinf(self._widths.needed).any())
+
+    def bandwidths(self, scores: Array) -> Array:
+        """The bandwidth used at each score, in the score's units."""
+        centres = self._standardise(scores)
+        batches = self._batches(len(centres), len(self._binned.nodes))
+        tapered = self._widths.tapered(centres)
+        widths = np.concatenate([widen(self._binned, centres[b], tapered[b]) for b in batches])
+        return np.where(
+            widths > self.bandwidth / self._spread, widths * self._spread, self.bandwidth
+        )
+
     def joint(self, t: Array, block: str = "effect") -> Estimate:
         """The curve at the scores ``t``, of shape (1, m)."""
-        estimator = self.estimator
-        width = self.bandwidth / estimator.scale.spread[0]
-        for centre in t[0]:
-            if np.sum(np.abs(estimator.t[0] - centre) < 2 * self.bandwidth) < _FEWEST_ROWS:
-                raise EteError(
-                    f"Too few scores lie near {centre:.4g} to smooth there. "
-                    "Use a larger bandwidth, or points where the score has data."
-                )
-
-        def at(expansion: Expansion, centre: float) -> tuple[Array, Array]:
-            def kernel(u: Array) -> Array:
-                return np.exp(-0.5 * ((u[0] - centre) / width) ** 2)
-
-            roots = [
-                (np.array([[sign, sign * centre]]), solve(expansion, _LINE, arm, kernel))
-                for arm, sign in enumerate(SIGNS[block])
-                if sign
-            ]
-            values = np.sum([line @ root.beta for line, root in roots], axis=0)
-            return values, np.sum([line @ root.influence for line, root in roots], axis=0)
-
-        centres = estimator.scale.standardise(t)[0]
-        return estimator.estimate(lambda e: stack(at(e, centre) for centre in centres))
+        parts = self._estimates(t[0], block)
+        if len(self._batches(t.shape[1], self._columns)) == 1:
+            return next(parts)
+        return self._sketched(parts)
 
     def pointwise(self, t: Array, block: str = "effect") -> tuple[Array, Array]:
-        parts = (self.joint(t[:, i : i + 25], block) for i in range(0, t.shape[1], 25))
-        values, errors = np.hstack([[part.values, part.std_err] for part in parts])
+        found = [[part.values, part.std_err] for part in self._estimates(t[0], block, most=100)]
+        values, errors = np.hstack(found)
         return values, errors
+
+    @property
+    def _spread(self) -> float:
+        return float(self.fit.estimator.scale.spread[0])
+
+    @cached_property
+    def _ordered(self) -> Array:
+        return np.sort(self.fit.estimator.t[0])
+
+    @property
+    def _base(self) -> float:
+        return max(self.bandwidth / self._spread, 0.0 if self.holds_score else _NARROWEST)
+
+    @cached_property
+    def _binned(self) -> Binned:
+        expansions = self.estimator.expansions(self.estimator.method)
+        return gather(expansions, min(self._base, 1.0) / NODES_PER_BANDWIDTH)
+
+    @property
+    def _columns(self) -> int:
+        return max(self.fit.sample.nobs, len(self._binned.nodes))
+
+    @cached_property
+    def _widths(self) -> Widths:
+        centres = self._standardise(self.grid)
+        widths = np.full(len(centres), self._base)
+        if self.rule != _GIVEN:
+            widths = np.maximum(widths, 0.51 * self._reach(self.grid) / self._spread)
+        return Widths(self._base, centres, widen(self._binned, centres, widths))
+
+    def _standardise(self, scores: Array) -> Array:
+        return self.fit.estimator.scale.standardise(scores[None])[0]
+
+    def _reach(self, scores: Array) -> Array:
+        """How far from each score one must go to find the fewest rows that will do."""
+        padded = np.pad(self._ordered, _FEWEST_ROWS, constant_values=np.inf)
+        nearby = np.searchsorted(self._ordered, scores)[:, None] + np.arange(2 * _FEWEST_ROWS)
+        return np.sort(np.abs(padded[nearby] - scores[:, None]), axis=1)[:, _FEWEST_ROWS - 1]
+
+    def _check_reach(self, scores: Array) -> None:
+        widths = self._widths.tapered(self._standardise(scores)) * self._spread
+        bare = self._reach(scores) >= 2 * (self.bandwidth if self.rule == _GIVEN else widths)
+        if bare.any():
+            raise EteError(
+                f"Too few scores lie near {scores[bare][0]:.4g} to smooth there. "
+                "Use a larger bandwidth, or points where the score has data."
+            )
+
+    @staticmethod
+    def _batches(count: int, columns: int, most: int = _MOST_CELLS) -> list[slice]:
+        size = min(max(_MOST_CELLS // columns, 1), most)
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def _estimates(self, scores: Array, block: str, most: int = _MOST_CELLS) -> Iterator[Estimate]:
+        """The curve, a batch of points at a time."""
+        self._check_reach(scores)
+        centres, widths = self._standardise(scores), self.bandwidths(scores) / self._spread
+        solver = self._from_bootstrap if self.fit.bootstrap is not None else self._from_influence
+        for batch in self._batches(len(scores), self._columns, most):
+            yield solver(centres[batch], widths[batch], SIGNS[block])
+
+    def _from_influence(self, centres: Array, widths: Array, signs: tuple[int, int]) -> Estimate:
+        published = self.estimator.method == "eif"
+        lines = fit_lines(self._binned, centres, widths, signs, published)
+        influence = lines.influence()
+        if self.holds_score:
+            feedback = lines.weights @ np.dot(signs, self._feedback_totals)
+            return self.estimator.from_influence(lines.values, influence, feedback)
+        influence *= self._allowance(widths)[:, None]
+        return self.estimator.from_influence(lines.values, influence)
+
+    def _allowance(self, widths: Array) -> Array:
+        """A factor on the standard errors, for the terms that the expansion leaves out.
+
+        Their share of the variance grows as (noise / bandwidth)^2. In simulations it is
+        negligible while the noise is under half the bandwidth, and a fifth at two thirds of it.
+        """
+        excess = (self.noise / self._spread / widths) ** 2 - _TRUSTED_NOISE**2
+        return np.sqrt(1 + np.maximum(excess, 0))
+
+    @cached_property
+    def _feedback_totals(self) -> Array:
+        sample = self.fit.sample
+        return (
+            self.fit.estimator.feedback_shift() * sample.weights @ self._binned.mass / sample.nobs
+        )
+
+    def _from_bootstrap(self, centres: Array, widths: Array, signs: tuple[int, int]) -> Estimate:
+        """Each draw has scores of its own, so the rows are summed as they are."""
+
+        def at(expansion: Expansion, centre: float, width: float) -> tuple[Array, Array]:
+            value, influence = np.zeros(1), []
+            for arm in np.flatnonzero(signs):
+                root = solve(expansion, LINE, arm, lambda u: gaussian(u[0] - centre, width))
+                line = signs[arm] * np.array([[1.0, centre]])
+                value += line @ root.beta
+                influence.append(line @ root.influence)
+            return value, np.sum(influence, axis=0)
+
+        points = list(zip(centres, widths, strict=True))
+        return self.estimator.estimate(lambda e: stack(at(e, *point) for point in points))
+
+    def _sketched(self, parts: Iterator[Estimate]) -> Estimate:
+        """Batches as one estimate, without holding every row's influence on every point.
+
+        The standard errors are exact. The correlations come from sums of the rows with random
+        signs, and are right to about 0.01.
+        """
+        values, errors, sketches, feedback = [], [], [], []
+        for part in parts:
+            assert part.errors is not None
+            values.append(part.values)
+            errors.append(part.std_err)
+            sketches.append(_sketch(part.errors.sampling_parts()))
+            feedback.append(part.errors.feedback_part())
+        root = np.column_stack([np.vstack(sketches), np.concatenate(feedback)])
+        sizes = np.linalg.norm(root, axis=1)
+        root *= (np.concatenate(errors) / np.where(sizes > 0, sizes, 1.0))[:, None]
+        return Estimate(np.concatenate(values), root @ root.T, self.estimator.df)
+
+
+def _sketch(parts: Array) -> Array:
+    if parts.shape[1] <= _SKETCH:
+        return parts
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], parts.shape[1])
+    bins = np.arange(parts.shape[1]) % _SKETCH
+    return np.array([np.bincount(bins, row * signs) for row in parts])
 
 
 def smooth(fit: Fit, bandwidth: float | None) -> Smoother:
     """``fit`` has one score."""
     fit.estimator.check_varies()
     strength = score_strength(fit)
-    notes = strength_warnings(fit, strength, None, is_line=False)
-    spread = float(fit.estimator.scale.spread[0])
-    noise = _noise(fit, 1.0 if strength is None else strength.reliability[0])
-    if bandwidth is not None:
+    noise = score_noise(fit, strength)
+    if bandwidth is None:
+        bandwidth, rule = default_bandwidth(fit, noise, np.sort(fit.estimator.t[0]))
+    else:
         check_between("bandwidth", bandwidth, 0, np.inf)
-        if bandwidth < noise and fit.settings.estimator != "aipw":
-            notes.append(
-                WeakScoreWarning(
-                    f"The bandwidth {bandwidth:.3g} is below the score's own noise ({noise:.3g}), "
-                    "so the curve and its bands are unreliable. Use a larger one."
-                )
+        rule = _GIVEN
+    smoother = Smoother(fit, float(bandwidth), noise, rule, ())
+    notes = strength_warnings(fit, strength, None, is_line=False) + _bandwidth_warnings(smoother)
+    # Set in place, since a copy would have to gather the rows again.
+    object.__setattr__(smoother, "warnings", tuple(notes))
+    return smoother
+
+
+def _bandwidth_warnings(smoother: Smoother) -> list[EteWarning]:
+    if smoother.is_straight and not smoother.holds_score:
+        return [
+            WeakScoreWarning(
+                "No bandwidth serves: the score is so noisy that the local equation stays nearly "
+                "singular however wide the kernel is, so the curve is only the straight line. For "
+                "a curve that can bend, smooth over the learned score: fit with estimator='aipw', "
+                "and call smooth() on that."
             )
-        return Smoother(fit, float(bandwidth), noise, "given", tuple(notes))
-    chosen, floor = spread * _plug_in_bandwidth(fit), NOISE_MULTIPLE * noise
-    rule = "plug-in rule" if chosen >= floor else f"{NOISE_MULTIPLE:g} times the score's noise"
-    # With a lumpy score, every point of the curve must still have neighbours on both sides.
-    ordered = np.sort(fit.estimator.t[0])
-    low, high = fit.grid(points=2)
-    gap = np.diff(ordered[(ordered >= low) & (ordered <= high)]).max(initial=0) / 2
-    if gap > max(chosen, floor):
-        rule = "half the widest gap between scores"
-    return Smoother(fit, float(max(chosen, floor, gap)), noise, rule, tuple(notes))
-
-
-def _noise(fit: Fit, reliability: float) -> float:
-    """From the measured noise of the nuisances, or else from the score's reliability."""
-    checker = fit.checker
-    spread = float(checker.scale.spread[0])
-    if reliability == 1.0 or checker.repeats[0].noise is None:
-        return spread * float(np.sqrt(np.clip(1 - reliability, 0, 1)))
-    score, variances = fit.scores[0], []
-    for nuisances in checker.repeats:
-        assert nuisances.noise is not None
-        slopes = score.derivatives(nuisances.h, checker.observed.indicator[score.pv])[0]
-        variances.append(
-            sum(slopes[z] ** 2 * nuisances.noise[z, score.pv, score.pv] for z in (0, 1))
-        )
-    return float(np.sqrt(np.average(np.mean(variances, axis=0), weights=fit.sample.weights)))
-
-
-def _plug_in_bandwidth(fit: Fit) -> float:
-    """The bandwidth, in standard deviations, that minimises the approximate integrated error.
-
-    This is the rule of Fan and Gijbels with a quartic pilot curve. The learned score adds two
-    sources of variance: its error moves a row along the curve, and it changes the row's kernel
-    weight, which costs more the narrower the kernel is.
-    """
-    estimator, weights = fit.checker, fit.sample.weights
-    points = [expansion.points[0] for expansion in estimator.expansions("aipw")]
-    fitted = np.mean([point.mu[1] - point.mu[0] for point in points], axis=0)
-    contrast = fitted + np.mean([p.shift[1] - p.shift[0] for p in points if p.shift is not None], 0)
-    u = estimator.scale.standardise(estimator.t)[0]
-    low, high = np.quantile(u, [0.025, 0.975])
-    inside = (u >= low) & (u <= high)
-    pilot = quartic(u[inside], contrast[inside], weights[inside])
-    held = fit.settings.estimator == "aipw"
-    moves = 0.0 if held else estimator.expansion.apply(lambda point: point[0]) - u
-    parts = np.array([contrast - pilot(u) - pilot.deriv()(u) * moves, (fitted - pilot(u)) * moves])
-    # As variances of means, they carry the effect of weights and clusters.
-    level, tilt = estimator.from_influence(np.zeros(2), inside * parts).cov.diagonal()
-    bend = np.average(inside * pilot.deriv(2)(u) ** 2, weights=weights)
-    h = np.geomspace(0.02, _WIDEST, 200)
-    error = bend * h**4 / 4 + (high - low) / (2 * np.sqrt(np.pi)) * (level / h + tilt / (2 * h**3))
-    return float(h[error.argmin()])
+        ]
+    if smoother.rule != _GIVEN:
+        return []
+    if smoother.bandwidth < smoother.noise and not smoother.holds_score:
+        return [
+            WeakScoreWarning(
+                f"The bandwidth {smoother.bandwidth:.3g} is below the score's own noise "
+                f"({smoother.noise:.3g}), so the curve and its bands are unreliable, even where "
+                "the kernel was widened. Use a larger one."
+            )
+        ]
+    return []

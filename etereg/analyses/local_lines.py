@@ -1,0 +1,108 @@
+"""Local linear fits with a Gaussian kernel, at many centres at once.
+
+Scores, centres and widths are standardised. An infinite width gives the straight line.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.analyses.binning import Binned
+from etereg.estimation.curves import polynomial
+from etereg.estimation.expansion import Expansion, Point
+from etereg.estimation.moment import solve
+
+LINE = polynomial(1, 1)
+
+# Allowing for the score's error takes something off the local Gram matrix. Near a pole, little or
+# nothing of it is left in one direction, and the weights on the rows blow up.
+_LEAST_LEFT = 0.1
+_MOST_INFLATION = 2.5
+_LEAST_SPREAD = 0.01  # of the scores under the kernel, in widths
+
+
+def gaussian(gaps: Array, widths: Array | float) -> Array:
+    return np.exp(-0.5 * (gaps / widths) ** 2)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Each centre's distance to each node, and the kernel there; both (centres, nodes)."""
+
+    gaps: Array
+    kernel: Array
+
+    @classmethod
+    def of(cls, binned: Binned, centres: Array, widths: Array) -> "Windows":
+        gaps = binned.nodes - centres[:, None]
+        return cls(gaps, gaussian(gaps, widths[:, None]))
+
+    def gram(self, masses: Array) -> Array:
+        """The local means of ``1``, ``gap`` and ``gap^2``, as (centres, 2, 2) matrices."""
+        tilted = self.kernel * self.gaps
+        sums = np.array([self.kernel @ masses, tilted @ masses, tilted * self.gaps @ masses])
+        return sums.T[:, [[0, 1], [1, 2]]]
+
+    def weights(self, gram: Array) -> Array:
+        """The equivalent kernel: the fitted value is the mean of this times the response."""
+        level, slope = np.linalg.inv(gram)[:, 0].T
+        return self.kernel * (level[:, None] + slope[:, None] * self.gaps)
+
+    def take(self, chosen: Array) -> "Windows":
+        return Windows(self.gaps[chosen], self.kernel[chosen])
+
+
+def is_stable(binned: Binned, centres: Array, widths: Array) -> Array:
+    """Whether each local equation is well away from singular. The outcome plays no part."""
+    windows = Windows.of(binned, centres, widths)
+    gram, plain = windows.gram(binned.mass_total), windows.gram(binned.plug_in_total)
+    least = (_LEAST_SPREAD * np.minimum(widths, 1) * plain[:, 0, 0]) ** 2
+    left = gram - _LEAST_LEFT * plain
+    stable = (np.linalg.det(plain) > least) & (left[:, 0, 0] > 0) & (np.linalg.det(left) > 0)
+    windows = windows.take(stable)
+    corrected, uncorrected = (
+        windows.weights(matrix[stable]) ** 2 @ binned.plug_in_total for matrix in (gram, plain)
+    )
+    stable[stable] = corrected <= _MOST_INFLATION**2 * uncorrected
+    return stable
+
+
+@dataclass(frozen=True)
+class LocalLines:
+    """The fits of one contrast of the arms. Arrays have one row per centre."""
+
+    binned: Binned
+    signs: tuple[int, int]  # on (control, treated)
+    values: Array
+    weights: Array  # the equivalent kernel at the nodes
+    lines: Array  # the fitted line at the nodes, less the arms' levels
+
+    def influence(self) -> Array:
+        """Each row's influence on the values; shape (centres, n)."""
+        total = self.binned.mass @ -(self.weights * self.lines).T
+        for sign, response in zip(self.signs, self.binned.responses, strict=True):
+            if sign:
+                total += response @ (sign * self.weights).T
+        return np.ascontiguousarray(total.T)
+
+
+def fit_lines(
+    binned: Binned, centres: Array, widths: Array, signs: tuple[int, int], published: bool
+) -> LocalLines:
+    """``published`` takes the influence from the paper's plug-in Jacobian."""
+    windows = Windows.of(binned, centres, widths)
+    # The nodes stand in for the rows, and each centre's kernel for one batch of weights.
+    responses = np.array([np.dot(signs, binned.response_totals)])
+    mu = np.zeros((1, *windows.gaps.shape))
+    points = [Point(windows.gaps[None], binned.mass_total, mu, responses)]
+    beta = solve(Expansion(points, points, windows.kernel, with_influence=False), LINE, 0).beta
+    gram = windows.gram(binned.plug_in_total if published else binned.mass_total)
+    level, slope = beta.T
+    return LocalLines(
+        binned,
+        signs,
+        values=level + np.dot(signs, binned.levels),
+        weights=windows.weights(gram),
+        lines=level[:, None] + slope[:, None] * windows.gaps,
+    )
