@@ -8,6 +8,7 @@ from etereg._typing import Array
 from etereg.analyses.fit import Fit, contrast_sample, scores_for
 from etereg.analyses.projection import project
 from etereg.analyses.splits import FIRST_REPEATS, SETTLED, largest_split_share, repeats_needed
+from etereg.completion.stage import Completion, complete, needs_completion, restore
 from etereg.design.sample import Sample
 from etereg.estimation.models import choose_models
 from etereg.exceptions import EteError, EteWarning, FitWarning
@@ -28,19 +29,48 @@ def fit_study(sample: Sample, options: FitOptions) -> list[Fit]:
     for arm in sample.contrasts:  # so that a bad score fails before any learner runs
         scores_for(contrast_sample(sample, arm), options.score)
     if options.nuisances is not None:
-        return [_stored_fit(sample, arm, options) for arm in sample.contrasts]
+        return _stored_fits(sample, options)
     with Runner(options.n_jobs, options.progress) as runner:
         study = _Study(sample, options, runner)
         return study.settled_fits() if options.repeats == "auto" else study.fits()
 
 
-def _stored_fit(study: Sample, arm: int, options: FitOptions) -> Fit:
-    sample, settings = contrast_sample(study, arm), options.settings
-    prefix = arm_prefix(study.arms[arm]) if len(study.contrasts) > 1 else ""
-    stored = StoredColumns(options.nuisances, sample, prefix)
-    repeats = from_frame(stored, sample, settings.clip)
-    given = CrossFit(repeats, given_columns=sample.given_columns)
-    return Fit(sample, settings, None, given, given, None, scores_for(sample, options.score))
+def _stored_fits(study: Sample, options: FitOptions) -> list[Fit]:
+    """From the user's own nuisances, with nothing fitted."""
+    settings, stored = options.settings, {}
+    for arm in study.contrasts:
+        prefix = arm_prefix(study.arms[arm]) if len(study.contrasts) > 1 else ""
+        stored[arm] = StoredColumns(options.nuisances, contrast_sample(study, arm), prefix)
+    completion = Completion(study)
+    if needs_completion(study):
+        completion = restore(study, stored[study.contrasts[0]], settings.clip)
+    fits = []
+    for arm, columns in stored.items():
+        crossfit = CrossFit(
+            repeats=from_frame(columns, contrast_sample(study, arm), settings.clip),
+            warnings=completion.warnings,
+            facts=completion.facts,
+            given_columns=study.given_columns,
+        )
+        fits.append(_contrast_fit(completion, arm, options, crossfit))
+    return fits
+
+
+def _contrast_fit(completion: Completion, arm: int, options: FitOptions, crossfit: CrossFit) -> Fit:
+    study = completion.sample
+    sample = contrast_sample(study, arm)
+    return Fit(
+        sample=sample,
+        settings=options.settings,
+        training=None,
+        crossfit=crossfit,
+        held_out=crossfit,
+        bootstrap=None,
+        scores=scores_for(sample, options.score),
+        study=study if len(study.arms) > 2 else None,
+        arm=arm,
+        completed=completion.columns,
+    )
 
 
 class _Study:
@@ -58,37 +88,29 @@ class _Study:
                 "estimator='eif-bc' measures the noise of the nuisances across folds, so it needs "
                 "at least two. Use more folds, or estimator='eif' with folds=1."
             )
-        self.facts, self.warnings = self.layout.facts, self.layout.warnings
-        self.training = build_training(self.sample, self.layout, options.learner)
+        self.completion = self._complete()
+        self.sample = self.completion.sample
+        self.training = build_training(self.sample, self.layout, options.learner, labels is None)
         self.crossfits = self._cross_fit(self.folds)
 
     def fits(self, notes: tuple[EteWarning, ...] = ()) -> list[Fit]:
-        sample, options, held_out = self.sample, self.options, self.crossfits
+        sample, options = self.sample, self.options
+        held_out = draws = None
         if not self.folds[0].any():  # checks on the training rows would flatter the fit
             count = min(10, fewest_units(sample, self.layout))
             held_out = self._cross_fit(self._random_folds(count, range(1)))
-        draws = None
         if options.estimator == "moment":
             size, seed, limit = options.n_boot, options.seed, sample.memory_limit
             draws = bootstrap(self.training, sample.clusters, size, seed, limit, self.runner)
         fits = []
-        for arm, found in self.crossfits.items():
-            contrast = contrast_sample(sample, arm)
-            crossfit = self._described(found, notes)
-            is_held_out = held_out is self.crossfits
-            fits.append(
-                Fit(
-                    sample=contrast,
-                    settings=options.settings,
-                    training=self.training,
-                    crossfit=crossfit,
-                    held_out=crossfit if is_held_out else self._described(held_out[arm], notes),
-                    bootstrap=None if draws is None else replace(draws, arm=arm),
-                    scores=scores_for(contrast, options.score),
-                    study=sample if len(sample.arms) > 2 else None,
-                    arm=arm,
-                )
-            )
+        for arm in sample.contrasts:
+            crossfit = self._described(self.crossfits[arm], notes)
+            fit = _contrast_fit(self.completion, arm, options, crossfit)
+            if held_out is not None:
+                fit = replace(fit, held_out=self._described(held_out[arm], notes))
+            if draws is not None:
+                fit = replace(fit, bootstrap=replace(draws, arm=arm))
+            fits.append(replace(fit, training=self.training))
         return fits
 
     def settled_fits(self) -> list[Fit]:
@@ -104,12 +126,22 @@ class _Study:
             more = self._cross_fit(self.folds, first=done)
             self.crossfits = {arm: self.crossfits[arm].extended(more[arm]) for arm in more}
 
+    def _complete(self) -> Completion:
+        """On the first splits only, so that more repeats can be added without changing the data."""
+        if not needs_completion(self.sample):
+            return Completion(self.sample)
+        learner, settings = self.options.learner, self.options.settings
+        folds = self.folds[:FIRST_REPEATS]
+        return complete(
+            self.sample, self.layout, folds, learner, settings.clip, settings.seed, self.runner
+        )
+
     def _described(self, crossfit: CrossFit, notes: tuple[EteWarning, ...]) -> CrossFit:
         """With what was done to the sample before the learners saw it."""
         return replace(
             crossfit,
-            warnings=self.warnings + crossfit.warnings + notes,
-            facts=self.facts,
+            warnings=self.layout.warnings + self.completion.warnings + crossfit.warnings + notes,
+            facts=self.layout.facts + self.completion.facts,
             pooling=self.layout.pooling,
             given_columns=self.sample.given_columns,
         )

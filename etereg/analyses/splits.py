@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 
 from etereg._typing import Array
 from etereg.analyses.projection import Projection, average_effect
-from etereg.estimation.moment import _Equation
+from etereg.estimation.moment import mean_equation
 
 SETTLED = 0.05  # a split error below this share of the standard error no longer matters
 FIRST_REPEATS, MOST_REPEATS = 10, 200  # of repeats="auto"
@@ -20,14 +20,10 @@ def split_error(projection: Projection) -> Array | None:
     estimator = projection.fit.estimator
     if len(estimator.repeats) < 2:
         return None
-    means, jacobians = [], []
+    curves, means, jacobians = projection.curves, [], []
+    roots = [projection.estimate.values[projection.span(arm)] for arm in (0, 1)]
     for expansion in estimator.expansions("aipw" if projection.is_flat else estimator.method):
-        arms = [
-            _Equation(expansion, projection.curves[arm], arm, None).evaluate(
-                expansion.points, projection.estimate.values[projection.span(arm)]
-            )
-            for arm in (1, 0)
-        ]
+        arms = [mean_equation(expansion, curves[arm], arm, roots[arm]) for arm in (1, 0)]
         means.append(np.concatenate([mean for mean, _ in arms]))
         jacobians.append(block_diag(*(jacobian for _, jacobian in arms)))
     steps = np.linalg.solve(np.mean(jacobians, axis=0), np.transpose(means))

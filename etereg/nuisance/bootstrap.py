@@ -11,7 +11,7 @@ from etereg.design.memory import check_memory
 from etereg.nuisance.fitting import DRAWS, LEARNERS, guarded, predict, stream
 from etereg.nuisance.glm.algebra import LinearModels, Whitener, expit_inplace, invert, times
 from etereg.nuisance.glm.weighted import fit_weighted, grams
-from etereg.nuisance.learners.base import Rows
+from etereg.nuisance.learners.base import TrainingRows
 from etereg.nuisance.training import Regression, Training
 from etereg.parallel import Runner
 
@@ -122,7 +122,9 @@ def _fit_batch(plan: _Plan, batch: int) -> dict[str, LinearModels | Array]:
     return fits
 
 
-def _refit_glm(whitener: Whitener, rows: Rows, weights: Array, full: Array | None) -> LinearModels:
+def _refit_glm(
+    whitener: Whitener, rows: TrainingRows, weights: Array, full: Array | None
+) -> LinearModels:
     x, start = whitener.apply(rows.x), None
     if full is not None:
         # The first Newton step shares its fitted values among the draws. It also projects the

@@ -10,7 +10,7 @@ from etereg.design.coding import Coded
 from etereg.design.sample import Sample
 from etereg.exceptions import EteError
 from etereg.nuisance.layout import Layout
-from etereg.nuisance.learners.base import Learner, Rows
+from etereg.nuisance.learners.base import Learner, TrainingRows
 from etereg.nuisance.learners.choose import choose_learners
 from etereg.nuisance.learners.linear import GLM
 
@@ -76,6 +76,7 @@ class Training:
     slots: tuple[list[str], ...]  # per arm, the key of each PV and then the outcome; may be empty
     propensity_x: Array | None = None  # if more of its levels are pooled than in ``x``
     given: Array | None = None  # (J, n): scores that were measured, and so need no regression
+    dealt_folds: bool = False  # whether the folds were dealt at random, rather than given
 
     def __sizeof__(self) -> int:
         # joblib's Dask back end sends an argument once, not per task, only if it looks large.
@@ -134,10 +135,18 @@ class Training:
             return self.propensity_x
         return self.x
 
-    def rows(self, regression: Regression, chosen: Array) -> Rows:
+    def rows(self, regression: Regression, chosen: Array) -> TrainingRows:
         weights = None if self.weights is None else self.weights[chosen]
         x, target = self.matrix(regression), regression.target
-        return Rows(x[chosen], target.values[chosen], weights, self.units[chosen], target.binary)
+        return TrainingRows(
+            x[chosen],
+            target.values[chosen],
+            weights,
+            self.units[chosen],
+            target.binary,
+            target.low,
+            target.span,
+        )
 
     def in_arm(self, regression: Regression) -> Array:
         arm = regression.arm
@@ -148,7 +157,9 @@ def pv_key(arm: int, name: str, several: bool) -> str:
     return f"h{arm}[{name}]" if several else f"h{arm}"
 
 
-def build_training(sample: Sample, layout: Layout, learner_option: Any) -> Training:
+def build_training(
+    sample: Sample, layout: Layout, learner_option: Any, dealt_folds: bool
+) -> Training:
     """List the regressions of a complete sample."""
     is_given = bool(sample.given_columns)
     targets = {
@@ -157,7 +168,7 @@ def build_training(sample: Sample, layout: Layout, learner_option: Any) -> Train
         "outcome": [Target.of(sample.outcome)],
     }
     binary = {role: [target.binary for target in found] for role, found in targets.items()}
-    learners = choose_learners(learner_option, binary, sample.covariates.names)
+    learners = choose_learners(learner_option, binary, sample.covariates.names, sample.covariates)
     tasks = {role: list(zip(targets[role], learners[role], strict=True)) for role in targets}
 
     regressions = {}
@@ -187,6 +198,7 @@ def build_training(sample: Sample, layout: Layout, learner_option: Any) -> Train
         slots=slots,
         propensity_x=propensity_x,
         given=np.array([pv.values for pv in sample.pvs]) if is_given else None,
+        dealt_folds=dealt_folds,
     )
 
 
@@ -212,7 +224,7 @@ def _arm_regressions(
 
 def _check_learner(regression: Regression, weighted: bool) -> None:
     target = regression.target
-    problem = regression.learner.check(target.values, target.binary, weighted)
+    problem = regression.learner.check(target.restore(target.values), target.binary, weighted)
     if problem:
         raise EteError(
             f"Cannot fit the {regression.role} model of {target.name!r}: {problem} for it, "

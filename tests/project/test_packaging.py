@@ -15,9 +15,9 @@ from etereg.design.build import DataOptions
 from etereg.options import FitOptions
 from tests.helpers import ROOT
 
-LAYERS = ["_typing", "_version", "exceptions", "parallel", "datasets", "design", "nuisance"]
-LAYERS += ["completion", "estimation", "analyses", "reporting", "results", "options"]
-LAYERS += ["pipeline", "api"]
+LAYERS = ["_typing", "_version", "isolation", "exceptions", "parallel", "datasets", "design"]
+LAYERS += ["nuisance", "completion", "estimation", "analyses", "reporting", "results"]
+LAYERS += ["options", "pipeline", "api"]
 
 
 def run(*command, **options):
