@@ -30,24 +30,51 @@ _PACKAGES = (
 
 
 @dataclass(frozen=True)
+class Drawing:
+    description: str  # for those who cannot see it
+    draw: Callable[[], "Figure"]
+
+
+@dataclass(frozen=True)
 class Section:
     title: str
     tables: tuple[TextTable, ...] = ()
-    figures: tuple[tuple[str, Callable[[], "Figure"]], ...] = ()  # a description, and its drawing
+    figures: tuple[Drawing, ...] = ()
     paragraphs: tuple[str, ...] = ()
+    formula: str = ""
 
 
-def write_report(
-    path: str | os.PathLike[str], title: str, warnings: list[str], sections: list[Section]
-) -> Path:
+@dataclass(frozen=True)
+class Page:
+    title: str
+    findings: list[str]  # paragraphs
+    warnings: list[str]
+    sections: list[Section]
+
+
+def write_report(path: Path, page: Page) -> None:
     import jinja2
 
     source = resources.files("etereg.reporting").joinpath("report.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    page = template.render(title=title, warnings=warnings, sections=sections, image=_image)
-    target = read_path(path)
-    write_whole(target, "the report", lambda file: file.write(page.encode()))
-    return target
+    text = template.render(page=page, image=_image, terms=formula_pieces)
+    write_whole(path, "the report", lambda file: file.write(text.encode()))
+
+
+def formula_pieces(formula: str) -> list[str]:
+    """The formula, cut after each ``+``, ``~`` and ``|`` between terms, where a line may break."""
+    pieces, depth, quote = [""], 0, ""
+    for char in formula:
+        pieces[-1] += char
+        if quote:
+            quote = "" if char == quote else quote
+        elif char in "'\"`":
+            quote = char
+        elif char in "+~|" and depth == 0:
+            pieces.append("")
+        else:
+            depth += (char in "([{") - (char in ")]}")
+    return pieces
 
 
 def versions() -> str:
@@ -60,13 +87,15 @@ def versions() -> str:
     return ", ".join(found)
 
 
-def _image(draw: Callable[[], Any]) -> str:
+def _image(drawing: Drawing) -> tuple[str, bool]:
+    """The figure as a data address, and whether it is too wide to shrink to a phone's screen."""
     import matplotlib.pyplot as plt
 
     with plt.ioff():
-        figure, buffer = draw(), io.BytesIO()
+        figure, buffer = drawing.draw(), io.BytesIO()
     try:
         figure.savefig(buffer, format="png", dpi=150)
     finally:
         plt.close(figure)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    address = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return address, figure.get_figwidth() > 8

@@ -1,72 +1,205 @@
-"""What goes into ``report()``, taken from the results' own summaries and plots."""
+"""What goes into ``report()``, taken from the results' own summaries and plots.
+
+``res`` is an `ETEResults` or a `MultiArmResults`, both of which import this module.
+"""
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from etereg.exceptions import EteError, EteWarning
+import numpy as np
+
+from etereg.exceptions import EteError, EteWarning, check_between
 from etereg.reporting import words
-from etereg.reporting.report import Section, versions, write_report
+from etereg.reporting.files import read_path
+from etereg.reporting.report import Drawing, Page, Section, versions, write_report
 from etereg.reporting.summary import EteSummary
+from etereg.reporting.words.findings import certainty
+from etereg.results import findings
+from etereg.results.targeting import TargetingResults
 
 _CAUTION = (
     "The curve is the best approximation, within the working model, to the mean effect among "
-    "people with each score. The score is a prediction from baseline covariates, so these are not "
+    "people with each score. The score rests on baseline covariates alone, so these are not "
     "effects among people who would actually respond in a given way, and they say nothing about "
     "mediation."
 )
 
 
-def write(
-    res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any = False
-) -> Path:
-    """``res`` is an `ETEResults`, which imports this module."""
-    fit, summary = res._fit, res.summary(alpha)
-    design, *estimates = summary.tables
-    sections = [
-        Section("Sample and design", (design,), paragraphs=(f"Formula: {fit.sample.formula}",)),
-        Section(
-            "Coefficients", tuple(estimates), (), tuple(words.projection_notes(res._projection))
-        ),
-    ]
-    figures = [("The effect curve", partial(res.plot_curve, alpha=alpha))]
-    figures += [("The effect surface", res.plot_surface)] * (len(fit.scores) == 2)
-    sections.append(Section("Curve", (), tuple(figures), (_CAUTION,)))
+def write(res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any = False) -> Path:
+    """The report of two arms: the findings, the figure, then the detail."""
+    target = _checked(path, alpha)
+    with _recorded(res.warnings) as raised:
+        decision = _targeting(res, targeting)
+        opening = [findings.average(res, alpha), " ".join(findings.variation(res, alpha, q))]
+        figures = [_curve(res, [res], alpha, q)]
+        if len(res._fit.scores) == 2:
+            figures.append(Drawing("The effect over both scores", res.plot_surface))
+        methods = [words.methods(res._projection, findings.is_weak(res))]
+        sections = [Section("Curve", figures=tuple(figures), paragraphs=(_CAUTION,))]
+        sections += [*_design_and_coefficients(res, alpha), *_groups(res, alpha, q)]
+        if decision is not None:
+            opening.append(decision.rule.with_alpha(alpha).verdict)
+            methods.append(decision.methods)
+            sections.append(_decision(decision, alpha))
+        sections += [*_strata(res), _diagnostics(res), *_closing(res, methods)]
+        write_report(target, Page(words.question(res._fit), opening, raised(), sections))
+    return target
 
-    def groups(score: str) -> tuple[EteSummary, Any]:
+
+def write_arms(res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any) -> Path:
+    """The report of several arms, with each arm's own detail after the joint results."""
+    target, arms = _checked(path, alpha), [res[arm] for arm in res.arms]
+    if isinstance(targeting, TargetingResults):
+        raise EteError("Each arm has its own targeting: pass True, or a dict of its arguments.")
+    with _recorded(res.warnings) as raised:
+        opening, detail = [], []
+        methods = [words.methods(arms[0]._projection, any(map(findings.is_weak, arms)), res._fit)]
+        for arm, own in zip(res.arms, arms, strict=True):
+            sentences = [findings.average(own, alpha), *findings.variation(own, alpha, q)]
+            sections = [*_groups(own, alpha, q), *_strata(own), _diagnostics(own)]
+            if findings.is_weak(own):
+                _, robust = _design_and_coefficients(own, alpha)
+                sections.insert(0, robust)
+            if (decision := _targeting(own, targeting)) is not None:
+                sentences.append(decision.rule.with_alpha(alpha).verdict)
+                methods += [decision.methods] if own is arms[0] else []
+                sections.append(_decision(decision, alpha))
+            opening.append(" ".join(sentences))
+            lead = f"{arm} versus {res._fit.sample.arms[0]}"
+            detail += [replace(s, title=f"{s.title}: {lead}") for s in sections]
+        opening.append(_arms_differ(res, alpha))
+        sections = [Section("Curves", figures=(_curve(res, arms, alpha, q),), paragraphs=(_CAUTION,))]
+        sections += [*_design_and_coefficients(res, alpha), *detail, *_closing(res, methods)]
+        write_report(target, Page(words.question(res._fit), opening, raised(), sections))
+    return target
+
+
+def _checked(path: Any, alpha: float) -> Path:
+    check_between("alpha", alpha, 0, 1)
+    return read_path(path)
+
+
+@contextmanager
+def _recorded(earlier: list[EteWarning]) -> Iterator[Callable[[], list[str]]]:
+    """The report's own analyses warn on its page. Yields a function that lists all so far."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", EteWarning)
+
+        def raised() -> list[str]:
+            ours = [w.message for w in caught if isinstance(w.message, EteWarning)]
+            return list(dict.fromkeys(map(str, [*earlier, *ours])))
+
+        yield raised
+
+
+def _targeting(res: Any, request: Any) -> TargetingResults | None:
+    if request is None or request is False:
+        return None
+    if request is True or isinstance(request, Mapping):
+        return res.targeting(**({} if request is True else request))
+    if not isinstance(request, TargetingResults):
+        raise EteError(
+            "targeting must be True, a dict of the arguments of targeting(), or its result, "
+            f"not {request!r}."
+        )
+    ours, theirs = res._fit.observed, request._fit.observed
+    if not (np.array_equal(ours.y, theirs.y) and np.array_equal(ours.z, theirs.z)):
+        raise EteError("That targeting belongs to another fit. Use this one's targeting().")
+    return request
+
+
+def _arms_differ(res: Any, alpha: float) -> str:
+    if any(findings.is_weak(res[arm]) for arm in res.arms):
+        return "With a weak score, the test that the arms' curves are equal is unreliable."
+    try:
+        pvalue = res.test_equality().pvalue
+    except EteError as error:
+        return str(error)
+    return certainty("The joint test", pvalue, alpha, "the arms' effect curves differ")
+
+
+def _curve(res: Any, contrasts: list[Any], alpha: float, q: int) -> Drawing:
+    """With a weak score, the robust band and the group effects, as far as they exist."""
+    options: dict[str, Any] = {}
+    if any(map(findings.is_weak, contrasts)):
+        if all(_works(partial(own.curve, band="robust")) for own in contrasts):
+            options["band"] = "robust"
+        scores = [(own, name) for own in contrasts for name in own._fit.score_names]
+        if all(_works(partial(own.groups, q, score=name)) for own, name in scores):
+            options["groups"] = q
+    description = f"The {words.effect_words(res._fit)} against {words.scores_words(res._fit)}"
+    return Drawing(description, partial(res.plot_curve, alpha=alpha, **options))
+
+
+def _works(analyse: Callable[[], Any]) -> bool:
+    try:
+        analyse()
+    except EteError:
+        return False
+    return True
+
+
+def _design_and_coefficients(res: Any, alpha: float) -> tuple[Section, Section]:
+    summary, sample = res.summary(alpha), res._fit.study or res._fit.sample
+    design, *estimates = summary.tables
+    flow = words.flow_table(sample)
+    tables = (design,) if flow is None else (design, flow)
+    return (
+        Section("Sample and design", tables, formula=sample.formula),
+        Section("Coefficients", tuple(estimates), paragraphs=tuple(summary.notes)),
+    )
+
+
+def _groups(res: Any, alpha: float, q: int) -> list[Section]:
+    def analyse(score: str) -> tuple[EteSummary, Any]:
         found = res.groups(q, score=score)
         return found.summary(alpha), partial(found.plot, alpha=alpha)
 
-    def strata(score: str) -> tuple[EteSummary, Any]:
+    return _for_each_score(res, "Groups", analyse)
+
+
+def _strata(res: Any) -> list[Section]:
+    def analyse(score: str) -> tuple[EteSummary, Any]:
         found = res.describe_strata(score=score)
         return found.summary(), found.plot
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EteWarning)
-        for name in fit.score_names:
-            suffix = f" ({name})" if len(fit.scores) > 1 else ""
-            sections.append(_optional(f"Groups{suffix}", partial(groups, name)))
-            sections.append(_optional(f"Who is in the strata{suffix}", partial(strata, name)))
-    checks = tuple(res.diagnostics.summary().tables)
-    sections += [
-        Section(
-            "Diagnostics", checks, (("Overlap, balance and calibration", res.plot_diagnostics),)
-        ),
-        Section("Methods", paragraphs=(words.methods(res._projection),)),
-        Section("Versions and seed", paragraphs=(f"{versions()}. Seed {fit.settings.seed}.",)),
-    ]
-    raised = [*res.warnings, *(w.message for w in caught if isinstance(w.message, EteWarning))]
-    return write_report(path, words.question(fit), list(dict.fromkeys(map(str, raised))), sections)
+    return _for_each_score(res, "Who is in the strata", analyse)
 
 
-def _optional(title: str, analyse: Callable[[], tuple[EteSummary, Any]]) -> Section:
+def _for_each_score(
+    res: Any, title: str, analyse: Callable[[str], tuple[EteSummary, Any]]
+) -> list[Section]:
     """An analysis that the data may not allow; the report then says why."""
-    try:
-        summary, draw = analyse()
-    except EteError as error:
-        return Section(title, paragraphs=(f"Not available. {error}",))
-    notes = tuple(summary.notes)
-    return Section(title, tuple(summary.tables[1:]), ((title, draw),), notes)
+    fit, sections = res._fit, []
+    for name in fit.score_names:
+        full = f"{title} ({words.label(fit.sample, name)})" if len(fit.scores) > 1 else title
+        try:
+            sections.append(_section(full, *analyse(name)))
+        except EteError as error:
+            sections.append(Section(full, paragraphs=(f"Not available. {error}",)))
+    return sections
+
+
+def _decision(targeting: TargetingResults, alpha: float) -> Section:
+    return _section("Targeting", targeting.summary(alpha), partial(targeting.plot, alpha=alpha))
+
+
+def _section(title: str, summary: EteSummary, draw: Any) -> Section:
+    _design, *tables = summary.tables
+    return Section(title, tuple(tables), (Drawing(title, draw),), tuple(summary.notes))
+
+
+def _diagnostics(res: Any) -> Section:
+    drawing = Drawing("Overlap, balance and calibration", res.plot_diagnostics)
+    return Section("Diagnostics", tuple(res.diagnostics.summary().tables), (drawing,))
+
+
+def _closing(res: Any, methods: list[str]) -> list[Section]:
+    seed = f"{versions()}. Seed {res._fit.settings.seed}."
+    return [Section("Methods", paragraphs=tuple(methods)), Section("Versions and seed", paragraphs=(seed,))]

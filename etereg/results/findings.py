@@ -1,0 +1,91 @@
+"""Choose the numbers with which a report opens. ``res`` is always an `ETEResults`."""
+
+from typing import Any
+
+import numpy as np
+
+from etereg.analyses.strength import WEAK, rounded_down
+from etereg.exceptions import EteError
+from etereg.reporting import words
+from etereg.reporting.words import findings
+from etereg.reporting.words.findings import Amount
+
+_VARIES = "the effect varies with the score"
+
+
+def is_weak(res: Any) -> bool:
+    """Whether the score is too weak for the curve, or for the curve's shape."""
+    shape = res.diagnostics.shape_strength
+    too_rich = shape is not None and shape < WEAK
+    return not res._projection.is_flat and (res.diagnostics.is_weak or too_rich)
+
+
+def average(res: Any, alpha: float) -> str:
+    (effect,) = Amount.each(res._fit, res.ate._estimate, alpha)
+    return findings.average(res._fit, effect)
+
+
+def variation(res: Any, alpha: float, q: int) -> list[str]:
+    """How the effect changes across each score, and how sure that is."""
+    projection, scores = res._projection, range(len(res._fit.scores))
+    if projection.is_flat:
+        reason = "The working model holds the effect constant, so only the groups show any change."
+    elif projection.is_tautology:
+        reason = "The curve is exact by definition, so only the groups show any change."
+    elif is_weak(res):
+        sentences = [_by_groups(res, j, alpha, q, tested=False) for j in scores]
+        return [_weakness(res), *sentences, _certainty(res, "robust", alpha)]
+    else:
+        return [*(_by_curve(res, j, alpha, q) for j in scores), _certainty(res, "wald", alpha)]
+    return [reason, *(_by_groups(res, j, alpha, q, tested=True) for j in scores)]
+
+
+def _weakness(res: Any) -> str:
+    diagnostics = res.diagnostics
+    strength = np.min(diagnostics.strength) if diagnostics.is_weak else diagnostics.shape_strength
+    what = "weak" if diagnostics.is_weak else "too weak for this working model"
+    return (
+        f"The score is {what} (strength {rounded_down(strength)}, where {WEAK:g} is needed), so "
+        "the findings rest on groups and on a robust test, not on the fitted curve."
+    )
+
+
+def _by_curve(res: Any, j: int, alpha: float, q: int) -> str:
+    fit, projection = res._fit, res._projection
+    is_line = all(model.degree in (0, 1) and model.knots is None for model in projection.models)
+    is_line = is_line and all(model.link == "identity" for model in projection.models)
+    at = fit.score_quantiles(j, [0.1, 0.9] if is_line else [0.1, 0.5, 0.9])
+    if np.ptp(at) == 0:  # most people share one score
+        return _by_groups(res, j, alpha, q, tested=False)
+    curve = projection.joint(projection.along(j, at))
+    first, *_, last = np.eye(len(at))
+    (gap,) = Amount.each(fit, curve.linear(np.array([last - first])), alpha)
+    held = " (the other scores at their means)" if len(fit.scores) > 1 else ""
+    score = words.scores_words(fit.only(fit.score_names[j])) + held
+    return findings.along_curve(score, list(at), Amount.each(fit, curve, alpha), gap)
+
+
+def _by_groups(res: Any, j: int, alpha: float, q: int, tested: bool) -> str:
+    name = res._fit.score_names[j]
+    try:
+        groups = res.groups(q, score=name)
+        test = groups.test_equality() if tested else None
+    except EteError as error:
+        return f"The score's groups cannot be compared. {error}"
+    low, *_, high = Amount.each(res._fit, groups._estimate, alpha)
+    (gap,) = Amount.each(res._fit, groups.contrast._estimate, alpha)
+    score, sizes = words.scores_words(res._fit.only(name)), list(groups.tidy()["n"])
+    text = findings.between_groups(score, sizes, low, high, gap)
+    if test is None:
+        return text
+    claim = "the effect differs between the groups"
+    return f"{text} {findings.certainty('Their joint test', test.pvalue, alpha, claim)}"
+
+
+def _certainty(res: Any, method: str, alpha: float) -> str:
+    test = "The robust test" if method == "robust" else "The test of a flat curve"
+    try:
+        pvalue = res.test_heterogeneity(method=method).pvalue
+    except EteError as error:
+        return f"{test} is not available. {error}"
+    return findings.certainty(test, pvalue, alpha, _VARIES + "s" * (len(res._fit.scores) > 1))
