@@ -2,16 +2,15 @@
 
 import base64
 import io
-import os
 import platform
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata, resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from etereg._version import __version__
-from etereg.reporting.files import read_path, write_whole
+from etereg.reporting.files import write_whole
 from etereg.reporting.summary import TextTable
 
 if TYPE_CHECKING:

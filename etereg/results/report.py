@@ -4,9 +4,7 @@
 """
 
 import os
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from etereg.exceptions import EteError, EteWarning, check_between
+from etereg.isolation import collected_warnings
 from etereg.reporting import words
 from etereg.reporting.files import read_path
 from etereg.reporting.report import Drawing, Page, Section, versions, write_report
@@ -31,10 +30,12 @@ _CAUTION = (
 )
 
 
-def write(res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any = False) -> Path:
+def write(
+    res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any = False
+) -> Path:
     """The report of two arms: the findings, the figure, then the detail."""
     target = _checked(path, alpha)
-    with _recorded(res.warnings) as raised:
+    with collected_warnings() as caught:
         decision = _targeting(res, targeting)
         opening = [findings.average(res, alpha), " ".join(findings.variation(res, alpha, q))]
         figures = [_curve(res, [res], alpha, q)]
@@ -48,16 +49,19 @@ def write(res: Any, path: str | os.PathLike[str], alpha: float, q: int, targetin
             methods.append(decision.methods)
             sections.append(_decision(decision, alpha))
         sections += [*_strata(res), _diagnostics(res), *_closing(res, methods)]
-        write_report(target, Page(words.question(res._fit), opening, raised(), sections))
+        raised = _warning_texts(res, caught)
+        write_report(target, Page(words.question(res._fit), opening, raised, sections))
     return target
 
 
-def write_arms(res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any) -> Path:
+def write_arms(
+    res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any
+) -> Path:
     """The report of several arms, with each arm's own detail after the joint results."""
     target, arms = _checked(path, alpha), [res[arm] for arm in res.arms]
     if isinstance(targeting, TargetingResults):
         raise EteError("Each arm has its own targeting: pass True, or a dict of its arguments.")
-    with _recorded(res.warnings) as raised:
+    with collected_warnings() as caught:
         opening, detail = [], []
         methods = [words.methods(arms[0]._projection, any(map(findings.is_weak, arms)), res._fit)]
         for arm, own in zip(res.arms, arms, strict=True):
@@ -74,9 +78,12 @@ def write_arms(res: Any, path: str | os.PathLike[str], alpha: float, q: int, tar
             lead = f"{arm} versus {res._fit.sample.arms[0]}"
             detail += [replace(s, title=f"{s.title}: {lead}") for s in sections]
         opening.append(_arms_differ(res, alpha))
-        sections = [Section("Curves", figures=(_curve(res, arms, alpha, q),), paragraphs=(_CAUTION,))]
+        sections = [
+            Section("Curves", figures=(_curve(res, arms, alpha, q),), paragraphs=(_CAUTION,))
+        ]
         sections += [*_design_and_coefficients(res, alpha), *detail, *_closing(res, methods)]
-        write_report(target, Page(words.question(res._fit), opening, raised(), sections))
+        raised = _warning_texts(res, caught)
+        write_report(target, Page(words.question(res._fit), opening, raised, sections))
     return target
 
 
@@ -85,17 +92,10 @@ def _checked(path: Any, alpha: float) -> Path:
     return read_path(path)
 
 
-@contextmanager
-def _recorded(earlier: list[EteWarning]) -> Iterator[Callable[[], list[str]]]:
-    """The report's own analyses warn on its page. Yields a function that lists all so far."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", EteWarning)
-
-        def raised() -> list[str]:
-            ours = [w.message for w in caught if isinstance(w.message, EteWarning)]
-            return list(dict.fromkeys(map(str, [*earlier, *ours])))
-
-        yield raised
+def _warning_texts(res: Any, caught: list[Warning]) -> list[str]:
+    """The fit's warnings, and those of the report's own analyses, which are shown only there."""
+    ours = [warning for warning in caught if isinstance(warning, EteWarning)]
+    return list(dict.fromkeys(map(str, [*res.warnings, *ours])))
 
 
 def _targeting(res: Any, request: Any) -> TargetingResults | None:
@@ -202,4 +202,7 @@ def _diagnostics(res: Any) -> Section:
 
 def _closing(res: Any, methods: list[str]) -> list[Section]:
     seed = f"{versions()}. Seed {res._fit.settings.seed}."
-    return [Section("Methods", paragraphs=tuple(methods)), Section("Versions and seed", paragraphs=(seed,))]
+    return [
+        Section("Methods", paragraphs=tuple(methods)),
+        Section("Versions and seed", paragraphs=(seed,)),
+    ]

@@ -1,60 +1,149 @@
 """The methods paragraph of the report."""
 
+from etereg.analyses.fit import Fit
 from etereg.analyses.projection import Projection
-from etereg.reporting.words.facts import covariance_words, learner_words, model_words
+from etereg.reporting.words.facts import covariance_words, learner_words, model_words, option_words
 from etereg.reporting.words.variables import count, effect_words, scores_words
 
+# What to say if the cross-fit recorded a fact under this label.
+_IF_RECORDED = {
+    "Missing": "Missing responses were replaced by cross-fitted augmented "
+    "inverse-probability-weighted values, assuming that they are missing at random given the arm, "
+    "the covariates and, for the outcome, the post-treatment variables.",
+    "Censored": "Censored responses were replaced by the doubly robust transformation of Rubin and "
+    "van der Laan (2007), assuming that censoring is independent of the event time given the arm "
+    "and the covariates.",
+    "Rare levels": "Levels of a factor with too few rows in an arm were pooled in the nuisance "
+    "models.",
+}
 
-def methods(projection: Projection) -> str:
-    """A paragraph for a manuscript, true to the options used."""
+
+def methods(projection: Projection, is_weak: bool = False, study: Fit | None = None) -> str:
+    """A paragraph for a manuscript, true to the options used.
+
+    With ``study``, the fit of several arms, it covers all their contrasts.
+    """
     fit = projection.fit
-    sample, settings, repeats = fit.sample, fit.settings, fit.crossfit.repeats
+    recorded = dict(fit.crossfit.facts)
     text = [
-        f"We used empirical stratification (Cheng, Wang and Zhang) to estimate how the "
-        f"{effect_words(fit)} varies with {scores_words(fit)}, given baseline covariates.",
+        *_estimand(projection, study),
+        *_nuisances(fit),
+        *(sentence for label, sentence in _IF_RECORDED.items() if label in recorded),
+        _equation(fit),
+        *_inference(fit, is_weak),
+        *_rows(fit),
+        "The estimates are causal if treatment is as good as random given the covariates"
+        f"{' and blocks' if fit.sample.blocks is not None else ''}, and each treatment is "
+        "possible for everyone.",
+    ]
+    return " ".join(text)
+
+
+def _estimand(projection: Projection, study: Fit | None) -> list[str]:
+    fit = study or projection.fit
+    sample = fit.sample
+    source = "measured at baseline" if sample.given_columns else "given baseline covariates"
+    text = [
+        "We used empirical stratification (Cheng, Wang and Zhang, 2026, arXiv:2606.11013) to "
+        f"estimate how the {effect_words(fit)} varies with {scores_words(fit)}, {source}.",
         "The mean outcome under each treatment was projected onto a working model in the score "
         f"({model_words(projection)}).",
     ]
+    everyone = f"over the whole study of {len(sample.arms)} arms"
+    if study is not None:
+        text.append(
+            f"Each arm was compared with the control ({sample.arms[0]}) {everyone}; the contrasts "
+            "share their folds and the control's models, and have one joint covariance."
+        )
+    elif len(sample.arms) > 2:
+        text.append(f"The two arms' means were taken {everyone}.")
+    if any(score.is_principal for score in fit.scores):
+        text.append("The principal score assumes monotonicity.")
+    return text
+
+
+def _nuisances(fit: Fit) -> list[str]:
+    sample, settings, repeats = fit.sample, fit.settings, fit.crossfit.repeats
     folds = int(repeats[0].fold.max()) + 1
     if fit.training is None:
-        text.append("The nuisance predictions were supplied by the analyst.")
+        text = ["The nuisance predictions were supplied by the analyst."]
     else:
         split = f"with {folds}-fold cross-fitting" if folds > 1 else "on all rows"
-        text.append(f"The nuisance functions were fitted by {learner_words(fit)} {split}.")
+        text = [f"The nuisance functions were fitted by {learner_words(fit)} {split}."]
+    if dealing := dict(fit.crossfit.facts).get("Folds"):
+        text.append(f"Folds were {dealing}.")
     if len(repeats) > 1:
         text.append(f"The estimating equations were averaged over {len(repeats)} random splits.")
-    if sample.propensity is not None:
+    if sample.blocks is not None:
+        blocks = count(int(sample.blocks.max()) + 1, "block")
+        text.append(
+            f"Treatment was randomised within {blocks} ({option_words(sample, 'blocks')}), and "
+            "its probability was taken as each block's share in the arm."
+        )
+    elif sample.propensity is not None:
         text.append("The probability of treatment was known by design.")
     elif settings.estimator != "moment" and settings.clip > 1e-12:
         text.append(
             f"Estimated propensities were bounded at {settings.clip:g} and {1 - settings.clip:g}."
         )
-    equation = "We solved the efficient influence function's estimating equation"
-    how = f" (measured by {fit.crossfit.noise_method})" if fit.crossfit.noise_method else ""
-    text.append(
-        {
-            "eif": f"{equation}, as published.",
-            "eif-bc": f"{equation}, with the etereg package's second-order correction for the "
-            f"estimation noise of the nuisances{how}."
-            if fit.is_corrected
-            else f"{equation}, without a correction for the noise of the nuisances.",
-            "moment": "We solved the plug-in moment equation, refitting the nuisances in each "
-            "bootstrap draw.",
-            "aipw": "We solved the doubly robust (AIPW) equation, so that inference is for the "
-            "learned score, held fixed.",
-        }[settings.estimator]
+    return text
+
+
+def _equation(fit: Fit) -> str:
+    method, equation = (
+        fit.settings.estimator,
+        "the efficient influence function's estimating equation",
     )
+    if method == "moment":
+        return (
+            "We solved the plug-in moment equation, refitting the nuisances in each bootstrap draw."
+        )
+    if fit.sample.given_columns:
+        return (
+            "We solved the doubly robust (AIPW) equation, with the score among the covariates. "
+            "The score was not estimated, so it needs no correction."
+        )
+    if method == "aipw":
+        return (
+            "We solved the doubly robust (AIPW) equation, so that inference is for the learned "
+            "score, held fixed, allowing for the dependence that cross-fitting creates."
+        )
+    if method == "eif":
+        return f"We solved {equation}, as published."
+    if not fit.is_corrected:
+        return f"We solved {equation}, without a correction for the noise of the nuisances."
+    how = f" (measured by {fit.crossfit.noise_method})" if fit.crossfit.noise_method else ""
+    return (
+        f"We solved {equation}, with the etereg package's second-order correction for the "
+        f"estimation noise of the nuisances{how}."
+    )
+
+
+def _inference(fit: Fit, is_weak: bool) -> list[str]:
     df = fit.estimator.df
     reference = (
         "normal distribution" if df is None else f"t distribution with {df} degrees of freedom"
     )
-    text.append(f"Wald intervals use the {reference} (covariance: {covariance_words(fit)}).")
+    text = [f"Wald intervals use the {reference} (covariance: {covariance_words(fit)})."]
+    if fit.bootstrap is None:
+        feedback = ", with a term in the covariance for the dependence that cross-fitting creates"
+        text.append(
+            "Effects within groups of the score are means of doubly robust (AIPW) contrasts"
+            f"{'' if fit.sample.given_columns else feedback}."
+        )
+    if is_weak:
+        text.append(
+            "Because the score was weak, we based our conclusions on the groups and on a test of "
+            "the estimating equation that holds at any strength, in the manner of Fieller and of "
+            "Anderson and Rubin."
+        )
+    return text
+
+
+def _rows(fit: Fit) -> list[str]:
+    sample, text = fit.sample, []
     if "weights" in sample.option_names:
-        text.append(f"Rows were weighted by {sample.option_names['weights']}.")
+        text.append(f"Rows were weighted by {option_words(sample, 'weights')}.")
     if sample.rows.dropped:
         text.append(f"We excluded {count(sample.rows.dropped, 'row')} with missing values.")
-    text.append(
-        "The estimates are causal if treatment is as good as random given the covariates, "
-        "and both treatments are possible for everyone."
-    )
-    return " ".join(text)
+    return text
