@@ -26,9 +26,9 @@ def _first_display(figure: Any) -> None:
 
     del figure._ipython_display_
     is_open = plt.fignum_exists(figure.number) and plt.figure(figure.number) is figure
-    is_echo = getattr(sys.modules["IPython"].get_ipython().displayhook, "is_active", None)
-    if is_echo and is_open:
-        return  # the backend draws it at the end of the cell, in its turn
-    if is_echo is None:  # an older IPython does not say, so show it now and not again
+    hook = sys.modules["IPython"].get_ipython().displayhook
+    if not hasattr(hook, "msg"):  # not ipykernel, so show it now and not again
         plt.close(figure)
+    elif hook.msg is not None and is_open:  # ipykernel holds a message while it echoes a value
+        return  # the backend draws the figure at the end of the cell, in its turn
     raise NotImplementedError

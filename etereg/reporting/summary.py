@@ -18,9 +18,7 @@ class TextCell(Cell):
     def format(self, width: int, output_format: str = "txt", **options: Any) -> str:
         escape = {"html": to_html, "latex": to_latex_cell}.get(output_format, str)
         data = escape(self.data) if isinstance(self.data, str) else self.data
-        # A row added by insert() has no types, so its cells take those of their columns.
-        datatype = self.row.index(self) if self.datatype in (None, "data") else self.datatype
-        return Cell(data, datatype, self.row).format(width, output_format, **options)
+        return Cell(data, self.datatype, self.row).format(width, output_format, **options)
 
 
 class TextTable(SimpleTable):
@@ -59,6 +57,14 @@ class TextTable(SimpleTable):
         is_head = [getattr(row, "datatype", None) == "header" for row in self]
         start = [*is_head, False].index(False)
         return Grid(rows[:start], rows[start:], self.title or "", self.labels, self.wraps)
+
+    def insert(self, idx: Any, row: Any, datatype: Any = None) -> None:
+        """Insert a row. Untyped cells, which statsmodels cannot show, take their column's type."""
+        super().insert(idx, row, datatype)
+        for cells in self:
+            for column, cell in enumerate(cells):
+                if cell.datatype in (None, "data"):
+                    cell.datatype = column
 
     def get_colwidths(self, output_format: str, **options: Any) -> list[int]:
         """Each column's width. statsmodels would keep the widths from before a change."""

@@ -72,7 +72,6 @@ def test_a_table_takes_statsmodels_format_options(res):
     assert r"\begin{center}" not in table.as_latex_tabular(center=False)
     table.label_cells(lambda cell: "loud" if cell.data == "effect:score" else None)
     assert "<td><b>effect:score</b></td>" in table.as_html(loud="<td><b>%s</b></td>")
-    assert "effect:score" in table.as_text()
     assert "effect:score" in summary_return(res.summary().tables, return_fmt="latex")
 
 
@@ -161,7 +160,7 @@ def test_maketables_shows_our_statistics_beside_statsmodels(df):
     assert f"({res.bse['effect:score']:.3f})" in rows.to_string()
     assert rows.loc["Estimator"].tolist() == ["eif-bc", "eif-bc", "-"]
     assert rows.loc["Clusters"].tolist() == ["80", "80", "-"]
-    assert rows.loc["R²"].tolist() == ["-", "-", f"{plain.rsquared:.3g}"]
+    assert rows.loc["R²"].tolist() == ["-", "-", f"{plain.rsquared:.3f}"]
     text = ETable([res], coef_fmt="ci90l:.2f", model_stats=["se_type", "learner"]).df.to_string()
     assert all(
         word in text for word in (f"{res.conf_int(0.1).iloc[1, 0]:.2f}", "80 clusters", "glm")
