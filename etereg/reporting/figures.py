@@ -29,6 +29,7 @@ class ArmCurve:
     fit: Fit
     curve: pd.DataFrame
     groups: pd.DataFrame | None
+    is_weak: bool
 
 
 def curve_figure(
@@ -42,9 +43,13 @@ def curve_figure(
     groups: pd.DataFrame | None,
     distribution: bool,
     style: dict[str, Any],
+    weak_shape: bool = False,
 ) -> "Figure":
-    """The effect curve over score ``j``, or the two arms' curves."""
-    is_weak = _is_weak(fit, frames.values())
+    """The effect curve over score ``j``, or the two arms' curves.
+
+    ``weak_shape`` marks a score that is too weak for this model, though it would do for a line.
+    """
+    is_weak = weak_shape or _is_weak(fit, frames.values())
     window = _window(fit, frames, is_weak)
     if "effect" in frames:
         frame = frames["effect"]
@@ -85,7 +90,7 @@ def arms_figure(
     style = cbook.normalize_kwargs(style, Line2D)
     looks = zip(curves.items(), cycle(plots.PALETTE), cycle(_DASHES))
     for k, ((arm, found), colour, dashes) in enumerate(looks):
-        frame, is_weak = found.curve, _is_weak(found.fit, [found.curve])
+        frame, is_weak = found.curve, found.is_weak
         if is_weak:
             weak.append(arm)
         window = _window(found.fit, {"effect": frame}, is_weak)

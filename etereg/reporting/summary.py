@@ -68,7 +68,7 @@ class TextTable(SimpleTable):
 
     def get_colwidths(self, output_format: str, **options: Any) -> list[int]:
         """Each column's width. statsmodels would keep the widths from before a change."""
-        columns = max(map(len, self))
+        columns = min(map(len, self))
         asked = options.get("colwidths") or 0
         least = [asked] if isinstance(asked, int) else list(asked)
         own = self.grid.widths if output_format in ("txt", "text") else [0] * columns

@@ -9,15 +9,19 @@ from etereg.exceptions import EteError
 from etereg.reporting import words
 from etereg.reporting.words import findings
 from etereg.reporting.words.findings import Amount
+from etereg.results import summaries
 
 _VARIES = "the effect varies with the score"
 
 
+def is_unreliable(res: Any) -> bool:
+    """Whether the score is too weak for the Wald results of this curve."""
+    return summaries.is_unreliable(res._projection, res.diagnostics)
+
+
 def is_weak(res: Any) -> bool:
-    """Whether the score is too weak for the curve, or for the curve's shape."""
-    shape = res.diagnostics.shape_strength
-    too_rich = shape is not None and shape < WEAK
-    return not res._projection.is_flat and (res.diagnostics.is_weak or too_rich)
+    """Also true under ``"aipw"``, whose curve is then valid but says little of the true score."""
+    return is_unreliable(res) or (res.diagnostics.is_weak and not res._projection.is_flat)
 
 
 def average(res: Any, alpha: float) -> str:
@@ -41,13 +45,12 @@ def variation(res: Any, alpha: float, q: int) -> list[str]:
 
 
 def _weakness(res: Any) -> str:
-    diagnostics = res.diagnostics
-    strength = np.min(diagnostics.strength) if diagnostics.is_weak else diagnostics.shape_strength
-    what = "weak" if diagnostics.is_weak else "too weak for this working model"
-    return (
-        f"The score is {what} (strength {rounded_down(strength)}, where {WEAK:g} is needed), so "
-        "the findings rest on groups and on a robust test, not on the fitted curve."
-    )
+    if res.diagnostics.is_weak:
+        strength = rounded_down(np.min(res.diagnostics.strength))
+        what = f"weak (strength {strength}, where {WEAK:g} is needed)"
+    else:
+        what = "too weak for a curve of this shape"
+    return f"The score is {what}, so the findings rest on groups and on a robust test."
 
 
 def _by_curve(res: Any, j: int, alpha: float, q: int) -> str:

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from etereg.reporting import plots
 from etereg.reporting.figures import ArmCurve, arms_figure
+from etereg.results.findings import is_unreliable
 from etereg.results.groups import requested_groups
 
 if TYPE_CHECKING:
@@ -30,9 +31,8 @@ def plot_arms(
     def curve(arm: Any, name: str | None) -> ArmCurve:
         fit, frame = res[arm]._fit, res[arm].curve(at, alpha, band, score=name)
         found = requested_groups(fit.only(name), groups)
-        return ArmCurve(
-            fit, frame.sort_values("score"), None if found is None else found.tidy(alpha)
-        )
+        points = None if found is None else found.tidy(alpha)
+        return ArmCurve(fit, frame.sort_values("score"), points, is_unreliable(res[arm]))
 
     def draw(panel: "Axes", name: str | None) -> "Figure":
         return arms_figure(

@@ -41,7 +41,7 @@ def write(
         figures = [_curve(res, [res], alpha, q)]
         if len(res._fit.scores) == 2:
             figures.append(Drawing("The effect over both scores", res.plot_surface))
-        methods = [words.methods(res._projection, findings.is_weak(res))]
+        methods = [words.methods(res._projection, findings.is_unreliable(res))]
         sections = [Section("Curve", figures=tuple(figures), paragraphs=(_CAUTION,))]
         sections += [*_design_and_coefficients(res, alpha), *_groups(res, alpha, q)]
         if decision is not None:
@@ -63,13 +63,12 @@ def write_arms(
         raise EteError("Each arm has its own targeting: pass True, or a dict of its arguments.")
     with collected_warnings() as caught:
         opening, detail = [], []
-        methods = [words.methods(arms[0]._projection, any(map(findings.is_weak, arms)), res._fit)]
+        methods = [
+            words.methods(arms[0]._projection, any(map(findings.is_unreliable, arms)), res._fit)
+        ]
         for arm, own in zip(res.arms, arms, strict=True):
             sentences = [findings.average(own, alpha), *findings.variation(own, alpha, q)]
             sections = [*_groups(own, alpha, q), *_strata(own), _diagnostics(own)]
-            if findings.is_weak(own):
-                _, robust = _design_and_coefficients(own, alpha)
-                sections.insert(0, robust)
             if (decision := _targeting(own, targeting)) is not None:
                 sentences.append(decision.rule.with_alpha(alpha).verdict)
                 methods += [decision.methods] if own is arms[0] else []
@@ -115,7 +114,7 @@ def _targeting(res: Any, request: Any) -> TargetingResults | None:
 
 
 def _arms_differ(res: Any, alpha: float) -> str:
-    if any(findings.is_weak(res[arm]) for arm in res.arms):
+    if any(findings.is_unreliable(res[arm]) for arm in res.arms):
         return "With a weak score, the test that the arms' curves are equal is unreliable."
     try:
         pvalue = res.test_equality().pvalue
@@ -146,12 +145,10 @@ def _works(analyse: Callable[[], Any]) -> bool:
 
 
 def _design_and_coefficients(res: Any, alpha: float) -> tuple[Section, Section]:
-    summary, sample = res.summary(alpha), res._fit.study or res._fit.sample
+    summary = res.summary(alpha)
     design, *estimates = summary.tables
-    flow = words.flow_table(sample)
-    tables = (design,) if flow is None else (design, flow)
     return (
-        Section("Sample and design", tables, formula=sample.formula),
+        Section("Sample and design", (design,), formula=res._fit.sample.formula),
         Section("Coefficients", tuple(estimates), paragraphs=tuple(summary.notes)),
     )
 

@@ -18,10 +18,11 @@ _IF_RECORDED = {
 }
 
 
-def methods(projection: Projection, is_weak: bool = False, study: Fit | None = None) -> str:
+def methods(projection: Projection, is_weak: bool, study: Fit | None = None) -> str:
     """A paragraph for a manuscript, true to the options used.
 
-    With ``study``, the fit of several arms, it covers all their contrasts.
+    ``is_weak`` says that the robust results were used. With ``study``, the fit of several arms,
+    it covers all their contrasts.
     """
     fit = projection.fit
     recorded = dict(fit.crossfit.facts)
@@ -71,7 +72,7 @@ def _nuisances(fit: Fit) -> list[str]:
         split = f"with {folds}-fold cross-fitting" if folds > 1 else "on all rows"
         text = [f"The nuisance functions were fitted by {learner_words(fit)} {split}."]
     if dealing := dict(fit.crossfit.facts).get("Folds"):
-        text.append(f"Folds were {dealing}.")
+        text.append(f"The folds followed the design ({dealing}).")
     if len(repeats) > 1:
         text.append(f"The estimating equations were averaged over {len(repeats)} random splits.")
     if sample.blocks is not None:
@@ -133,9 +134,8 @@ def _inference(fit: Fit, is_weak: bool) -> list[str]:
         )
     if is_weak:
         text.append(
-            "Because the score was weak, we based our conclusions on the groups and on a test of "
-            "the estimating equation that holds at any strength, in the manner of Fieller and of "
-            "Anderson and Rubin."
+            "Because the score was weak, we tested for heterogeneity with a score test that is "
+            "valid at any strength, and inverted it for confidence sets, as in Fieller's method."
         )
     return text
 
