@@ -47,6 +47,12 @@ class Priority:
         estimator.check_varies()
         if estimator.is_given:
             return cls.fixed(estimator.t[0], highest_first, weights)
+        if not fit.crossfit.repeats[0].fold.any():
+            raise EteError(
+                "The nuisances have a single fold, so each row helped to fit its own score, and "
+                "its rank would flatter the result. Pass cross-fitted nuisances; or, if the "
+                "predictions come from other data, drop their 'fold' column."
+            )
         if fit.patterns is None and not _ties_within_folds(fit):
             plain = cls.fixed(estimator.t[0], highest_first, weights)
             return replace(plain, noise=estimator.score_noise)
@@ -118,21 +124,12 @@ class Priority:
 
 def held_out(fit: Fit) -> Fit:
     """The fit with out-of-fold nuisances and its score held fixed, whatever its estimator."""
-    folds = fit.held_out.repeats[0].fold
-    if not folds.any() and not fit.estimator.is_given:
-        raise EteError(
-            "The nuisances have a single fold, so each row helped to fit its own score, and its "
-            "rank would flatter the result. Pass cross-fitted nuisances; or, if the predictions "
-            "come from other data, drop their 'fold' column."
-        )
     settings = replace(fit.settings, estimator="aipw")
     return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
 
 
 def new_scores(fit: Fit, x: Array) -> Array:
     """The one score of ``fit``, for rows of the covariate matrix."""
-    if fit.estimator.is_given:
-        return x[:, fit.sample.given_columns[fit.scores[0].pv]]
     return fit.estimator.score_values(fit.crossfit.predict(x))[0]
 
 

@@ -29,6 +29,7 @@ def toc_figure(ax: "Axes", targeting: Targeting, frame: pd.DataFrame, band: str)
 
 def gain_figure(ax: "Axes", choice: Choice, frame: pd.DataFrame, band: str) -> "Figure":
     targeting, rule = choice.targeting, choice.gains.loc[["rule"]]
+    frame = pd.concat([0 * frame.iloc[:1], frame])  # treating no one gains nothing
     plots.draw_band(ax, frame["share"], frame, "By the score", band)
     everyone = choice.gains["estimate"]["everyone"]
     ax.plot([0, 1], [0, everyone], color="black", lw=1, ls=":", label="At random")

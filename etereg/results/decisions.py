@@ -2,10 +2,14 @@
 
 from typing import Any, Literal
 
+import numpy as np
+
+from etereg.analyses.compliers import complier_effects
 from etereg.analyses.fit import Fit
 from etereg.analyses.targeting import Rival, read_rival, target
 from etereg.exceptions import EteError
 from etereg.results.base import Results
+from etereg.results.compliers import ComplierResults
 from etereg.results.targeting import TargetingResults
 
 End = Literal["high", "low"]
@@ -78,6 +82,61 @@ class DecisionMethods:
             raise EteError("compare_first= orders the other ranking, so it needs compare=.")
         rival = None if compare is None else _rival(self._fit, compare, first, compare_first)
         return TargetingResults(target(fit, first, benefit, cost, budget, rival))
+
+    def complier_effect(
+        self,
+        q: Any = None,
+        cuts: Any = None,
+        *,
+        score: str | None = None,
+        takeup: Any = None,
+        one_sided: bool = False,
+    ) -> ComplierResults:
+        """The effect of taking the treatment among compliers, overall and by score group.
+
+        It is the treatment's effect on the outcome over its effect on take-up. By group, it tells
+        whether the effect rises with the score because more people comply, or because compliers
+        gain more.
+
+        Parameters
+        ----------
+        q : int or sequence of float, optional
+            The number of equal-sized score groups, or the quantiles to cut at. By default there
+            are no groups.
+        cuts : float or sequence of float, optional
+            Score values to cut at instead. Groups are ``[lower, upper)``.
+        score : str, optional
+            With several scores, the one that forms the groups.
+        takeup : column name or array, optional
+            Who took the treatment, or how much of it; by default the post-treatment variable.
+            Another column is cross-fitted on the same folds. One is needed where the score is
+            given, or predicts the outcome itself.
+        one_sided : bool
+            State that no control could take the treatment. This is needed where take-up was
+            recorded only among the treated.
+
+        Returns
+        -------
+        ComplierResults
+            ``params`` holds ``LATE``, and then one effect per group.
+
+        Notes
+        -----
+        This needs two assumptions that the curve does not: assignment moves take-up in the same
+        direction for everyone (monotonicity), and it affects the outcome only through take-up
+        (the exclusion restriction). `average_ete` needs no exclusion restriction, and is another
+        quantity: the effect of assignment, averaged over everyone by their chance of complying.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(4000))
+        >>> res.complier_effect(q=2).params.index.tolist()
+        ['LATE', 'group 1', 'group 2']
+        """
+        if not isinstance(one_sided, bool | np.bool_):
+            raise EteError(f"one_sided must be True or False, not {one_sided!r}.")
+        return ComplierResults(complier_effects(self._fit, q, cuts, score, takeup, bool(one_sided)))
 
 
 def _rival(fit: Fit, compare: Any, first: str, compare_first: str | None) -> Rival:
