@@ -58,7 +58,7 @@ def _known_chances(known: Array) -> Array:
 def _fitted_chances(training: Training, fits: SplitFits, clip: float) -> Array:
     chances = fits.propensities
     if chances is None:
-        chances = np.array([fits.held_out[key][0] for key in training.propensity_keys])
+        chances = np.array([fits.held_out[key].mean(axis=0) for key in training.propensity_keys])
         if len(chances) == 1:
             chances = _known_chances(chances[0])
         else:  # each arm was fitted against the rest, so they need not sum to one

@@ -2,13 +2,16 @@
 
 from collections import defaultdict
 from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
 
 from etereg._typing import Array
 from etereg.exceptions import DataWarning, EteError, EteWarning, FitWarning
 from etereg.nuisance.assembly import JACKKNIFE, PAIRED_HALVES, FoldModels, SplitFits, assemble
-from etereg.nuisance.fitting import FoldFit, FoldTask, Splits, fit_fold, predict
+from etereg.nuisance.circle import RunResult, RunTask, fit_run, join_runs, run_tasks, suits_circle
+from etereg.nuisance.fitting import FoldTask, HeldOut, Splits, fit_fold, join_folds, predict
 from etereg.nuisance.glm.algebra import Whitener
 from etereg.nuisance.glm_fits import GlmFits, fit_glms
 from etereg.nuisance.learned import CrossFit, PVModel
@@ -43,26 +46,14 @@ def cross_fit(
     splits = Splits(training, folds, whitener, glm_keys, seed)
 
     glms = _fit_glms(splits, repeats, runner)
-    tasks = [
-        FoldTask(repeat, k, key, key in halved, key in kept)
-        for repeat in repeats
-        for k in range(folds[repeat].max() + 1)
-        for key in regressions
-        if key not in glm_keys
-    ]
-    others: dict[int, dict[str, list[FoldFit]]] = {repeat: defaultdict(list) for repeat in repeats}
-    every = []
-    for task, fit in zip(tasks, runner.map(fit_fold, splits, tasks), strict=True):
-        others[task.repeat][task.key].append(fit)
-        every.append((task.key, fit))
-    notes += map(FitWarning, sorted({text for _, fit in every for text in fit.complaints})[:3])
+    keys = [key for key in regressions if key not in glm_keys]
+    others = _fit_others(splits, repeats, keys, halved, kept, runner)
+    complaints = {text for found in others for part in found.values() for text in part.complaints}
+    notes += map(FitWarning, sorted(complaints)[:3])
 
-    fits = [
-        _gather(training, folds[repeat], found, others[repeat], kept)
-        for repeat, found in zip(repeats, glms, strict=True)
-    ]
+    fits = [_gather(training, *split) for split in zip(folds[first:], glms, others, strict=True)]
     nuisances = [assemble(training, split, method, known, clip) for split in fits]
-    weights = _ensemble_weights(training, every)
+    weights = _ensemble_weights(training, others)
     return {
         arm: CrossFit(
             repeats=tuple(by_arm[arm] for by_arm in nuisances),
@@ -97,14 +88,57 @@ def _fit_glms(splits: Splits, repeats: range, runner: Runner) -> list[GlmFits]:
     return [fit_glms(splits, repeats[0], runner.advance)]
 
 
+def _fit_others(
+    splits: Splits,
+    repeats: range,
+    keys: list[str],
+    halved: set[str],
+    kept: set[str],
+    runner: Runner,
+) -> list[dict[str, HeldOut]]:
+    """For each split, the regressions that do not take the GLMs' all-folds path."""
+    tasks: list[FoldTask | RunTask] = []
+    for repeat in repeats:
+        fold = splits.folds[repeat]
+        count = int(fold.max()) + 1
+        circled = [key for key in keys if _takes_circle(splits.training, key, key in halved, fold)]
+        for label, key in product(range(count), keys):
+            if key not in circled:
+                tasks.append(FoldTask(repeat, label, key, key in halved, key in kept))
+        for key in circled:
+            tasks += run_tasks(repeat, key, count, key in kept)
+    done = defaultdict(list)
+    for task, result in zip(tasks, runner.map(_fit_task, splits, tasks), strict=True):
+        done[task.repeat, task.key].append((task, result))
+    return [{key: _join(splits, done[repeat, key]) for key in keys} for repeat in repeats]
+
+
+def _takes_circle(training: Training, key: str, is_halved: bool, fold: Array) -> bool:
+    """The propensity needs no halves, but they are the quicker way to fit some learners."""
+    regression = training.regressions[key]
+    is_quicker = regression.arm is None and regression.learner.averages_well
+    return (is_halved or is_quicker) and suits_circle(training, regression, fold)
+
+
+def _fit_task(splits: Splits, task: FoldTask | RunTask) -> HeldOut | RunResult:
+    return fit_run(splits, task) if isinstance(task, RunTask) else fit_fold(splits, task)
+
+
+def _join(splits: Splits, done: list[tuple[Any, Any]]) -> HeldOut:
+    task, _ = done[0]
+    if isinstance(task, RunTask):
+        return join_runs(splits, done)
+    return join_folds(splits.folds[task.repeat], [result for _, result in done])
+
+
 def _gather(
-    training: Training, fold: Array, glms: GlmFits, others: dict[str, list[FoldFit]], kept: set[str]
+    training: Training, fold: Array, glms: GlmFits, others: dict[str, HeldOut]
 ) -> SplitFits:
     models: dict[str, FoldModels] = dict(glms.models)
-    for key in kept & others.keys():
-        members = [model for fit in others[key] for model in fit.models]
-        models[key] = partial(predict, members, regression=training.regressions[key])
-    held_out = {key: _scatter(fits, fold) for key, fits in others.items()}
+    for key, found in others.items():
+        if found.models:
+            models[key] = partial(predict, found.models, regression=training.regressions[key])
+    held_out = {key: found.predictions for key, found in others.items()}
     return SplitFits(fold, models, held_out, glms.propensities)
 
 
@@ -115,19 +149,12 @@ def _pv_models(training: Training, fits: list[SplitFits], arm: int) -> list[PVMo
     ]
 
 
-def _scatter(fits: list[FoldFit], fold: Array) -> Array:
-    out = np.empty((len(fits[0].predictions), len(fold)))
-    for k, fit in enumerate(fits):
-        out[:, fold == k] = fit.predictions
-    return out
-
-
 def _ensemble_weights(
-    training: Training, fits: list[tuple[str, FoldFit]]
+    training: Training, splits: list[dict[str, HeldOut]]
 ) -> dict[str, dict[str, float]]:
     weights = {}
     for key, regression in training.regressions.items():
-        blends = [blend for found, fit in fits if found == key for blend in fit.blends]
+        blends = [blend for found in splits if key in found for blend in found[key].blends]
         if blends and isinstance(regression.learner, Ensemble):
             weights[key] = dict(zip(regression.learner.names, np.mean(blends, axis=0), strict=True))
     return weights

@@ -1,8 +1,9 @@
-"""The units of work: the GLMs of one split, or one other learner on one fold."""
+"""What the tasks of a cross-fit share, and the plainest of them: one learner on one fold."""
 
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,6 +22,11 @@ FOLDS, HALVES, LEARNERS, DRAWS = range(4)
 
 def stream(seed: int, *path: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=path))
+
+
+def key_number(key: str) -> int:
+    """A regression's place in a stream's path, whichever others are fitted beside it."""
+    return zlib.crc32(key.encode())
 
 
 @dataclass(frozen=True)
@@ -47,21 +53,22 @@ class FoldTask:
 
 
 @dataclass(frozen=True)
-class FoldFit:
-    predictions: Array  # on the fold's rows; one row per half
-    models: list[Model]
-    blends: list[Array] = field(default_factory=list)
-    complaints: set[str] = field(default_factory=set)
+class HeldOut:
+    """A regression's predictions for rows that it has not seen, and what came with them."""
+
+    predictions: Array  # one row, or one for each half
+    models: list[Model]  # empty unless they are needed for new rows
+    blends: list[Array]  # an ensemble's weights
+    complaints: set[str]
 
 
-def fit_fold(splits: Splits, task: FoldTask) -> FoldFit:
+def fit_fold(splits: Splits, task: FoldTask) -> HeldOut:
     """One regression without one fold, on all the other rows or on each half of them."""
     training, fold = splits.training, splits.folds[task.repeat]
     regression = training.regressions[task.key]
     test = fold == task.fold
     train = np.flatnonzero(training.in_arm(regression) & (test if test.all() else ~test))
-    position = list(training.regressions).index(task.key)
-    rng = stream(splits.seed, LEARNERS, task.repeat, task.fold, position)
+    rng = stream(splits.seed, LEARNERS, task.repeat, key_number(task.key), task.fold)
     learner, rows = regression.learner, training.rows(regression, train)
     with guarded(regression) as complaints:
         if task.halves:
@@ -71,7 +78,20 @@ def fit_fold(splits: Splits, task: FoldTask) -> FoldFit:
             models = [learner.fit(rows, rng)]
         predictions = predict(models, training.matrix(regression)[test], regression)
     blends = [model.weights for model in models if isinstance(model, Blend)]
-    return FoldFit(predictions, models if task.keep_models else [], blends, complaints)
+    return HeldOut(predictions, models if task.keep_models else [], blends, complaints)
+
+
+def join_folds(fold: Array, parts: list[HeldOut]) -> HeldOut:
+    """Every row's predictions, from those of each fold in turn."""
+    predictions = np.empty((len(parts[0].predictions), len(fold)))
+    for label, part in enumerate(parts):
+        predictions[:, fold == label] = part.predictions
+    return HeldOut(
+        predictions,
+        [model for part in parts for model in part.models],
+        [weights for part in parts for weights in part.blends],
+        {text for part in parts for text in part.complaints},
+    )
 
 
 def predict(models: list[Model], x: Array, regression: Regression) -> Array:

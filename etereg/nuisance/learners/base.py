@@ -86,6 +86,7 @@ class Learner(ABC):
 
     name: str
     parametric = False  # whether the fold jackknife measures its noise
+    averages_well = False  # whether the mean of two fits on halves is as good as one on both
 
     @abstractmethod
     def _fit(
@@ -99,7 +100,7 @@ class Learner(ABC):
     def fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None = None
     ) -> Model:
-        """Fit on ``rows``. With paired halves, the other half is at hand for tuning."""
+        """Fit on ``rows``. With paired halves, some or all of the other half is there for tuning."""
         if is_trivial(rows):
             return Constant(float(np.clip(rows.mean, 0, 1)) if rows.binary else rows.mean)
         return self._fit(rows, rng, other_half)

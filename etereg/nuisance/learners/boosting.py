@@ -55,6 +55,7 @@ class Boosting(Learner):
     from_glm: bool = True
 
     name = "xgboost"
+    averages_well = True
 
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None

@@ -32,6 +32,7 @@ class Ensemble(Learner):
             for i, name in enumerate(names)
         ]
         self.name = f"ensemble ({', '.join(self.names)})"
+        self.averages_well = all(member.averages_well for member in members)
 
     def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
         return next(filter(None, (m.check(y, binary, weighted) for m in self.members)), None)
@@ -39,40 +40,44 @@ class Ensemble(Learner):
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
     ) -> Model:
-        models, errors = self._validate(rows, rng, other_half)
-        return _blend(convex_weights(errors @ errors.T), models)
+        models, errors = self.fit_members(rows, rng, other_half)
+        return blend(convex_weights(errors @ errors.T), models)
 
     def fit_pair(
         self, first: TrainingRows, second: TrainingRows, rng: np.random.Generator
     ) -> list[Model]:
-        """One set of weights for both halves, from a risk that discounts the members' noise.
+        """One set of weights for both halves."""
+        if is_trivial(first) or is_trivial(second):
+            return super().fit_pair(first, second, rng)
+        models_a, own_a = self.fit_members(first, rng, second)
+        models_b, own_b = self.fit_members(second, rng, first)
+        other = np.hstack([self.errors_of(models_b, first), self.errors_of(models_a, second)])
+        weights = self.pair_weights(np.hstack([own_a, own_b]), other, is_corrected=True)
+        return [blend(weights, models_a), blend(weights, models_b)]
+
+    def pair_weights(self, own: Array, other: Array, is_corrected: bool) -> Array:
+        """The weights for paired halves, from a risk that discounts the members' noise.
 
         The correction removes noise but not bias. Plain cross-validation trades the two equally,
         and would blend a noisy, unbiased member with a quiet one that underfits. Each row has two
-        independent held-out predictions, from its own half and from the other; their difference
+        independent held-out errors, from its ``own`` half and from the ``other``; their difference
         measures the noise.
         """
-        if is_trivial(first) or is_trivial(second):
-            return super().fit_pair(first, second, rng)
-        models_a, own_a = self._validate(first, rng, second)
-        models_b, own_b = self._validate(second, rng, first)
-        own = np.hstack([own_a, own_b])
-        other = np.hstack(
-            [
-                self._errors([model(rows.x) for model in models], rows)
-                for models, rows in ((models_b, first), (models_a, second))
-            ]
-        )
         mean, noise = (own + other) / 2, (own - other) / 2
-        weights = convex_weights(mean @ mean.T - self.discount * noise @ noise.T)
-        return [_blend(weights, models_a), _blend(weights, models_b)]
+        discount = self.discount if is_corrected else 0
+        return convex_weights(mean @ mean.T - discount * noise @ noise.T)
 
-    def _validate(
+    def fit_members(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
     ) -> tuple[list[Model], Array]:
+        """Each member's model, and its cross-validated errors."""
         fold = rows.split(INNER_FOLDS, rng)
         fits = [member.fit_validated(rows, rng, other_half, fold) for member in self.members]
         return [model for model, _ in fits], self._errors([held for _, held in fits], rows)
+
+    def errors_of(self, models: list[Model], rows: TrainingRows) -> Array:
+        """The weighted errors of the members' models on rows that they have not seen."""
+        return self._errors([model(rows.x) for model in models], rows)
 
     def _errors(self, predictions: list[Array], rows: TrainingRows) -> Array:
         errors = (np.array(predictions) - rows.y) * np.sqrt(rows.mass)
@@ -87,11 +92,16 @@ def convex_weights(risk: Array) -> Array:
 
     The risk is homogeneous in ``w``, so a soft constraint gives the exact direction.
     """
-    values, vectors = np.linalg.eigh(risk / (np.abs(risk.diagonal()).min() or 1.0))
+    # Members are scaled alike, or one with a wild error would drown the others in rounding.
+    sizes = np.sqrt(np.abs(risk.diagonal()))
+    if not sizes.all():
+        return np.eye(len(risk))[sizes.argmin()]
+    values, vectors = np.linalg.eigh(risk / np.outer(sizes, sizes))
     root = (vectors * np.sqrt(np.maximum(values, 0))).T
-    weights = nnls(np.vstack([root, np.ones(len(root))]), np.append(np.zeros(len(root)), 1.0))[0]
+    shares = sizes.min() / sizes
+    weights = shares * nnls(np.vstack([root, shares]), np.append(np.zeros(len(root)), 1.0))[0]
     return weights / weights.sum()
 
 
-def _blend(weights: Array, models: list[Model]) -> Model:
+def blend(weights: Array, models: list[Model]) -> Model:
     return Blend(weights, tuple(m if w else None for m, w in zip(models, weights, strict=True)))

@@ -49,6 +49,7 @@ class Forest(Learner):
     leaf: int = 5
 
     name = "forest"
+    averages_well = True
 
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None

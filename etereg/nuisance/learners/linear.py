@@ -34,6 +34,7 @@ class GLM(Learner):
 
     name = "glm"
     parametric = True
+    averages_well = True
 
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None

@@ -1,0 +1,135 @@
+"""Paired halves from a circle of folds.
+
+A fold's halves are the run of folds after it and the run before it. Each run ends next to two
+folds and so serves both: 10 folds need 11 fits, where fresh halves for each would need 20.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.nuisance.fitting import (
+    LEARNERS,
+    HeldOut,
+    Splits,
+    guarded,
+    key_number,
+    predict,
+    stream,
+)
+from etereg.nuisance.learners.ensemble import Ensemble, blend
+from etereg.nuisance.training import Regression, Training
+
+_FEWEST_FOLDS = 5  # with fewer, some run has no fold left to stop early on
+_FEWEST_UNITS = 3  # in each fold; with fewer, the runs can differ much in size
+_GOLDEN_ANGLE = (3 - 5**0.5) / 2
+
+Run = tuple[int, ...]  # the labels of its folds
+
+
+@dataclass(frozen=True)
+class RunTask:
+    repeat: int
+    key: str
+    run: Run
+    served: tuple[int, ...]  # the folds to predict; neither training nor tuning sees them
+    keep_models: bool
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """One row of predictions, and one model, for each of an ensemble's members or for a learner."""
+
+    held_out: HeldOut  # on the served folds
+    errors: Array | None  # an ensemble's, on all the regression's rows; held out within the run
+
+
+def suits_circle(training: Training, regression: Regression, fold: Array) -> bool:
+    """Runs of the user's own folds may differ in kind, which would be mistaken for noise."""
+    count = int(fold.max()) + 1
+    if not training.dealt_folds or count < _FEWEST_FOLDS:
+        return False
+    inside = training.in_arm(regression)
+    _, first_rows = np.unique(training.units[inside], return_index=True)
+    return bool(np.bincount(fold[inside][first_rows], minlength=count).min() >= _FEWEST_UNITS)
+
+
+def halves_of_folds(count: int) -> dict[int, tuple[Run, Run]]:
+    """For each fold, the runs after and before it."""
+    # A small level is dealt to consecutive labels. This order sets those far apart.
+    circle = np.argsort(np.arange(count) * _GOLDEN_ANGLE % 1).tolist()
+    halves = {}
+    for place, label in enumerate(circle):
+        others = circle[place + 1 :] + circle[:place]
+        # If the halves cannot be equal, opposite folds must cut differently to share their runs.
+        cut = len(others) // 2 if place < count // 2 else count // 2
+        halves[label] = tuple(others[:cut]), tuple(others[cut:])
+    return halves
+
+
+def run_tasks(repeat: int, key: str, count: int, keep_models: bool) -> list[RunTask]:
+    served: dict[Run, list[int]] = {}
+    for label, runs in halves_of_folds(count).items():
+        for run in runs:
+            served.setdefault(run, []).append(label)
+    return [RunTask(repeat, key, run, tuple(folds), keep_models) for run, folds in served.items()]
+
+
+def fit_run(splits: Splits, task: RunTask) -> RunResult:
+    """One regression on one run, tuned on the folds that it neither trains on nor predicts."""
+    training, fold = splits.training, splits.folds[task.repeat]
+    regression = training.regressions[task.key]
+    learner, inside = regression.learner, training.in_arm(regression)
+    trains, is_served = np.isin(fold, task.run), np.isin(fold, task.served)
+    rows = training.rows(regression, np.flatnonzero(inside & trains))
+    tuning = training.rows(regression, np.flatnonzero(inside & ~trains & ~is_served))
+    rng = stream(splits.seed, LEARNERS, task.repeat, key_number(task.key), *task.run)
+    errors = None
+    with guarded(regression) as complaints:
+        if isinstance(learner, Ensemble):
+            models, own_errors = learner.fit_members(rows, rng, tuning)
+            outside = training.rows(regression, np.flatnonzero(inside & ~trains))
+            errors = np.empty((len(models), inside.sum()))
+            errors[:, trains[inside]] = own_errors
+            errors[:, ~trains[inside]] = learner.errors_of(models, outside)
+        else:
+            models = [learner.fit(rows, rng, tuning)]
+        predictions = predict(models, training.matrix(regression)[is_served], regression)
+    kept = models if task.keep_models else []
+    return RunResult(HeldOut(predictions, kept, [], complaints), errors)
+
+
+def join_runs(splits: Splits, done: list[tuple[RunTask, RunResult]]) -> HeldOut:
+    """Every row's two predictions, from the runs of one regression on one split."""
+    tasks = {task.run: task for task, _ in done}
+    results = {task.run: result for task, result in done}
+    any_task = done[0][0]
+    regression, fold = splits.training.regressions[any_task.key], splits.folds[any_task.repeat]
+    arm_fold = fold[splits.training.in_arm(regression)]
+    predictions, weights = np.empty((2, len(fold))), {}
+    for label, runs in halves_of_folds(int(fold.max()) + 1).items():
+        weights[label] = _member_weights(regression, arm_fold, {run: results[run] for run in runs})
+        for half, run in enumerate(runs):
+            served_fold = fold[np.isin(fold, tasks[run].served)]
+            members = results[run].held_out.predictions[:, served_fold == label]
+            predictions[half, fold == label] = weights[label] @ members
+    models = [
+        blend(np.mean([weights[k] for k in task.served], axis=0), result.held_out.models)
+        for task, result in done
+        if task.keep_models
+    ]
+    complaints = {text for _, result in done for text in result.held_out.complaints}
+    return HeldOut(predictions, models, list(weights.values()), complaints)
+
+
+def _member_weights(regression: Regression, fold: Array, pair: dict[Run, RunResult]) -> Array:
+    """An ensemble's weights for one fold, from the errors on that fold's two runs alone."""
+    (first_run, first), (second_run, second) = pair.items()
+    if first.errors is None or second.errors is None:
+        return np.ones(1)
+    assert isinstance(regression.learner, Ensemble)
+    in_first, in_second = np.isin(fold, first_run), np.isin(fold, second_run)
+    own = np.hstack([first.errors[:, in_first], second.errors[:, in_second]])
+    other = np.hstack([second.errors[:, in_first], first.errors[:, in_second]])
+    return regression.learner.pair_weights(own, other, is_corrected=regression.arm is not None)
