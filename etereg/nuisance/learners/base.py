@@ -100,7 +100,7 @@ class Learner(ABC):
     def fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None = None
     ) -> Model:
-        """Fit on ``rows``. With paired halves, some or all of the other half is there for tuning."""
+        """Fit on ``rows``. With paired halves, rows of the other half are at hand for tuning."""
         if is_trivial(rows):
             return Constant(float(np.clip(rows.mean, 0, 1)) if rows.binary else rows.mean)
         return self._fit(rows, rng, other_half)

@@ -16,6 +16,7 @@ from etereg.nuisance.learners.base import TrainingRows
 
 _MOST_STEPS = 25
 _LONGEST_STEP = 1.5  # of a logistic index, in root mean square
+_STALE = 0.15  # the index may move so far before its curvature is computed again
 _LEAST_CURVATURE = 1e-3
 _COLUMNS_PER_CALL = 200
 _FEW_COLUMNS = 64  # up to here, the Gram matrices hold every column from the start
@@ -32,7 +33,8 @@ class LassoPath:
         self, rows: TrainingRows, fold_sizes: Array | None = None, start: Array | None = None
     ) -> None:
         n, columns = rows.x.shape
-        self._x = np.column_stack([np.ones(n), rows.x])
+        self._x = np.ones((n, columns + 1), order="F")
+        self._x[:, 1:] = rows.x
         self._y, self._mass, self._binary = rows.y, rows.mass, rows.binary
         edges = [] if fold_sizes is None else [0, *np.cumsum(fold_sizes)]
         self._folds = [slice(a, b) for a, b in pairwise(edges)]
@@ -43,8 +45,8 @@ class LassoPath:
         self._coefs = np.tile(start, (len(self._totals), 1))
         self._working = (start != 0) | (columns <= _FEW_COLUMNS)
         self._working[0] = True
-        self._grams: Array | None = None
         self._evaluate()
+        self._grams, self._moved = self._training_grams(), 0.0
 
     def largest_penalty(self) -> float:
         """The penalty that just zeroes every slope, if called before `solve`."""
@@ -65,9 +67,10 @@ class LassoPath:
             if step < last_step and not entering.any():
                 break
             self._working |= entering
-            if self._grams is None or self._binary or entering.any():
-                self._grams = self._training_grams()
+            if self._moved > _STALE or entering.any():
+                self._grams, self._moved = self._training_grams(), 0.0
             step = self._newton_step(self._grams, penalty)
+            self._moved += step
             self._evaluate()
         return self._coefs[-1].copy()
 
@@ -91,10 +94,14 @@ class LassoPath:
             curvature = curvature * np.maximum(each.max(axis=0), _LEAST_CURVATURE)
         x = self._x if self._working.all() else self._x[:, self._working]
         scaled = x * np.sqrt(curvature)[:, None]
-        parts = np.array([scaled[fold].T @ scaled[fold] for fold in self._folds or [slice(None)]])
-        grams = np.repeat(parts.sum(axis=0)[None], len(self._totals), axis=0)
-        grams[: len(self._folds)] -= parts[: len(self._folds)]
-        return grams / self._totals[:, None, None]
+        if not self._folds:
+            return (scaled.T @ scaled)[None] / self._totals
+        grams = np.zeros((len(self._totals), x.shape[1], x.shape[1]))
+        for k, fold in enumerate(self._folds):
+            grams[k] = scaled[fold].T @ scaled[fold]
+        np.subtract(grams.sum(axis=0), grams, out=grams)
+        grams /= self._totals[:, None, None]
+        return grams
 
     def _newton_step(self, grams: Array, penalty: float) -> float:
         """Take one step in every fit, and return the longest. A linear fit needs no second one."""
