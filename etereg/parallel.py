@@ -22,6 +22,7 @@ from etereg.isolation import collected_warnings, single_threaded
 Result = TypeVar("Result")
 
 PROGRESS_DELAY = 2.0  # seconds
+_FEW_TASKS = 100
 
 
 class Runner:
@@ -89,8 +90,10 @@ def threads_for(rows: int, columns: int) -> Any:
 def _results(
     n_jobs: int | None, function: Callable[[Any, Any], Result], shared: Any, tasks: Sequence[Any]
 ) -> Generator[Result, None, None]:
+    # joblib's batches save a little overhead, but with few tasks the last leaves workers idle.
+    batch_size = 1 if len(tasks) <= _FEW_TASKS else "auto"
     try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+        parallel = Parallel(n_jobs=n_jobs, batch_size=batch_size, return_as="generator")
     except ValueError:
         # The multiprocessing back end returns its results all at once, and its plain pickle
         # knows no lambdas or local classes.

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import Lasso, LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -19,9 +19,12 @@ from sklearn.svm import LinearSVC
 from benchmarks.designs import Design
 from benchmarks.peers import plain_logistic
 from etereg import EteError, FitWarning, ete
+from etereg.isolation import collected_warnings
 from etereg.nuisance.learners import lasso
 from etereg.nuisance.learners.base import TrainingRows
+from etereg.nuisance.learners.choose import ROLES, choose_learners
 from etereg.nuisance.learners.ensemble import convex_weights
+from etereg.nuisance.learners.path import LassoPath
 from tests.helpers import FORMULA, assert_same
 
 NAMED = ["lasso", "forest", "xgboost", "ensemble"]
@@ -36,6 +39,8 @@ class Faulty(RegressorMixin, BaseEstimator):
             raise RuntimeError("boom")
         if self.fault == "warns":
             warnings.warn("did not converge", stacklevel=1)
+        if self.fault == "mumbles":
+            warnings.warn(" ", RuntimeWarning, stacklevel=1)
         self.mean_ = np.nan if self.fault == "nan" else y.mean()
         return self
 
@@ -103,25 +108,90 @@ def test_on_paired_halves_the_lasso_does_not_shrink_the_columns_it_keeps(binary)
     assert_allclose(slopes[:3], plain.params[1:4], rtol=0.05)
 
 
+@pytest.mark.parametrize("columns", [12, 150])
 @pytest.mark.parametrize("binary", [False, True])
-def test_the_lasso_path_meets_the_optimality_conditions(binary):
+def test_the_lasso_path_meets_the_optimality_conditions(binary, columns):
     rng = np.random.default_rng(0)
-    x, weights = rng.normal(size=(500, 12)), rng.uniform(0.5, 2, 500)
-    y = (
-        (rng.random(500) < expit(x[:, 0] - 1)).astype(float)
-        if binary
-        else x[:, 0] + rng.normal(size=500)
-    )
-    *_, (intercept, slopes) = lasso._path(
-        TrainingRows(x, y, weights, np.arange(500), binary), [0.1, 0.03]
-    )
-    index = intercept + x @ slopes
-    residual = weights * (y - (expit(index) if binary else index)) / weights.sum()
-    active = slopes != 0
-    assert 0 < active.sum() < 12
-    assert_allclose((residual @ x)[active], 0.03 * np.sign(slopes[active]), atol=1e-3)
-    assert np.abs(residual @ x)[~active].max() < 0.031
-    assert abs(residual.sum()) < 1e-4
+    x, weights = rng.normal(size=(500, columns)), rng.uniform(0.5, 2, 500)
+    y = rng.random(500) < expit(x[:, 0] - 1) if binary else x[:, 0] + rng.normal(size=500)
+    rows = TrainingRows(x, y.astype(float), weights, np.arange(500), binary)
+
+    def solved(rows, fold_sizes=None):
+        path = LassoPath(rows, fold_sizes)
+        path.solve(0.1, 1e-3)
+        return path, path.solve(0.03, 1e-3)
+
+    def residuals(coefs):
+        index = coefs[0] + x @ coefs[1:]
+        return y - (expit(index) if binary else index)
+
+    path, coefs = solved(rows, [100, 250, 150])
+    pull, active = weights * residuals(coefs) / weights.sum(), coefs[1:] != 0
+    assert 0 < active.sum() < columns
+    assert_allclose((pull @ x)[active], 0.03 * np.sign(coefs[1:][active]), atol=1e-3)
+    assert np.abs(pull @ x)[~active].max() < 0.031
+    assert abs(pull.sum()) < 1e-4
+    fold = np.repeat([0, 1, 2], [100, 250, 150])
+    each = [residuals(solved(rows.take(fold != k))[1]) for k in range(3)]
+    assert_allclose(path.held_out_error(), weights @ np.choose(fold, each) ** 2, rtol=1e-3)
+
+
+def test_the_linear_lasso_equals_scikit_learns():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(300, 8)) + rng.normal(size=(300, 1))
+    y = 0.4 * x[:, 0] - 0.3 * x[:, 1] + rng.normal(0, 0.8, 300)
+    found = LassoPath(TrainingRows(x, y, None, np.arange(300), False)).solve(0.04, 0.01)
+    expected = Lasso(0.04, tol=1e-10).fit(x, y)
+    assert_allclose(found, [expected.intercept_, *expected.coef_], atol=1e-3)
+
+
+def completed_rows(n, seed):
+    """A 0/1 variable that is seen with a chance of 0.4, and completed by inverse weighting."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 3))
+    truth = expit(1.5 * x[:, 0] - 0.5)
+    seen, guess = rng.random(n) < 0.4, 0.4
+    y = guess + seen * ((rng.random(n) < truth) - guess) / 0.4
+    return TrainingRows(x, y, rng.uniform(0.5, 2, n), np.arange(n), True), truth
+
+
+def named(learner):
+    return choose_learners(learner, dict.fromkeys(ROLES, (True,)), ["a", "b", "c"])["pv"][0]
+
+
+@pytest.mark.parametrize("learner", ["glm", *NAMED, sm.families.Binomial()])
+def test_a_completed_indicator_is_fitted_within_its_bounds(learner):
+    (rows, _), (new, truth) = completed_rows(3000, 0), completed_rows(500, 1)
+    assert named(learner).check(rows.y, True, True) is None
+    found = named(learner).fit(rows, np.random.default_rng(0))(new.x)
+    assert 0 <= found.min() < found.max() <= 1
+    assert np.mean((found - truth) ** 2) < (0.35 if learner == "forest" else 0.1) * truth.var()
+    # In a few rows, the mean itself may fall outside [0, 1].
+    for seed in range(8):
+        few = completed_rows(12, seed)[0]
+        first, second = few.take(np.arange(6)), few.take(np.arange(6, 12))
+        with collected_warnings():
+            models = named(learner).fit_pair(first, second, np.random.default_rng(0))
+        assert all(0 <= model(new.x).min() <= model(new.x).max() <= 1 + 1e-12 for model in models)
+
+
+def test_a_classifier_is_refused_for_a_completed_indicator():
+    problem = named(RandomForestClassifier()).check(completed_rows(50, 0)[0].y, True, False)
+    assert "completed" in problem
+    assert "Use a regressor" in problem
+
+
+@pytest.mark.parametrize("learner", ["forest", "xgboost", "ensemble"])
+@pytest.mark.parametrize("extreme", [1, 10, 500])
+def test_extreme_values_do_not_flatten_a_column_for_the_trees(df, learner, extreme):
+    noise = np.random.default_rng(0).normal(0, 0.3, len(df))
+    df["Y"] = 2 * df["X1"] + 2 * np.sin(2 * df["X1"]) + noise
+    df.loc[: extreme - 1, "X1"] = 999_999_999
+    options = {"folds": 3, "estimator": "aipw", "model": "constant"}
+    with collected_warnings():
+        found = ete(FORMULA, df, learner={"outcome": learner}, **options).nuisances["mu1"]
+    assert np.mean((found - df["Y"])[extreme:] ** 2) < 0.2 * df["Y"].var()
+    assert found.abs().max() < 10 * df["Y"].abs().max()
 
 
 def test_super_learner_weights_are_the_constrained_minimum():
@@ -131,6 +201,12 @@ def test_super_learner_weights_are_the_constrained_minimum():
     simplex = {"bounds": [(0, 1)] * 4, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}}
     best = minimize(lambda w: np.mean((errors @ w) ** 2), np.full(4, 0.25), tol=1e-12, **simplex)
     assert_allclose(convex_weights(errors.T @ errors), best.x, atol=1e-5)
+
+
+def test_a_member_with_wild_errors_does_not_disturb_the_others_weights():
+    errors = np.random.default_rng(0).normal(size=(3, 200)) * [[1], [2], [1e12]]
+    expected = convex_weights(errors[:2] @ errors[:2].T)
+    assert_allclose(convex_weights(errors @ errors.T), [*expected, 0], atol=0.01)
 
 
 def test_a_list_is_a_super_learner_whose_weights_are_reported(df):
@@ -235,8 +311,21 @@ def test_a_learner_without_weights_is_refused(df):
         ete(FORMULA, df, learner=learner, weights=df["X1"].abs())
 
 
-def test_a_learners_warnings_are_reported_once(df):
-    with pytest.warns(FitWarning, match="did not converge") as caught:
-        ete(FORMULA, df, learner={"propensity": Faulty("warns")})
+@pytest.mark.parametrize(
+    ("fault", "text"), [("warns", "did not converge"), ("mumbles", "warned: RuntimeWarning")]
+)
+def test_a_learners_warnings_are_reported_once(df, fault, text):
+    with pytest.warns(FitWarning, match=text) as caught:
+        ete(FORMULA, df, learner={"propensity": Faulty(fault)})
     assert len(caught) == 1
     assert caught[0].filename == __file__
+
+
+def test_a_family_sees_the_own_values_of_a_two_valued_variable(df):
+    df["M"] = 2 + 3 * df["M"]
+    family = sm.families.Gamma(sm.families.links.Log())
+    with collected_warnings():
+        nu = ete(FORMULA, df, learner={"pv": family}).nuisances
+    x, train = sm.add_constant(df[["X1", "X2", "X3"]]), (nu["fold"] != 0) & (df["Z"] == 1)
+    expected = sm.GLM(df["M"][train], x[train], family).fit().predict(x[nu["fold"] == 0])
+    assert_allclose(nu.loc[expected.index, "h1"], expected.clip(2, 5), rtol=1e-6)

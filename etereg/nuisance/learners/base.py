@@ -140,6 +140,3 @@ def has_two_values(y: Array) -> bool:
 
 def draw_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**31 - 1))
-
-
-Rows = TrainingRows
