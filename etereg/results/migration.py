@@ -5,15 +5,20 @@ A new field with a default on its class needs no entry. Saved estimates are kept
 analyses made after loading are today's.
 """
 
-import importlib
 import io
 import pickle
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from etereg.exceptions import FitWarning
+from etereg.analyses.projection import project
+from etereg.estimation.models import choose_models
+from etereg.exceptions import EteError, FitWarning
 
+_TOO_SMALL = (
+    "These results were saved by etereg 0.1.0, whose standard errors for a learned score are too "
+    "small when the score is noisy."
+)
 _ADAPTERS = "etereg.nuisance.learners.adapters"
 _MOVED = {
     ("etereg.nuisance.crossfit", "CrossFit"): ("etereg.nuisance.learned", "CrossFit"),
@@ -76,8 +81,33 @@ def _scikit_learner(learner: Any) -> None:
     learner.__init__(old["_estimator"], old["_columns"] or [])
 
 
+def _diagnostics(diagnostics: Any) -> None:
+    """They now keep their curve. Saved apart from it, they get the default one."""
+    try:
+        diagnostics._projection = project(diagnostics._fit, choose_models("linear"))
+    except EteError:
+        diagnostics._projection = project(diagnostics._fit, choose_models("constant"))
+
+
+def _fitted_curve(res: Any) -> None:
+    vars(res._diagnostics).update(_fit=res._fit, _projection=res._projection)
+    if res._fit.settings.estimator == "aipw" and not res._projection.is_flat:
+        res._warnings.append(FitWarning(f"{_TOO_SMALL} refit() corrects them."))
+
+
+def _groups(groups: Any) -> None:
+    if groups.fit.bootstrap is None:
+        stale = FitWarning(f"{_TOO_SMALL} groups() on the fit corrects them.")
+        vars(groups)["warnings"] = (*groups.warnings, stale)
+
+
+# By the name of today's class, in the order in which they run.
 _UPGRADES: dict[str, Callable[[Any], None]] = {
     "ScikitModel": _scikit_model,
     "Scikit": _scikit_learner,
+    "Groups": _groups,
+    "Diagnostics": _diagnostics,
+    "ETEResults": _fitted_curve,
 }
-_RECORDED = {"Fit", "Projection", "_Fitted", *_UPGRADES}
+# By the old name. Results are not among them, since each is restored on its own.
+_RECORDED = {"Fit", "Projection", "Smoother", "Groups", "Scikit", "_Fitted"}

@@ -59,11 +59,24 @@ def test_a_pickled_fit_opens_with_its_numbers(release, name):
 def test_a_pickled_analysis_opens_with_its_numbers(release, name):
     found = load(io.BytesIO(release["pickles"][name]))
     expected = release["numbers"][name]
-    assert_allclose(cases.table(found)[:, : expected.shape[1]], expected, rtol=1e-6, atol=1e-9)
+    tolerance = 1e-5 if name == "smooth" else 1e-9  # the kernel is now summed over bins
+    assert_allclose(cases.table(found)[:, : expected.shape[1]], expected, 1e-6, tolerance)
     assert len(found.summary().as_text().splitlines()) > 10
     for plot in ("plot", "plot_curve"):
         if hasattr(found, plot):
             assert getattr(found, plot)().axes[0].has_data()
+
+
+def test_saved_errors_that_were_too_small_say_so(release):
+    def load_saved(name):
+        return pickle.loads(release["pickles"][name])
+
+    for name in ("aipw", "groups"):
+        assert "saved by etereg 0.1.0" in " ".join(load_saved(name).summary().warnings)
+    corrected = load_saved("aipw").refit()
+    assert_allclose(corrected.bse, cases.FITS["aipw"]().bse)
+    for found in (corrected, load_saved("default"), load_saved("default").groups()):
+        assert "0.1.0" not in found.summary().as_text()
 
 
 @pytest.mark.parametrize("name", ["default", "patsy", "moment", "scikit-learn"])
