@@ -94,7 +94,7 @@ def _checked(path: Any, alpha: float) -> Path:
 def _warning_texts(res: Any, caught: list[Warning]) -> list[str]:
     """The fit's warnings, and those of the report's own analyses, which are shown only there."""
     ours = [warning for warning in caught if isinstance(warning, EteWarning)]
-    return list(dict.fromkeys(map(str, [*res.warnings, *ours])))
+    return words.warning_texts(res._fit, [*res.warnings, *ours])
 
 
 def _targeting(res: Any, request: Any) -> TargetingResults | None:

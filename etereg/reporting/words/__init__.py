@@ -9,7 +9,7 @@ from etereg.reporting.words.facts import (
     sample_facts,
 )
 from etereg.reporting.words.manuscript import methods
-from etereg.reporting.words.notes import projection_notes, warning_notes
+from etereg.reporting.words.notes import projection_notes, warning_texts
 from etereg.reporting.words.variables import (
     capital,
     contrast,
@@ -46,5 +46,5 @@ __all__ = [
     "scores_words",
     "treatment",
     "variable",
-    "warning_notes",
+    "warning_texts",
 ]

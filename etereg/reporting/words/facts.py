@@ -37,7 +37,7 @@ def design_facts(fit: Fit, model: str | None = None) -> list[tuple[str, str]]:
     facts.append(("Estimator", f"{method}: {words}"))
     facts.append(("Nuisances", nuisance_words(fit)))
     facts.append(("Covariance", covariance_words(fit)))
-    return [*facts, *sample_facts(fit), *fit.crossfit.facts]
+    return [*facts, *sample_facts(fit), *_recorded_facts(fit)]
 
 
 def sample_facts(fit: Fit) -> list[tuple[str, str]]:
@@ -64,6 +64,17 @@ def sample_facts(fit: Fit) -> list[tuple[str, str]]:
 def option_words(sample: Sample, option: str) -> str:
     """How ``cluster=``, ``weights=``, ``blocks=`` or ``propensity=`` was given."""
     return label(sample, sample.option_names.get(option, option))
+
+
+def _recorded_facts(fit: Fit) -> list[tuple[str, str]]:
+    """What earlier stages did. They know a time-to-event variable only as the formula spells it."""
+    sample, facts = fit.sample, list(fit.crossfit.facts)
+    for coded in (sample.outcome, *sample.pvs):
+        if coded.event is not None:
+            facts = [
+                (key, text.replace(coded.name, variable(sample, coded))) for key, text in facts
+            ]
+    return facts
 
 
 def _arm_sizes(sample: Sample) -> str:

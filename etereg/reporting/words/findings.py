@@ -40,11 +40,13 @@ class Amount:
         return self.lower > 0 or self.upper < 0
 
     def digits(self, value: float) -> str:
-        """Enough digits to show the uncertainty, and never a zero for what is not one."""
+        """Three digits of the estimate, or as many as show its uncertainty."""
         margin = (self.upper - self.lower) / 2 or abs(self.value) or 1.0
-        decimals = max(0, 1 - int(np.floor(np.log10(margin / 2))))
+        finest = min(margin / 20, max(abs(self.value), margin) / 100)
+        decimals = max(0, -int(np.floor(np.log10(finest))))
         if decimals > 6 or abs(value) >= 1e12:
             return f"{value:z.3g}"
+        # A limit just beside zero must not print as zero.
         return f"{value:z,.{decimals}f}" if round(value, decimals) else f"{value:z.1g}"
 
     @property

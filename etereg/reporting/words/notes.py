@@ -1,13 +1,29 @@
 """The notes below a summary."""
 
+import re
 from collections.abc import Iterable
 
+from etereg.analyses.fit import Fit
 from etereg.analyses.projection import Projection
-from etereg.exceptions import EteWarning
+from etereg.reporting.words.variables import label
 
 
-def warning_notes(raised: Iterable[EteWarning]) -> list[str]:
-    return [f"Warning: {text}" for text in dict.fromkeys(map(str, raised))]
+def warning_texts(fit: Fit, raised: Iterable[Warning]) -> list[str]:
+    """Warnings for a summary or a report, with labels for the columns that they name.
+
+    A name within suggested code, as in ``cluster='site'``, stays.
+    """
+    labels, texts = fit.sample.labels, list(dict.fromkeys(map(str, raised)))
+    if not labels:
+        return texts
+    columns = "|".join(map(re.escape, labels))
+    quoted, counted = r"(?<![=(\[\w])'([^']+)'(?!\w)", rf"(?<=[( ])(?:{columns})(?=: \d)"
+
+    def relabel(text: str) -> str:
+        text = re.sub(counted, lambda found: labels[found[0]], text)
+        return re.sub(quoted, lambda found: f"'{label(fit.sample, found[1])}'", text)
+
+    return [relabel(text) for text in texts]
 
 
 def projection_notes(projection: Projection) -> list[str]:
