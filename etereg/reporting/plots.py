@@ -123,7 +123,12 @@ def mark(ax: "Axes", text: str) -> None:
     bottom, top = _shared_heights(ax)
     include(ax, y=(top, top + (0.04 + 0.05 * len(shown.splitlines())) * (top - bottom)))
     box = {"facecolor": "#fff4e5", "edgecolor": ORANGE, "linewidth": 0.6, "pad": 3}
-    place = {"transform": ax.transAxes, "va": "top", "in_layout": False, "zorder": 6}
+    place: dict[str, Any] = {
+        "transform": ax.transAxes,
+        "va": "top",
+        "in_layout": False,
+        "zorder": 6,
+    }
     ax.text(0.02, 0.975, shown, fontsize="small", bbox=box, gid="caution", **place)
 
 

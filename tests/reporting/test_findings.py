@@ -1,0 +1,117 @@
+"""The report's opening follows the numbers."""
+
+import html
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks.designs import Design
+from etereg import EteError, WeakScoreWarning, ete
+from etereg.reporting import report
+from etereg.reporting.words.findings import Amount, certainty
+from tests.helpers import FORMULA
+
+DENIALS = re.compile(r"no effect|not vary|no difference|no heterogeneity|is constant|no evidence")
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    """A report's text by heading. Its figures are drawn in test_reporting.py."""
+    monkeypatch.setattr(report, "_image", lambda drawing: ("", False))
+
+    def write(res, **options):
+        source = res.report(tmp_path / "report.html", **options).read_text("utf-8")
+        _, *parts = re.split(r"<h2>(.*?)</h2>", source)
+        plain = [html.unescape(re.sub(r"<[^>]+>", "", part)).strip() for part in parts]
+        return dict(zip(plain[::2], plain[1::2], strict=True))
+
+    return write
+
+
+def numbers_after(text, start, count):
+    rest = text[text.index(start) + len(start) :]
+    found = re.findall(r"(?<![\w.])-?\d[\d,]*\.?\d*(?![\d%]|th)", rest)
+    return [float(number.replace(",", "")) for number in found[:count]]
+
+
+@pytest.mark.parametrize(
+    ("sign", "words"), [(1, ["an increase", "rises"]), (-1e4, ["a decrease", "falls"])]
+)
+def test_the_findings_come_first_with_the_fits_numbers(df, page, sign, words):
+    res = ete(FORMULA, df.assign(Y=sign * df["Y"]))
+    sections = page(res, alpha=0.1)
+    text = sections["Findings"]
+    assert list(sections)[:3] == ["Findings", "Curve", "Sample and design"]
+    assert all(word in text for word in [*words, "90% confidence", "strong evidence"])
+    expected = [res.ate.estimate, *res.ate.conf_int(0.1).iloc[0]]
+    assert_allclose(numbers_after(text, "on Y is", 3), expected, rtol=0.005)
+    low, high = res.scores.quantile([0.1, 0.9])
+    effects = res.curve([low, high])["estimate"]
+    expected = [effects[0], low, effects[1], high]
+    assert_allclose(numbers_after(text, "it is", 4), expected, rtol=0.03)
+    slope = [res.params["effect:score"], *res.conf_int(0.1).loc["effect:score"]]
+    assert_allclose(numbers_after(text, "minus low, is", 3), np.multiply(slope, high - low), 0.005)
+    assert "arXiv:2606.11013" in sections["Methods"]
+
+
+def test_an_interval_around_zero_is_not_read_as_no_effect(df, page):
+    res = ete(FORMULA, df.assign(Y=np.random.default_rng(0).normal(size=len(df))))
+    assert min(res.ate.pvalue, res.test_heterogeneity().pvalue) > 0.05
+    text = page(res)["Findings"]
+    assert all(words in text for words in ("do not settle its direction", "leaves open"))
+    assert not DENIALS.search(text)
+    assert not re.search("rises|falls|gives evidence", text)
+
+
+def test_a_weak_score_is_reported_by_groups_and_the_robust_test(df, page):
+    with pytest.warns(WeakScoreWarning):
+        res = ete(FORMULA, df.assign(M=np.random.default_rng(0).integers(2, size=len(df))))
+    sections, groups = page(res, q=3), res.groups(3)
+    text = sections["Findings"]
+    assert all(words in text for words in ("score is weak", "lowest third", str(res.warnings[0])))
+    assert "percentile" not in text
+    assert f"p = {res.test_heterogeneity(method='robust').pvalue:.3f}" in text
+    assert_allclose(
+        numbers_after(text, "estimated effect is", 2), groups.params.iloc[[0, -1]], 0.01
+    )
+    assert "Fieller" in sections["Methods"]
+
+
+def test_a_binary_outcome_is_reported_in_percentage_points(page):
+    res = ete(FORMULA, Design("monotone", "binary").draw(2500, 0), model="logistic")
+    text = page(res)["Findings"]
+    assert f"probability of Y is {100 * res.ate.estimate:.3g} percentage points" in text
+    (median,) = 100 * res.curve(res.scores.median())["estimate"]
+    assert numbers_after(text, "10th percentile", 2)[1] == pytest.approx(median, rel=0.01)
+
+
+def test_a_constant_model_leaves_the_question_to_the_groups(res, page):
+    text = page(res.refit(model="constant"))["Findings"]
+    assert "strong evidence that the effect differs between the groups" in text
+
+
+def test_targeting_is_added_on_request(res, df, page):
+    assert "Targeting" not in page(res)
+    chosen = res.targeting(cost=3.0)
+    for request in (chosen, {"cost": 3.0}):
+        sections = page(res, targeting=request)
+        assert chosen.rule.verdict in sections["Findings"]
+        assert chosen.methods in sections["Methods"]
+        assert "AUTOC" in sections["Targeting"]
+    with pytest.raises(EteError, match="another fit"):
+        page(ete(FORMULA, df.assign(Y=-df["Y"])), targeting=chosen)
+    with pytest.raises(EteError, match="targeting must be"):
+        page(res, targeting="high")
+
+
+def test_rounding_never_contradicts_the_verdict():
+    assert Amount(1.0, 0.0004, 1.9996, "", 0.05).interval.endswith("0.0004 to 2.00")
+    assert "gives evidence that it is so (p = 0.0496)" in certainty("It", 0.0496, 0.05, "it is so")
+
+
+def test_a_formula_breaks_only_between_terms():
+    formula = "I(a+b)~z|m~`c+d`+C(e, levels=['(', '+'])+{f|g}"
+    expected = ["I(a+b)~", "z|", "m~", "`c+d`+", "C(e, levels=['(', '+'])+", "{f|g}"]
+    assert report.formula_pieces(formula) == expected
