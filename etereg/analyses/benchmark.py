@@ -1,6 +1,7 @@
 """Calibrate a confounder's strength against observed covariates."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
-from etereg.analyses.sensitivity import Exposure, riesz_factors, squared_errors
+from etereg.analyses.sensitivity import PLUG_IN, Exposure, squared_errors, squared_weights
 from etereg.exceptions import EteError, check_choice
 from etereg.nuisance.nuisances import Nuisances
 
@@ -17,31 +18,39 @@ def compare(fit: Fit, exposures: Sequence[Exposure], option: Any) -> pd.DataFram
     """How strong a confounder each set of covariates would be, had it gone unmeasured."""
     rows = []
     for label, names in _benchmark_sets(fit, option).items():
-        long, short = fit.crossfit.repeats, _fit_without(fit, names)
-        for exposure in exposures:
-            (theta, sigma2, nu2), (theta_s, sigma2_s, nu2_s) = (
-                _held_moments(fit, exposure.multipliers, repeats) for repeats in (long, short)
-            )
-            gain_y, gain_d, change = max(sigma2_s - sigma2, 0), max(nu2 - nu2_s, 0), theta_s - theta
-            room = np.sqrt(gain_y * gain_d)
-            rho = np.clip(change / room, -1, 1) if room else np.sign(change)
-            cf_y, cf_d = np.clip([gain_y / sigma2, gain_d / nu2_s], 0, 1)
-            rows.append((label, exposure.name, cf_y, cf_d, rho, change))
+        short = _fit_without(fit, names)
+        rows += [(label, exposure.name, *_gains(fit, exposure, short)) for exposure in exposures]
     return pd.DataFrame(rows, columns=["benchmark", "target", "cf_y", "cf_d", "rho", "change"])
 
 
-def _held_moments(fit: Fit, multipliers: Array, repeats: Sequence[Nuisances]) -> Array:
-    """The contrast, ``sigma2`` and ``nu2`` under given nuisances, with ``a_z`` held fixed."""
-    observed, theta, nu = fit.observed, [], []
-    for a, r in zip(multipliers, repeats, strict=True):
-        theta.append(
-            (a * (r.mu + observed.inverse_weights(r.propensities) * (observed.y - r.mu))).sum(
-                axis=0
-            )
-        )
-        nu.append((a**2 * riesz_factors(fit, r)).sum(axis=0))
-    per_row = [np.mean(theta, axis=0), squared_errors(fit, repeats), np.mean(nu, axis=0)]
-    return np.average(per_row, axis=1, weights=observed.weights)
+def _gains(fit: Fit, exposure: Exposure, short: Sequence[Nuisances]) -> list[float]:
+    """``cf_y``, ``cf_d``, ``rho`` and the change in the estimate, with ``a_z`` held fixed."""
+    if not exposure.has_bounds:
+        return [np.nan] * 4
+    a, both = exposure.multipliers, (fit.crossfit.repeats, short)
+
+    def means(per_row: list[Array]) -> Array:
+        return np.average(per_row, axis=1, weights=fit.sample.weights)
+
+    theta, theta_short = means([_held_contrast(fit, a, repeats) for repeats in both])
+    sigma2, sigma2_short = means([squared_errors(fit, repeats) for repeats in both])
+    sizes = means([squared_weights(fit, a, repeats) for repeats in both])
+    if exposure.note == PLUG_IN or sizes.min() <= 0:
+        sizes = means([squared_weights(fit, a, repeats, debiased=False) for repeats in both])
+    nu2, nu2_short = sizes
+    gain_y, gain_d = max(sigma2_short - sigma2, 0), max(nu2 - nu2_short, 0)
+    change, room = theta_short - theta, np.sqrt(gain_y * gain_d)
+    rho = np.clip(change / room, -1, 1) if room else np.sign(change)
+    return [_share(gain_y, sigma2), _share(gain_d, nu2_short), rho, change]
+
+
+def _share(gain: float, whole: float) -> float:
+    return min(gain / whole, 1.0) if whole > 0 else float(gain > 0)
+
+
+def _held_contrast(fit: Fit, multipliers: Array, repeats: Sequence[Nuisances]) -> Array:
+    values = [replace(fit.estimator, repeats=[nuisances]).arm_values() for nuisances in repeats]
+    return (multipliers * values).sum(axis=1).mean(axis=0)
 
 
 def _benchmark_sets(fit: Fit, option: Any) -> dict[str, set[str]]:

@@ -7,6 +7,7 @@ Gaussian kernel's standard deviation, the sums are right to about seven digits.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,15 @@ class Binned:
     mass_total: Array
     response_totals: Array  # (2, nodes)
     plug_in_total: Array  # of the learned score as it is
+
+    def response(self, signs: tuple[int, int]) -> Any:
+        """One arm's matrix, or treated minus control."""
+        return self._difference if all(signs) else self.responses[signs.index(1)]
+
+    @cached_property
+    def _difference(self) -> Any:
+        control, treated = self.responses
+        return treated - control
 
 
 def gather(expansions: Sequence[Expansion], spacing: float) -> Binned:

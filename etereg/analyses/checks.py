@@ -8,6 +8,7 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.analyses.culprits import Culprit, find_culprit
 from etereg.analyses.fit import Fit
+from etereg.design.coding import Coded
 from etereg.exceptions import EteWarning, OverlapWarning
 from etereg.nuisance.glm.algebra import chunks
 from etereg.nuisance.training import pv_key
@@ -90,6 +91,11 @@ def overlap_remedy(fit: Fit, culprit: Culprit | None) -> str:
 def is_by_design(fit: Fit) -> bool:
     """Whether the propensity comes from the design and not from a model."""
     return fit.sample.propensity is not None or fit.sample.blocks is not None
+
+
+def is_completed(fit: Fit, variable: Coded) -> bool:
+    """Whether missing or censored values of a response were replaced."""
+    return f"completed[{variable.name}]" in (fit.completed or {})
 
 
 def _overlap_cause(fit: Fit, is_clipped: bool) -> tuple[Culprit | None, str]:

@@ -15,6 +15,7 @@ from etereg.exceptions import DataWarning, EteWarning, OverlapWarning, listing
 
 _FEW = 5
 _MUCH = 0.5
+_MOST = 0.7  # for an extreme response: skewed ones are common, and the sandwich allows for them
 _HEAVY = 10.0  # times the median weight
 _OUTLYING = 6.0  # standard deviations
 
@@ -36,7 +37,7 @@ def concentration_warnings(projection: Projection) -> list[EteWarning]:
         for cause, is_extreme in causes.items():
             rows = largest[is_extreme[largest]]
             share = _share(fit, values, rows) if len(rows) else 0.0
-            if share > most:
+            if share > max(most, _MOST if isinstance(cause, int) else 0):
                 most, notes = share, [_warning(fit, name, rows, share, cause)]
     return notes
 
@@ -104,7 +105,7 @@ def _warning(fit: Fit, name: str, rows: Array, share: float, cause: str | int) -
     verb = "carries" if len(rows) == 1 else "carry"
     lead = f"{who} (index {labels}) {verb} {share:.0%} of the variance of {name}"
     if isinstance(cause, int):
-        return DataWarning(f"{lead}, {_extreme_response(_responses(fit)[cause], rows)}")
+        return DataWarning(f"{lead}, {_extreme_response(fit, _responses(fit)[cause], rows)}")
     if cause == "weight":
         ratio = fit.sample.weights[rows].max() / np.median(fit.sample.weights)
         return DataWarning(
@@ -122,11 +123,11 @@ def _warning(fit: Fit, name: str, rows: Array, share: float, cause: str | int) -
     )
 
 
-def _extreme_response(response: Coded, rows: Array) -> str:
+def _extreme_response(fit: Fit, response: Coded, rows: Array) -> str:
     values = response.values
     median = np.median(values)
     extreme = values[rows][np.abs(values[rows] - median).argmax()]
-    if response.event is not None or response.is_completed_indicator:
+    if checks.is_completed(fit, response) and (response.event or response.is_indicator):
         return (
             f"through a completed value of {response.name!r} of {extreme:.4g}: very few people "
             "like them were observed. Use fewer covariates"

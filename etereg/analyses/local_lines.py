@@ -80,10 +80,8 @@ class LocalLines:
 
     def influence(self) -> Array:
         """Each row's influence on the values; shape (centres, n)."""
-        total = self.binned.mass @ -(self.weights * self.lines).T
-        for sign, response in zip(self.signs, self.binned.responses, strict=True):
-            if sign:
-                total += response @ (sign * self.weights).T
+        total = self.binned.response(self.signs) @ self.weights.T
+        total -= self.binned.mass @ (self.weights * self.lines).T
         return np.ascontiguousarray(total.T)
 
 

@@ -6,7 +6,8 @@ A contrast ``E[a_1(X) mu_1 + a_0(X) mu_0]`` has the Riesz representer
     |rho| * sqrt(cf_y * cf_d / (1 - cf_d)) * sqrt(sigma2 * nu2),
 
 with ``sigma2 = E[(Y - mu_Z)^2]`` and ``nu2 = E[alpha^2]``. The score is held at its
-observed-data value.
+observed-data value. Where the study has further arms, ``alpha`` is zero in them, and so they add
+nothing to ``sigma2``.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from scipy.optimize import brentq
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
-from etereg.analyses.groups import Groups, indicator
+from etereg.analyses.groups import Groups, feedback_multiple, indicator
 from etereg.analyses.projection import Projection
 from etereg.estimation.curves import CONSTANT, Curve
 from etereg.estimation.expansion import Expansion, pool
@@ -26,6 +27,17 @@ from etereg.estimation.inference import Estimate, critical_value
 from etereg.estimation.moment import Kernel, Root, solve
 from etereg.exceptions import EteError
 from etereg.nuisance.nuisances import Nuisances
+
+_DIFFERENCE = (-np.ones(1), np.ones(1))
+
+NO_BOUNDS = (
+    "No bounds: they scale with one over the true score's variance, and its estimate is not "
+    "positive."
+)
+PLUG_IN = (
+    "The propensities are too extreme or too noisy for the debiased estimate of the weights' "
+    "size, so the bounds use the weights as they are, which errs on the wide side."
+)
 
 
 @dataclass(frozen=True)
@@ -37,15 +49,29 @@ class Contrast:
     curves: Sequence[Curve] = (CONSTANT, CONSTANT)
     kernel: Kernel = None
     value: float | None = None  # needed only if the function is not linear
+    fit: Fit | None = None  # needed only if the contrast has nuisances of its own
+    feedback: float = 1.0  # see `Estimator.estimate`
+
+    @property
+    def is_flat(self) -> bool:
+        return all(curve is CONSTANT for curve in self.curves)
 
 
 @dataclass(frozen=True)
 class Exposure:
-    """``estimate`` holds a contrast and ``sqrt(sigma2 * nu2)``, which scales its bias."""
+    """``estimate`` holds a contrast and ``sqrt(sigma2 * nu2)``, which scales its bias.
+
+    That scale is NaN where there are no bounds.
+    """
 
     name: str
     estimate: Estimate
     multipliers: Array  # a_z at each row's learned score; shape (repeats, 2, n)
+    note: str = ""  # why there are no bounds, or how they differ from the usual ones
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.note != NO_BOUNDS
 
     def bounds(self, strength: float) -> Estimate:
         return self.estimate.linear(np.array([[1.0, -strength], [1.0, strength]]))
@@ -63,6 +89,8 @@ class Exposure:
             ends = self.bounds(strength).values if alpha is None else self.limits(strength, alpha)
             return max(ends[0] - null, null - ends[1])
 
+        if not self.has_bounds:
+            return np.nan
         if margin(0.0) <= 0:
             return 0.0
         return 1.0 if margin(1 - 1e-9) > 0 else float(brentq(margin, 0, 1 - 1e-9, xtol=1e-10))
@@ -79,7 +107,7 @@ def projection_contrasts(projection: Projection, at: Array | None) -> list[Contr
         gradients = [gradient[projection.span(arm)] for arm in (0, 1)]
         return Contrast(name, gradients, projection.curves, value=value)
 
-    contrasts = [Contrast("ATE", (-np.ones(1), np.ones(1)))]
+    contrasts = [Contrast("ATE", _DIFFERENCE, feedback=0.0)]
     rows = zip(projection.names, projection.params.values, projection.to_params, strict=True)
     contrasts += [
         contrast(*row)
@@ -95,53 +123,86 @@ def projection_contrasts(projection: Projection, at: Array | None) -> list[Contr
 
 
 def group_contrasts(groups: Groups) -> list[Contrast]:
-    partition = groups.partition
+    fit, partition = groups.fit, groups.partition
+    feedback = feedback_multiple(fit, partition)
     return [
-        Contrast(name, (-np.ones(1), np.ones(1)), kernel=indicator(partition.member, k))
+        Contrast(
+            name, _DIFFERENCE, kernel=indicator(partition.member, k), fit=fit, feedback=feedback
+        )
         for k, name in enumerate(partition.names)
     ]
 
 
+@dataclass(frozen=True)
+class _Multiplier:
+    """One arm's ``a_z`` in one repeat, with the per-row terms of ``nu2`` that it makes."""
+
+    values: Array  # at the learned score
+    squares: Array  # estimates of its square at the true score
+    scaling: Array  # the effect on nu2 of normalising it
+
+
 def expose(fit: Fit, contrast: Contrast) -> Exposure:
     """Estimate a contrast together with the scale of its bias."""
+    fit = contrast.fit or fit
     estimator, repeats = fit.estimator, fit.crossfit.repeats
     if estimator.method == "moment":
         raise EteError(
             "sensitivity() rests on influence functions, which estimator='moment' does not have. "
             "Fit with the default estimator."
         )
-    flat = all(curve is CONSTANT for curve in contrast.curves)
-    expansions = estimator.expansions("aipw" if flat else estimator.method)
+    method = "aipw" if contrast.is_flat else estimator.method
+    expansions = estimator.expansions(method)
     pooled = pool(expansions)
     roots = [solve(pooled, contrast.curves[arm], arm, contrast.kernel) for arm in (0, 1)]
     value = sum(g @ root.beta for g, root in zip(contrast.gradients, roots, strict=True))
     influence = sum(g @ root.influence for g, root in zip(contrast.gradients, roots, strict=True))
 
-    parts = [
-        [_arm_moment(fit, contrast, roots[arm], arm, *pair) for arm in (0, 1)]
+    found = [
+        [_multiplier(contrast, roots[arm], arm, *pair) for arm in (0, 1)]
         for pair in zip(expansions, repeats, strict=True)
     ]
-    multipliers, moments, scaling = np.moveaxis(np.array(parts), 2, 0)
-    squares, nu = squared_errors(fit, repeats), moments.sum(axis=1).mean(axis=0)
-    sigma2, nu2 = pooled.mean(squares), pooled.mean(nu)
-    if nu2 <= 0:
-        raise EteError(
-            f"The bounds for {contrast.name} cannot be estimated, because the propensities fit "
-            "poorly or the score is too weak. Check plot_diagnostics(), or raise clip."
-        )
-    nu = nu + scaling.sum(axis=1).mean(axis=0)
+    multipliers = np.array([[arm.values for arm in arms] for arms in found])
+    nu2, nu_influence, note = _weights_size(fit, pooled, found, multipliers)
+    squares = squared_errors(fit, repeats)
+    sigma2 = pooled.mean(squares)
     scale = np.sqrt(sigma2 * nu2)
-    scale_influence = (sigma2 * (nu - pooled.mean(nu)) + nu2 * (squares - sigma2)) / (2 * scale)
+    scale_influence = np.zeros(len(squares))
+    if scale > 0:
+        scale_influence = (sigma2 * nu_influence + nu2 * (squares - sigma2)) / (2 * scale)
+
+    feedback = np.zeros(2)
+    if method == "aipw" and contrast.feedback:
+        moved = (multipliers.mean(axis=0) * estimator.feedback_shift()).sum(axis=0)
+        feedback[0] = contrast.feedback * pooled.mean(moved)
     values = np.array([value if contrast.value is None else contrast.value, scale])
-    estimate = estimator.from_influence(values, np.array([influence, scale_influence]))
-    return Exposure(contrast.name, replace(estimate, influence=None), multipliers)
+    estimate = estimator.from_influence(values, np.array([influence, scale_influence]), feedback)
+    return Exposure(
+        contrast.name, replace(estimate, influence=None, errors=None), multipliers, note
+    )
 
 
-def _arm_moment(
-    fit: Fit, contrast: Contrast, root: Root, arm: int, expansion: Expansion, nuisances: Nuisances
-) -> tuple[Array, Array, Array]:
-    """Per row: ``a_z``, its part of ``nu2``, and the effect on ``nu2`` of normalising ``a_z``."""
+def _weights_size(
+    fit: Fit, pooled: Expansion, found: Sequence[Sequence[_Multiplier]], multipliers: Array
+) -> tuple[float, Array, str]:
+    """``nu2``, each row's influence on it, and a note if it is not the debiased estimate."""
+    repeats = fit.crossfit.repeats
+    squares = np.array([[arm.squares for arm in arms] for arms in found])
+    least = pooled.mean(_per_row(squares))  # as no propensity exceeds one
+    if least < 0:
+        return np.nan, np.zeros(fit.sample.nobs), NO_BOUNDS
+    pi = np.array([nuisances.propensities for nuisances in repeats])
+    nu = squared_weights(fit, multipliers, repeats) + _per_row((squares - multipliers**2) / pi)
+    note = ""
+    if pooled.mean(nu) < least:
+        nu, note = squared_weights(fit, multipliers, repeats, debiased=False), PLUG_IN
+    influence = nu + _per_row(np.array([[arm.scaling for arm in arms] for arms in found]))
+    return pooled.mean(nu), influence - pooled.mean(influence), note
 
+
+def _multiplier(
+    contrast: Contrast, root: Root, arm: int, expansion: Expansion, nuisances: Nuisances
+) -> _Multiplier:
     def slopes(u: Array) -> Array:
         return contrast.curves[arm].evaluate(u, root.beta)[1]
 
@@ -150,21 +211,31 @@ def _arm_moment(
 
     direction = np.linalg.solve(root.jacobian, contrast.gradients[arm])
     pi = nuisances.propensities[arm]
-    a = multiplier(expansion.plug_in[0].u)
-    debiased = expansion.apply(lambda u: multiplier(u) ** 2)
-    moment = a**2 * riesz_factors(fit, nuisances)[arm] + (debiased - a**2) / pi
     # a_z is proportional to the inverse Jacobian, which is estimated too.
     pull = expansion.mean(expansion.apply(lambda u: multiplier(u) * slopes(u)) / pi)
     back = np.linalg.solve(root.jacobian, pull)
-    return a, moment, -2 * expansion.apply(lambda u: multiplier(u) * (back @ slopes(u)))
+    return _Multiplier(
+        values=multiplier(expansion.plug_in[0].u),
+        squares=expansion.apply(lambda u: multiplier(u) ** 2),
+        scaling=-2 * expansion.apply(lambda u: multiplier(u) * (back @ slopes(u))),
+    )
 
 
-def riesz_factors(fit: Fit, nuisances: Nuisances) -> Array:
-    """A per-row estimate of ``1 / pi_z`` that is insensitive to small errors in ``pi``."""
-    pi = nuisances.propensities
-    return 2 / pi - fit.observed.inverse_weights(pi) ** 2
+def squared_weights(
+    fit: Fit, multipliers: Array, repeats: Sequence[Nuisances], debiased: bool = True
+) -> Array:
+    """Each row's estimate of ``alpha^2``. The debiased one resists small errors in ``pi``."""
+    pi = np.array([nuisances.propensities for nuisances in repeats])
+    squares = fit.observed.inverse_weights(pi) ** 2
+    return _per_row(multipliers**2 * (2 / pi - squares if debiased else squares))
 
 
 def squared_errors(fit: Fit, repeats: Sequence[Nuisances]) -> Array:
     y, z = fit.observed.y, fit.observed.z
-    return np.mean([(y - np.where(z == 1, r.mu[1], r.mu[0])) ** 2 for r in repeats], axis=0)
+    in_arm = np.array([z == 0, z == 1])
+    return _per_row(np.array([in_arm * (y - nuisances.mu) ** 2 for nuisances in repeats]))
+
+
+def _per_row(values: Array) -> Array:
+    """From (repeats, arms, n): summed over the arms and averaged over the repeats."""
+    return values.sum(axis=1).mean(axis=0)

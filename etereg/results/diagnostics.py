@@ -1,16 +1,19 @@
 """``res.diagnostics``."""
 
+from functools import partial
+
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.analyses import checks
+from etereg.analyses import checks, splits
 from etereg.analyses.concentration import concentration_warnings
 from etereg.analyses.principal import Monotonicity, check_monotonicity, monotonicity_warnings
 from etereg.analyses.projection import Projection
+from etereg.analyses.robust import has_line
 from etereg.analyses.strength import rounded_down, score_strength, shape_strength, strength_warnings
 from etereg.exceptions import EteWarning
 from etereg.reporting import words
-from etereg.reporting.summary import EteSummary, Facts, Table
+from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.reporting.tables import frame_table
 from etereg.results.base import Results
 
@@ -19,6 +22,13 @@ class Diagnostics(Results):
     """Checks of the score, of overlap and balance, and of the nuisance models.
 
     All of them use out-of-fold predictions, also for a fit without cross-fitting.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> diagnostics = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).diagnostics
+    >>> diagnostics.is_weak
+    False
     """
 
     def __init__(self, projection: Projection) -> None:
@@ -35,7 +45,7 @@ class Diagnostics(Results):
     def strength(self) -> float | pd.Series | None:
         """The score's signal variance over its standard error; below 3, the score is weak.
 
-        A Series if there are several scores. None if the score is constant or not smooth.
+        A Series if there are several scores. None if the score is given, constant or not smooth.
         """
         return self._per_score(self._strength.strength) if self._strength else None
 
@@ -46,13 +56,22 @@ class Diagnostics(Results):
 
     @property
     def reliability(self) -> float | pd.Series | None:
-        """The estimated share of the learned score's variance that is signal."""
+        """The estimated share of the learned score's variance that is signal.
+
+        A value far outside 0 to 1 points to a miscalibrated learner or a leak.
+        """
         return self._per_score(self._strength.reliability) if self._strength else None
 
     @property
     def shape_strength(self) -> float | None:
         """The strength in the working model's weakest direction, if it has several slopes."""
         return self._shape
+
+    @property
+    def split_error(self) -> pd.Series | None:
+        """The standard error of ``params`` due to the random splits; None without repeats."""
+        errors = splits.split_error(self._projection)
+        return None if errors is None else pd.Series(errors, self._projection.names)
 
     @property
     def overlap(self) -> pd.Series:
@@ -87,15 +106,36 @@ class Diagnostics(Results):
         return found[0] if len(found) == 1 else list(found) or None
 
     def summary(self) -> EteSummary:
+        """The score's strength, the propensity, the nuisances' fit and the largest imbalances.
+
+        Returns
+        -------
+        EteSummary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> diagnostics = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).diagnostics
+        >>> "Out-of-fold fit" in diagnostics.summary().as_text()
+        True
+        """
+        label = partial(words.label, self._fit.sample)
         fit = self.fit.set_axis(["variable", "arm", "R2", "RMSE", "calibration slope"], axis=1)
-        tables: list[Table] = [Facts(self._facts())]
-        tables.append(frame_table(fit, list(fit.columns), "Out-of-fold fit"))
+        fit["variable"] = fit["variable"].map(label)
+        tables: list[TextTable] = [Facts(self._facts())]
+        tables.append(frame_table(fit.rename(index=label), list(fit.columns), "Out-of-fold fit"))
+        errors = self.split_error
+        if errors is not None:
+            frame = errors.to_frame().assign(std_err=self._projection.params.std_err)
+            header, caption = ["split error", "std err"], "Error due to the random splits"
+            tables.append(frame_table(frame.rename(index=label), header, caption))
         weights = self.ensemble_weights
         if weights is not None:
             tables.append(frame_table(weights, list(weights.columns), "Ensemble weights", ".3f"))
         balance = self.balance
         if len(balance):
-            largest = balance.iloc[(-balance["before"].abs()).argsort()[:5]]
+            largest = balance.iloc[(-balance["before"].abs()).argsort()[:5]].rename(index=label)
             caption = "Largest standardised differences between the arms"
             tables.append(frame_table(largest, ["unadjusted", "weighted"], caption, ".3f"))
         return EteSummary("Diagnostics", tables)
@@ -124,7 +164,7 @@ class Diagnostics(Results):
         named = {type(note) for note in notes}
         notes += [w for w in concentration_warnings(self._projection) if type(w) not in named]
         if self._curved:
-            is_line = all(curve.is_linear and curve.size <= 2 for curve in self._projection.curves)
+            is_line = has_line(self._projection)
             notes += strength_warnings(self._fit, self._strength, self._shape, is_line)
         return notes + [note for c in self._monotonicity for note in monotonicity_warnings(c)]
 

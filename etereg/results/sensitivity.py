@@ -8,21 +8,45 @@ import pandas as pd
 
 from etereg.analyses import sensitivity
 from etereg.analyses.benchmark import compare
+from etereg.analyses.checks import is_by_design, is_completed
 from etereg.analyses.fit import Fit
-from etereg.analyses.sensitivity import Contrast, confounding
-from etereg.exceptions import check_between, check_choice
+from etereg.analyses.sensitivity import NO_BOUNDS, Contrast, confounding
+from etereg.analyses.strength import wald_is_unreliable
+from etereg.exceptions import (
+    EteError,
+    EteWarning,
+    WeakScoreWarning,
+    check_between,
+    check_choice,
+    emit,
+    listing,
+)
 from etereg.reporting import plots, words
 from etereg.reporting.summary import EteSummary, Facts
-from etereg.reporting.tables import frame_table, limits_header, number_format
+from etereg.reporting.tables import frame_table, limits_header, number, number_format
 from etereg.results.base import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_WEAK = "The score is weak, so these bounds and their limits are unreliable."
+
 
 class SensitivityResults(Results):
-    """Bounds under an unmeasured confounder of a stated strength."""
+    """Bounds under an unmeasured confounder of a stated strength, from ``sensitivity()``.
+
+    A target without bounds keeps its row, with NaN for them; `notes` says why.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> bounds = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).sensitivity()
+    >>> bounds.robustness_values.index.tolist()
+    ['ATE', 'effect:score']
+    """
+
+    _unreliable: tuple[str, ...] = ()  # the targets that rest on a weak score
 
     def __init__(
         self,
@@ -43,9 +67,21 @@ class SensitivityResults(Results):
         self._fit, self._null, self._alpha = fit, null, alpha
         self._cf_y, self._cf_d, self._rho = cf_y, cf_d, rho
         self._exposures = {c.name: sensitivity.expose(fit, c) for c in contrasts}
+        if wald_is_unreliable(fit):
+            self._unreliable = tuple(c.name for c in contrasts if not c.is_flat)
         self._benchmarks = None
         if benchmark is not None:
             self._benchmarks = compare(fit, list(self._exposures.values()), benchmark)
+        emit(self._warnings())
+
+    @property
+    def notes(self) -> dict[str, str]:
+        """By target: why it has no bounds, or why its bounds need care. Usually empty."""
+        notes = {}
+        for name, exposure in self._exposures.items():
+            is_doubtful = exposure.has_bounds and name in self._unreliable
+            notes[name] = " ".join(filter(None, [exposure.note, _WEAK * is_doubtful]))
+        return {name: note for name, note in notes.items() if note}
 
     @property
     def benchmarks(self) -> pd.DataFrame | None:
@@ -60,9 +96,20 @@ class SensitivityResults(Results):
     def tidy(self) -> pd.DataFrame:
         """One row per target.
 
-        ``bound_lower`` and ``bound_upper`` allow for the confounder, and ``lower`` and ``upper``
-        for sampling error too. ``rv`` is the common value of ``cf_y`` and ``cf_d`` at which the
-        bounds reach the null, and ``rv_alpha`` the value at which the interval does.
+        Returns
+        -------
+        DataFrame
+            ``bound_lower`` and ``bound_upper`` allow for the confounder, and ``lower`` and
+            ``upper`` for sampling error too. ``rv`` is the common value of ``cf_y`` and ``cf_d``
+            at which the bounds reach the null, and ``rv_alpha`` the value at which the interval
+            does. If there are `notes`, a last column ``note`` holds them.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> bounds = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).sensitivity()
+        >>> bounds.tidy().eval("lower < bound_lower < estimate").tolist()
+        [True, True]
         """
         strength, rows = confounding(self._cf_y, self._cf_d, self._rho), []
         for name, exposure in self._exposures.items():
@@ -71,33 +118,53 @@ class SensitivityResults(Results):
             values = (exposure.robustness(self._null, self._rho, a) for a in (None, self._alpha))
             rows.append((name, estimate.values[0], estimate.std_err[0], *ends, *values))
         columns = ["term", "estimate", "std_err", "bound_lower", "bound_upper", "lower", "upper"]
-        return pd.DataFrame(rows, columns=[*columns, "rv", "rv_alpha"])
+        frame, notes = pd.DataFrame(rows, columns=[*columns, "rv", "rv_alpha"]), self.notes
+        return (
+            frame.assign(note=[notes.get(term, "") for term in frame["term"]]) if notes else frame
+        )
 
     def summary(self) -> EteSummary:
-        frame = self.tidy().set_index("term")
+        """The bounds, the robustness values and any benchmarks, with what they mean here.
+
+        Returns
+        -------
+        EteSummary
+            It prints as text, and has ``as_html()`` and ``as_latex()``.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> bounds = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).sensitivity()
+        >>> "RV(alpha)" in bounds.summary().as_text()
+        True
+        """
+        fit, frame = self._fit, self.tidy().set_index("term").rename(index=self._shown)
+        frame = frame.drop(columns="note", errors="ignore")
         spec = number_format(frame.pop("std_err"))
         for column in ("rv", "rv_alpha"):
-            frame[column] = frame[column].map("{:.1%}".format)
+            frame[column] = [number(value, ".1%") for value in frame[column]]
         confounder = f"cf_y = {self._cf_y:g}, cf_d = {self._cf_d:g}, rho = {self._rho:g}"
         header = ["estimate", "lower", "upper", *limits_header(self._alpha), "RV", "RV(alpha)"]
+        caption = "Bounds, their confidence limits, and robustness values"
         tables = [
-            Facts([*words.design_facts(self._fit), ("Confounder", confounder)]),
-            frame_table(
-                frame, header, "Bounds, their confidence limits, and robustness values", spec
-            ),
+            Facts([*words.design_facts(fit), ("Confounder", confounder)]),
+            frame_table(frame, header, caption, spec),
         ]
         if self._benchmarks is not None:
-            found = self._benchmarks.set_index("benchmark")
+            found = self._benchmarks.set_index("benchmark").rename(index=self._shown)
+            found["target"] = found["target"].map(self._shown)
             caption = "Benchmarks: the strength of observed covariates"
             tables.append(frame_table(found, list(found.columns), caption))
         notes = [
+            *self._target_notes(),
             "cf_y is the share of the outcome's residual variance that the confounder explains; "
             "cf_d is the share of the inverse propensity weights' variation that is due to it.",
             f"A confounder with cf_y = cf_d = RV could move the estimate to {self._null:g}. "
             f"At RV(alpha), the confidence limits reach {self._null:g}.",
-            "The score is held at its observed-data value.",
+            *_design_notes(fit, self._benchmarks is not None),
         ]
-        return EteSummary("Sensitivity to unmeasured confounding", tables, notes)
+        raised = words.warning_texts(fit, self._warnings())
+        return EteSummary("Sensitivity to unmeasured confounding", tables, notes, raised)
 
     def plot(
         self,
@@ -106,16 +173,39 @@ class SensitivityResults(Results):
         *,
         value: Literal["bound", "limit"] = "bound",
     ) -> "Figure":
-        """Contours of a target's bound on the side of the null, or of its confidence limit."""
+        """Contours of a target's bound on the side of the null, or of its confidence limit.
+
+        Parameters
+        ----------
+        target : str, optional
+            A ``term`` of `tidy` that has bounds; by default the first.
+        ax : matplotlib Axes, optional
+            Where to draw; by default in a new figure.
+        value : {"bound", "limit"}
+            The bound itself, or its confidence limit.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> bounds = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).sensitivity()
+        >>> figure = bounds.plot("effect:score", value="limit")
+        """
         target = next(iter(self._exposures)) if target is None else target
         check_choice("target", target, self._exposures)
         check_choice("value", value, ("bound", "limit"))
         exposure = self._exposures[target]
+        if not exposure.has_bounds:
+            raise EteError(f"{target!r} cannot be plotted. {exposure.note} {self._remedy()}")
         side = int(exposure.estimate.values[0] < self._null)
         marks = [("Stated confounder", self._cf_d, self._cf_y)]
         if self._benchmarks is not None:
             found = self._benchmarks[self._benchmarks["target"] == target]
-            marks += zip(found["benchmark"], found["cf_d"], found["cf_y"], strict=True)
+            names = [f"As strong as {self._shown(name)}" for name in found["benchmark"]]
+            marks += zip(names, found["cf_d"], found["cf_y"], strict=True)
         shares = [share for _, *pair in marks for share in pair]
         reach = 1.3 * max(0.05, exposure.robustness(self._null, self._rho, None), *shares)
         axis = min(reach, 0.95) * np.linspace(0, 1, 60) ** 2  # the bound is steepest near zero
@@ -125,19 +215,69 @@ class SensitivityResults(Results):
             else exposure.limits(s, self._alpha)[side]
             for s in confounding(axis[:, None], axis, self._rho).ravel()
         ]
-        ax = plots.one_axes(ax, (6.0, 4.8))
-        plots.draw_contours(ax, axis, axis, np.reshape(heights, (60, 60)), self._null)
-        for k, (name, x, y) in enumerate(marks):
-            label = plots.literal(f"As strong as {name}" if k else name)
-            ax.plot(
-                x,
-                y,
-                "Do^sv"[k % 5],
-                color=plots.GREEN if k else plots.BLUE,
-                label=label,
-                clip_on=False,
-            )
         what = "bound" if value == "bound" else "confidence limit"
-        ax.set_title(plots.literal(f"{('Lower', 'Upper')[side]} {what} of {target}"), loc="left")
-        xlabel, ylabel = "cf_d: confounding of the treatment", "cf_y: confounding of the outcome"
-        return plots.finish(ax, xlabel, ylabel)
+        title = f"{('Lower', 'Upper')[side]} {what} of {self._shown(target)}"
+        if target in self._unreliable:
+            title += " (weak score: unreliable)"
+        with plots.canvas(ax, (6.0, 4.8)) as ax:
+            plots.draw_contours(ax, axis, axis, np.reshape(heights, (60, 60)), self._null)
+            for k, (name, x, y) in enumerate(marks):
+                look = {"color": plots.GREEN if k else plots.BLUE, "label": plots.literal(name)}
+                ax.plot(x, y, "Do^sv"[k % 5], clip_on=False, **look)
+            ax.set_title(plots.literal(title), loc="left")
+            return plots.finish(
+                ax, "cf_d: confounding of the treatment", "cf_y: confounding of the outcome"
+            )
+
+    def _shown(self, name: str) -> str:
+        return words.label(self._fit.sample, name)
+
+    def _warnings(self) -> list[EteWarning]:
+        lacking = [name for name, exposure in self._exposures.items() if not exposure.has_bounds]
+        if not lacking:
+            return []
+        return [WeakScoreWarning(f"{listing(lacking)}: {NO_BOUNDS} {self._remedy()}")]
+
+    def _remedy(self) -> str:
+        if any(name.startswith("group ") for name in self._exposures):
+            return "The group effects have bounds however weak the score is."
+        return "The group effects have bounds however weak the score is: pass groups=True."
+
+    def _target_notes(self) -> list[str]:
+        """Each note once, after the targets that it concerns. Missing bounds have a warning."""
+        targets: dict[str, list[str]] = {}
+        for name, note in self.notes.items():
+            if self._exposures[name].has_bounds:
+                targets.setdefault(note, []).append(self._shown(name))
+        return [f"{', '.join(names)}: {note}" for note, names in targets.items()]
+
+
+def _design_notes(fit: Fit, has_benchmarks: bool) -> list[str]:
+    """What the bounds mean under this design."""
+    sample, notes = fit.sample, []
+    if not fit.estimator.is_given:
+        notes.append("The score is held at its observed-data value.")
+    if is_by_design(fit):
+        notes.append(
+            "The propensity comes from the design. If assignment followed it, there is no "
+            "confounding, and the bounds show only how large a breach would matter."
+            + " No covariate enters it, so a benchmark's cf_d is zero."
+            * has_benchmarks
+        )
+    if sample.blocks is not None:
+        notes.append(
+            "The confounder acts within blocks. Unless the blocks are among the covariates, the "
+            "outcome's residual variance includes the differences between them."
+        )
+    if len(sample.arms) > 2:
+        notes.append(
+            "The bounds are for this contrast over the whole study, and cf_y refers to the "
+            "residual variance in its two arms."
+        )
+    if is_completed(fit, sample.outcome):
+        notes.append(
+            "The bounds cover confounding of the treatment, not loss or censoring that depends on "
+            "the outcome. cf_y refers to the completed outcome, whose residual variance includes "
+            "the noise of completion."
+        )
+    return notes

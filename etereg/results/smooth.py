@@ -136,7 +136,8 @@ class SmoothResults(CurveResults):
             f"Intervals and bands cover the ETE curve over the {score} score as smoothed at this "
             "bandwidth. They do not allow for smoothing bias, which flattens peaks and troughs."
         )
-        return EteSummary("Smoothed ETE curve", tables, [note], smoother.warnings)
+        raised = words.warning_texts(fit, smoother.warnings)
+        return EteSummary("Smoothed ETE curve", tables, [note], raised)
 
     @property
     def _curve_label(self) -> str:  # type: ignore[override]

@@ -101,7 +101,7 @@ def test_a_small_level_is_blamed_and_not_the_largest_imbalance(level):
     nuisances = ete("Y ~ Z | M ~ x + w", frame).nuisances
     nuisances.loc[2, "pi"] = 0.99
     text = only(raised(frame, nuisances=nuisances), OverlapWarning)
-    assert f"the level '{level}' of 'site' has 2 treated and 1 control rows" in text
+    assert f"the rows with site = '{level}' are 2 treated and 1 control" in text
     assert "'w'" not in text
 
 
