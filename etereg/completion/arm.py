@@ -122,7 +122,7 @@ def cross_predict(
     """
     study, target = arm.study, regression.target
     persons = np.arange(len(x)) if persons is None else persons
-    path = (_STREAM, arm.repeat, arm.code, crc32(regression.role.encode()))
+    path = (_STREAM, arm.repeat, crc32(f"{arm.label} {regression.role}".encode()))
     units, fold = study.units[arm.rows], arm.fold
     if np.ptp(fold) == 0 and not regression.learner.parametric:
         # Its own training rows would flatter a flexible learner, and the errors would be too small.

@@ -20,6 +20,7 @@ from etereg.nuisance.glm.sparse import SparseRows
 
 PRECISION = 0.5  # of the prior on one level's log odds or log hazard
 _TOLERANCE = 1e-4  # on the squared length of the last step, in standard errors
+_FOLD_TOLERANCE = 1e-2  # there the last step is still taken
 _MOST_STEPS = 200
 
 
@@ -93,7 +94,7 @@ class Likelihood(ABC):
             damping[active[lengths > previous[active]]] /= 2
             previous[active] = lengths
             coefs[active] += damping[active, None] * steps / np.maximum(1, _size(steps))
-            active = active[lengths > 100 * _TOLERANCE]
+            active = active[lengths > _FOLD_TOLERANCE]
             if len(active) == 0:
                 break
         return coefs

@@ -10,6 +10,7 @@ from etereg.completion import account
 from etereg.completion.arm import Arm, Log, Study
 from etereg.completion.variables import (
     Completed,
+    compared_arms,
     complete_arm,
     distinct_variables,
     gaps,
@@ -61,11 +62,11 @@ def complete(
     )
     variables = _incomplete(sample)
     found = [(variable, Completed.untouched(variable)) for variable in variables]
-    for code, label in enumerate(sample.arms):
+    for code in compared_arms(sample):
         rows = np.flatnonzero(sample.treatment.values == code)
         totals: dict[str, Array] = {}
         for repeat, fold in enumerate(folds):
-            arm = Arm(study, code, label, repeat, rows, fold[rows])
+            arm = Arm(study, code, sample.arms[code], repeat, rows, fold[rows])
             for name, part in complete_arm(arm, sample, variables).items():
                 stacked = np.array([part.values, part.observed, part.followed])
                 totals[name] = totals.get(name, 0.0) + stacked
@@ -107,7 +108,7 @@ def _incomplete(sample: Sample) -> list[Coded]:
 
 
 def _finish(sample: Sample, found: account.Found, clip: float, log: Log | None) -> Completion:
-    found = [(old, replace(new, values=_fill_unrecorded(old, new.values))) for old, new in found]
+    found = [(old, replace(new, values=_fill_unused(old, new.values))) for old, new in found]
 
     def closed(variable: Coded) -> Coded:
         for original, completed in found:
@@ -116,7 +117,7 @@ def _finish(sample: Sample, found: account.Found, clip: float, log: Log | None) 
                 return replace(
                     variable, values=completed.values, is_completed_indicator=is_indicator
                 )
-        return replace(variable, values=_fill_unrecorded(variable, variable.values))
+        return replace(variable, values=_fill_unused(variable, variable.values))
 
     complaints = [] if log is None else list(map(FitWarning, log.complaints))[:3]
     return Completion(
@@ -135,11 +136,10 @@ def _is_probability(variable: Coded) -> bool:
     return variable.event.measure != "rmst" if variable.event else variable.is_indicator
 
 
-def _fill_unrecorded(variable: Coded, values: Array) -> Array:
-    """With one of the variable's own values, so that a variable with two values keeps two."""
-    if not variable.unrecorded_arms:
-        return values
-    return np.where(np.isnan(values), np.nanmin(variable.values), values)
+def _fill_unused(variable: Coded, values: Array) -> Array:
+    """Arms that are unrecorded or not compared get a constant. Two values then stay two."""
+    is_unused = np.isnan(values)
+    return np.where(is_unused, np.nanmin(variable.values), values) if is_unused.any() else values
 
 
 def _columns(sample: Sample, variable: Coded, completed: Completed) -> dict[str, Array]:

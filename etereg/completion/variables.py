@@ -44,11 +44,17 @@ def is_same(first: Coded, second: Coded) -> bool:
     return first.event is second.event and _equal(first.values, second.values)
 
 
+def compared_arms(sample: Sample) -> list[int]:
+    """No analysis reads the responses of the others."""
+    return [0, *sample.contrasts]
+
+
 def gaps(sample: Sample, variable: Coded) -> tuple[Array, Array]:
     """The rows to complete: those whose value is missing, and those in which it is censored."""
     is_unknown = np.isnan(variable.values)
-    for arm in variable.unrecorded_arms:
-        is_unknown &= sample.treatment.values != arm
+    for arm in range(len(sample.arms)):
+        if arm in variable.unrecorded_arms or arm not in compared_arms(sample):
+            is_unknown &= sample.treatment.values != arm
     if variable.event is None:
         return is_unknown, np.zeros_like(is_unknown)
     has_time = ~np.isnan(variable.event.time)
