@@ -11,6 +11,7 @@ from etereg.estimation.curves import CONSTANT
 from etereg.estimation.estimator import both_arms, stack
 from etereg.estimation.expansion import Expansion
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
+from etereg.estimation.leverage import within_groups
 from etereg.estimation.moment import Kernel
 from etereg.exceptions import DataWarning, EteError, EteWarning
 
@@ -73,9 +74,12 @@ def group_effects(fit: Fit, groups: Partition) -> Groups:
                 cuts = quantiles(t, expansion.weights, groups.levels)
             member = np.searchsorted(cuts, t, side="right")
         curves = (CONSTANT, CONSTANT)
-        return stack(
+        values, influence = stack(
             both_arms(expansion, curves, indicator(member, k)) for k in range(groups.count)
         )
+        if expansion.with_influence:
+            influence *= within_groups(member, fit.observed)
+        return values, influence
 
     feedback = feedback_multiple(fit, groups)
     means = fit.estimator.estimate(statistic, hold_score=True, feedback=feedback)

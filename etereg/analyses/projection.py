@@ -10,9 +10,12 @@ from etereg._typing import Array
 from etereg.analyses.fit import Fit
 from etereg.analyses.partition import grouping_fit
 from etereg.estimation.curves import CONSTANT, Curve, IndexCurve, UserCurve
-from etereg.estimation.estimator import both_arms
+from etereg.estimation.estimator import both_arms, stack
+from etereg.estimation.expansion import Expansion
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
+from etereg.estimation.leverage import without_own_unit
 from etereg.estimation.models import WorkingModel, bind
+from etereg.estimation.moment import Root, solve
 from etereg.exceptions import EteError, EteWarning, FitWarning
 
 SIGNS = {"effect": (-1, 1), "treated": (0, 1), "control": (1, 0)}  # on (control, treated)
@@ -158,14 +161,29 @@ def project(fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> Projection:
     curves = (bind(models[0], u, estimator.scale), bind(models[1], u, estimator.scale))
     _check_supported(fit, curves, u)
     linear = all(curve.is_linear for curve in curves)
-    estimate = estimator.estimate(
-        lambda e: both_arms(e, curves), hold_score=flat, batched=linear, feedback=0 if flat else 1
-    )
+
+    def statistic(expansion: Expansion) -> tuple[Array, Array]:
+        roots = {arm: solve(expansion, curves[arm], arm) for arm in (1, 0)}
+        return stack((root.beta, arm_influence(fit, curves[z], root)) for z, root in roots.items())
+
+    estimate = estimator.estimate(statistic, flat, batched=linear, feedback=0 if flat else 1)
     noisy = estimate.std_err >= _rounding_error(fit, curves, estimate)
     exact = np.concatenate(
         [np.full(curves[z].size, not noisy[_span(curves, z)].any()) for z in (1, 0)]
     )
     return Projection(fit, models, curves, estimate.exact_where(exact))
+
+
+def arm_influence(fit: Fit, curve: Curve, root: Root) -> Array:
+    """An arm's influence values. A curve over a fixed score may hang on its most extreme rows.
+
+    A log link does so above all: its gradient grows exponentially along the score.
+    """
+    estimator = fit.estimator
+    if curve.is_linear or not estimator.holds_score or not root.influence.size:
+        return root.influence
+    gradient = curve.evaluate(estimator.scale.standardise(estimator.t), root.beta)[1]
+    return without_own_unit(root.influence, gradient, fit.observed)
 
 
 def average_effect(fit: Fit) -> Estimate:

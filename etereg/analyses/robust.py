@@ -93,16 +93,11 @@ class Line:
         )
 
 
-def holds_score(fit: Fit) -> bool:
-    """Whether the curve is over a score that is taken as it is."""
-    return fit.settings.estimator == "aipw" or fit.estimator.is_given
-
-
 def slope_sets(projection: Projection, alpha: float) -> pd.DataFrame:
     """One row for each piece of each slope's set."""
     if projection.is_flat:
         raise EteError("A constant model has no slope. Use conf_int(), or refit(model='linear').")
-    line = None if holds_score(projection.fit) else _line(projection, "sets")
+    line = None if projection.fit.estimator.holds_score else _line(projection, "sets")
     params, rows = projection.params, []
     critical = critical_value(alpha, params.df)
     for name, value, error in zip(projection.names, params.values, params.std_err, strict=True):
@@ -135,7 +130,7 @@ def robust_test(projection: Projection) -> WaldTest:
 
     A flat curve implies that under any link, so the test needs no fitted coefficients.
     """
-    if holds_score(projection.fit):
+    if projection.fit.estimator.holds_score:
         return projection.test_flat()
     projection.check_testable()
     checker, basis = projection.fit.checker, projection.richer.basis

@@ -72,6 +72,11 @@ class Estimator:
         return all(score.is_given for score in self.scores)
 
     @property
+    def holds_score(self) -> bool:
+        """Whether curves are over the scores as they are, rather than over true ones."""
+        return self.method == "aipw" or self.is_given
+
+    @property
     def df(self) -> int | None:
         return degrees_of_freedom(self.observed)
 

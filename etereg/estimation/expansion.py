@@ -161,9 +161,15 @@ def expand(
 
 def quartic(u: Array, values: Array, weights: Array) -> Polynomial:
     """The weighted least-squares quartic, also where the score takes few values."""
+    powers = np.ones((5, len(u)))
+    for k in range(1, 5):
+        np.multiply(powers[k - 1], u, out=powers[k])
+    weighted = powers * weights
+    gram = weighted @ powers.T
+    if np.linalg.cond(gram) < 1e7:  # the normal equations are several times faster
+        return Polynomial(np.linalg.solve(gram, weighted @ values))
     root = np.sqrt(weights)
-    design = np.vander(u, 5, increasing=True) * root[:, None]
-    return Polynomial(np.linalg.lstsq(design, values * root, rcond=None)[0])
+    return Polynomial(np.linalg.lstsq((powers * root).T, values * root, rcond=None)[0])
 
 
 def _first_order(

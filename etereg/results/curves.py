@@ -8,7 +8,6 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.analyses.bands import Fitted, band_frame, read_points, warn_outside
-from etereg.analyses.robust import holds_score
 from etereg.exceptions import EteError, check_choice
 from etereg.reporting import plots
 from etereg.reporting.figures import curve_figure
@@ -152,8 +151,13 @@ class CurveResults(Results):
                     groups=overlay,
                     distribution=distribution,
                     style=dict(style),
+                    weak_shape=self._is_unreliable(),
                 )
             return figure
+
+    def _is_unreliable(self) -> bool:
+        """Whether the summary marks this curve's Wald results."""
+        return False
 
     def _band(
         self, t: Array, grid: Array | None, alpha: float, band: str, block: str
@@ -162,7 +166,7 @@ class CurveResults(Results):
         check_choice("arm", block, get_args(Arm))
         if band != "robust":
             return band_frame(self._curve, t, grid, alpha, band, block)
-        if holds_score(self._curve.fit):
+        if self._curve.fit.estimator.holds_score:
             return band_frame(self._curve, t, grid, alpha, "pointwise", block)
         return self._robust_band(t, alpha, block)
 

@@ -205,7 +205,7 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         True
         """
         fit, projection = self._fit, self._projection
-        unreliable = summaries.is_unreliable(projection, self._diagnostics)
+        unreliable = self._is_unreliable()
         names = summaries.row_names(fit, self._names)
         tables = [
             Facts(words.design_facts(fit, words.model_words(projection))),
@@ -217,7 +217,12 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         facts = summaries.heterogeneity_facts(projection, unreliable)
         tables.append(Facts(facts + self._diagnostics._facts() + summaries.split_facts(projection)))
         title = title or "Empirical-stratum treatment effects"
-        return EteSummary(title, tables, words.projection_notes(projection), self.warnings)
+        return EteSummary(
+            title,
+            tables,
+            words.projection_notes(projection),
+            words.warning_texts(fit, self.warnings),
+        )
 
     def refit(self, *, score: Any = None, model: Any = None) -> "ETEResults":
         """Another score or working model on the same nuisances, which are not fitted again.
@@ -344,7 +349,7 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         label = words.capital(words.effect_words(fit))
         with plots.canvas(ax, (6.4, 4.8)) as ax:
             plots.draw_surface(ax, x, y, effect, fit.estimator.t, label)
-            if summaries.is_unreliable(self._projection, self._diagnostics):
+            if self._is_unreliable():
                 plots.mark(ax, "Weak score: this surface is unreliable")
             return plots.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=None)
 
@@ -399,6 +404,9 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         """
         check_count("q", q, 2)
         return write(self, path, alpha, q, targeting)
+
+    def _is_unreliable(self) -> bool:
+        return summaries.is_unreliable(self._projection, self._diagnostics)
 
     def _robust_band(self, t: Array, alpha: float, block: str) -> pd.DataFrame:
         return robust_band(self._projection, t, block, alpha)

@@ -199,7 +199,12 @@ class GroupResults(Coefficients):
                 notes.append(str(error))
         tables.append(Facts([("Equality", test_words(self.test_equality))]))
         notes += self._method_notes()
-        return EteSummary("Group effects by empirical score", tables, notes, self._groups.warnings)
+        return EteSummary(
+            "Group effects by empirical score",
+            tables,
+            notes,
+            words.warning_texts(fit, self._groups.warnings),
+        )
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Figure":
         """Each group's effect and interval.

@@ -108,7 +108,12 @@ class AverageETEResults(Coefficients):
             "own causal effect only if delta = 0. delta is how much larger the effect is for "
             f"{stratum} than for others with the same covariates; the data cannot reveal it."
         )
-        return EteSummary(f"Average ETE among {stratum}", tables, [note], self._average.warnings)
+        return EteSummary(
+            f"Average ETE among {stratum}",
+            tables,
+            [note],
+            words.warning_texts(self._fit, self._average.warnings),
+        )
 
     def plot(self, ax: "Axes | None" = None, *, delta: Any = None, alpha: float = 0.05) -> "Figure":
         """The principal causal effect against ``delta``.

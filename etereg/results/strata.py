@@ -85,7 +85,12 @@ class StrataProfile(Results):
             f"{'Weighted means' if np.ptp(self._fit.sample.weights) else 'Means'}, or shares of a "
             "level. The standardised difference is top group minus bottom group."
         )
-        return EteSummary("Who is in the strata", tables, [note], self._partition.warnings)
+        return EteSummary(
+            "Who is in the strata",
+            tables,
+            [note],
+            words.warning_texts(self._fit, self._partition.warnings),
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The largest standardised differences between the top and the bottom group.

@@ -9,7 +9,7 @@ from etereg.analyses.fit import Fit
 from etereg.analyses.groups import DEFAULT_GROUPS, group_effects
 from etereg.analyses.partition import grouping_fit, partition
 from etereg.analyses.projection import Projection, project
-from etereg.analyses.robust import has_line, holds_score, robust_test, slope_sets
+from etereg.analyses.robust import has_line, robust_test, slope_sets
 from etereg.analyses.splits import SETTLED, largest_split_share
 from etereg.analyses.strength import WEAK_SHAPE
 from etereg.estimation.inference import Estimate
@@ -26,7 +26,7 @@ Fact = tuple[str, str]
 
 def is_unreliable(projection: Projection, diagnostics: Diagnostics) -> bool:
     """Whether the score is too weak for this model's Wald intervals and test."""
-    if projection.is_flat or projection.is_tautology or holds_score(projection.fit):
+    if projection.is_flat or projection.is_tautology or projection.fit.estimator.holds_score:
         return False
     shape = diagnostics.shape_strength
     return diagnostics.is_weak or (shape is not None and shape < WEAK_SHAPE)
@@ -124,7 +124,7 @@ def _sets_table(projection: Projection, fit: Fit, alpha: float, lead: str) -> Te
             rows.append([*row_names(fit, [str(term)]), set_words(ends, spec)])
     if not rows:
         raise EteError("A straight line in this score is exact by definition.")
-    return TextTable(["", f"{confidence(alpha)} set"], rows, lead + caption)
+    return TextTable(["", f"{confidence(alpha)} set"], rows, lead + caption, labels=2)
 
 
 def _groups_tables(fit: Fit, alpha: float, lead: str) -> list[TextTable]:

@@ -1,0 +1,43 @@
+"""Influence values for a fit that rests on a few rows or clusters.
+
+Least squares bends toward a unit with high leverage, so that unit's residual understates its
+error. What counts is how far the fit would move without the unit, as in the jackknife.
+"""
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.expansion import Observed
+from etereg.estimation.sandwich import by_unit
+
+_MOST = 0.99  # of a unit's leverage: one that decides a coefficient alone has no residual left
+
+
+def without_own_unit(influence: Array, gradient: Array, observed: Observed) -> Array:
+    """Each row's influence on a least-squares fit from which its own unit is left out.
+
+    ``gradient`` is that of the fitted values in the coefficients; both have shape (q, n).
+    """
+    weights, clusters = observed.weights, observed.clusters
+    gram = (gradient * weights) @ gradient.T
+    root = np.linalg.cholesky(gram + 1e-12 * np.diag(gram.diagonal() + 1e-200))
+    whitened = np.linalg.solve(root, gradient)
+    if clusters is None:
+        return influence / (1 - _MOST * weights * np.sum(whitened**2, axis=0))
+    leverage = np.array([by_unit(row * whitened, weights, clusters) for row in whitened]).T
+    inverse = np.linalg.inv(np.eye(len(root)) - _MOST * leverage)
+    inflation = np.linalg.solve(root.T, inverse @ root.T)
+    return np.einsum("njk,kn->jn", inflation[clusters], influence)
+
+
+def within_groups(member: Array, observed: Observed) -> Array:
+    """What `without_own_unit` multiplies each row by, for the means of groups.
+
+    Rows alone have too little leverage there to matter, but a group may rest on a few clusters.
+    """
+    if observed.clusters is None:
+        return np.ones(len(member))
+    cell = np.unique(observed.clusters * (member.max() + 1) + member, return_inverse=True)[1]
+    weights = observed.weights
+    share = np.bincount(cell, weights)[cell] / np.bincount(member, weights)[member]
+    return 1 / (1 - _MOST * share)
