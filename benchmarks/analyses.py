@@ -69,13 +69,33 @@ def principal(design, seed, **options):
 
 
 def smoothed(design, n, seed, **options):
-    res = fit(design, n, seed, **options)
-    found, (s, mu) = res.smooth(), design.population()
+    found, (s, mu) = fit(design, n, seed, **options).smooth(), design.population()
     t = (s[1] - s[0] if options.get("score") else s[1])[:16384]
-    effect = (mu[1] - mu[0])[:16384]
+    return smoother_records(found, t, (mu[1] - mu[0])[:16384])
+
+
+def smoothed_given(seed):
+    """The U-shaped curve over the true score, which is handed over as a baseline variable."""
+    frame, (s, mu) = U_SHAPED.draw(2000, [3, seed]), U_SHAPED.population()
+    frame["risk"] = U_SHAPED.pv_means(frame[["X1", "X2", "X3"]].to_numpy().T)[1]
+    res = ete("Y ~ Z | risk ~ X1 + X2 + X3", frame, score="given", seed=seed)
+    return smoother_records(res.smooth(), s[1, :16384], (mu[1] - mu[0])[:16384])
+
+
+def smoothed_noise(covariates, score, seed):
+    """M = Y and nothing predicts it, so the learned score is noise and the effect is constant."""
+    rng = np.random.default_rng([8, seed])
+    x, z = rng.standard_normal((1000, covariates)), rng.integers(2, size=1000)
+    data = {"y": 0.3 * z + rng.standard_normal(1000), "z": z, "x": x}
+    res = ete("y ~ z | y ~ x", data, score=score, estimator="aipw", seed=seed)
+    return smoother_records(res.smooth(), res.scores.to_numpy(), np.full(1000, 0.3))
+
+
+def smoother_records(found, t, effect):
+    """The target is the local linear fit, at the same bandwidths, to the population's effects."""
     drawn = found.curve(band="uniform")
     gaps = t - drawn["score"].to_numpy()[:, None]
-    w = np.exp(-0.5 * (gaps / found.bandwidth) ** 2)
+    w = np.exp(-0.5 * (gaps / found.local_bandwidth().to_numpy()[:, None]) ** 2)
     s0, s1, s2 = w.sum(axis=1), (w * gaps).sum(axis=1), (w * gaps**2).sum(axis=1)
     truth = (s2 * (w @ effect) - s1 * ((w * gaps) @ effect)) / (s0 * s2 - s1**2)
     points = {"low": 5, "middle": 25, "high": 44}
@@ -179,6 +199,9 @@ CELLS = {
     "smoother, 23 covariates": partial(smoothed, Design(outcome="u-shaped", noise=20), 2000),
     "smoother, clusters, weights": partial(smoothed, HARD, 2000),
     "smoother, Job Corps covariates": partial(smoothed, JobCorps(), 9240, score="s1-s0"),
+    "smoother, given score": smoothed_given,
+    "aipw smoother, no signal, s0": partial(smoothed_noise, 15, "s0"),
+    "aipw smoother, no signal, s1-s0": partial(smoothed_noise, 3, "s1-s0"),
     "two scores": partial(several, False),
     "two post-treatment variables": partial(several, True),
     "sensitivity": confounded,

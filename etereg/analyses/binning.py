@@ -20,6 +20,7 @@ NODES_PER_BANDWIDTH = 20
 _OFFSETS = np.arange(-2, 4)
 _LAGRANGE = np.linalg.inv(np.vander(_OFFSETS, increasing=True))  # from powers to node weights
 _CHUNK = 8192
+_MOST_UNITS = 20_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Binned:
     mass_total: Array
     response_totals: Array  # (2, nodes)
     plug_in_total: Array  # of the learned score as it is
+    unit_mass: Any  # squared and summed, ``unit_mass @ f(nodes)`` is roughly the variance of a mean
 
     def response(self, signs: tuple[int, int]) -> Any:
         """One arm's matrix, or treated minus control."""
@@ -48,7 +50,7 @@ class Binned:
         return treated - control
 
 
-def gather(expansions: Sequence[Expansion], spacing: float) -> Binned:
+def gather(expansions: Sequence[Expansion], spacing: float, clusters: Array | None) -> Binned:
     """``expansions`` has one per repeat, and ``spacing`` is on the standardised score."""
     from scipy.sparse import csr_array
 
@@ -77,7 +79,21 @@ def gather(expansions: Sequence[Expansion], spacing: float) -> Binned:
         mass_total=weights @ mass / n,
         response_totals=np.array([weights @ control, weights @ treated]) / n,
         plug_in_total=plug_in,
+        unit_mass=_by_unit(mass, weights, clusters),
     )
+
+
+def _by_unit(mass: Any, weights: Array, clusters: Array | None) -> Any:
+    """The weighted mass of each row or cluster; of every k-th, scaled up, if there are many."""
+    from scipy.sparse import csr_array
+
+    n = len(weights)
+    units = np.arange(n) if clusters is None else clusters
+    stride = units.max() // _MOST_UNITS + 1
+    rows = np.flatnonzero(units % stride == 0)
+    scaled = weights[rows] * np.sqrt(stride) / n
+    shape = (units.max() // stride + 1, n)
+    return csr_array((scaled, (units[rows] // stride, rows)), shape=shape) @ mass
 
 
 def _node_weights(

@@ -16,9 +16,10 @@ from etereg.estimation.moment import solve
 LINE = polynomial(1, 1)
 
 # Allowing for the score's error takes something off the local Gram matrix. Near a pole, little or
-# nothing of it is left in one direction, and the weights on the rows blow up.
-_LEAST_LEFT = 0.1
-_MOST_INFLATION = 2.5
+# nothing of it is left in one direction.
+_LEAST_LEFT = 0.2
+# The weights on the rows average one. That divisor must be two standard errors from zero.
+_MOST_ERROR = 0.5
 _LEAST_SPREAD = 0.01  # of the scores under the kernel, in widths
 
 
@@ -60,11 +61,8 @@ def is_stable(binned: Binned, centres: Array, widths: Array) -> Array:
     least = (_LEAST_SPREAD * np.minimum(widths, 1) * plain[:, 0, 0]) ** 2
     left = gram - _LEAST_LEFT * plain
     stable = (np.linalg.det(plain) > least) & (left[:, 0, 0] > 0) & (np.linalg.det(left) > 0)
-    windows = windows.take(stable)
-    corrected, uncorrected = (
-        windows.weights(matrix[stable]) ** 2 @ binned.plug_in_total for matrix in (gram, plain)
-    )
-    stable[stable] = corrected <= _MOST_INFLATION**2 * uncorrected
+    weights = windows.take(stable).weights(gram[stable])
+    stable[stable] = np.linalg.norm(binned.unit_mass @ (weights - 1).T, axis=0) <= _MOST_ERROR
     return stable
 
 

@@ -20,10 +20,11 @@ from scipy.optimize import brentq
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
 from etereg.analyses.groups import Groups, feedback_multiple, indicator
-from etereg.analyses.projection import Projection
+from etereg.analyses.projection import Projection, arm_influence
 from etereg.estimation.curves import CONSTANT, Curve
 from etereg.estimation.expansion import Expansion, pool
 from etereg.estimation.inference import Estimate, critical_value
+from etereg.estimation.leverage import within_groups
 from etereg.estimation.moment import Kernel, Root, solve
 from etereg.exceptions import EteError
 from etereg.nuisance.nuisances import Nuisances
@@ -51,6 +52,7 @@ class Contrast:
     value: float | None = None  # needed only if the function is not linear
     fit: Fit | None = None  # needed only if the contrast has nuisances of its own
     feedback: float = 1.0  # see `Estimator.estimate`
+    inflation: Array | float = 1.0  # of each row's influence, for its cluster's leverage
 
     @property
     def is_flat(self) -> bool:
@@ -124,11 +126,15 @@ def projection_contrasts(projection: Projection, at: Array | None) -> list[Contr
 
 def group_contrasts(groups: Groups) -> list[Contrast]:
     fit, partition = groups.fit, groups.partition
-    feedback = feedback_multiple(fit, partition)
+    shared = Contrast(
+        "",
+        _DIFFERENCE,
+        fit=fit,
+        feedback=feedback_multiple(fit, partition),
+        inflation=within_groups(partition.member, fit.observed),
+    )
     return [
-        Contrast(
-            name, _DIFFERENCE, kernel=indicator(partition.member, k), fit=fit, feedback=feedback
-        )
+        replace(shared, name=name, kernel=indicator(partition.member, k))
         for k, name in enumerate(partition.names)
     ]
 
@@ -156,7 +162,10 @@ def expose(fit: Fit, contrast: Contrast) -> Exposure:
     pooled = pool(expansions)
     roots = [solve(pooled, contrast.curves[arm], arm, contrast.kernel) for arm in (0, 1)]
     value = sum(g @ root.beta for g, root in zip(contrast.gradients, roots, strict=True))
-    influence = sum(g @ root.influence for g, root in zip(contrast.gradients, roots, strict=True))
+    influence = contrast.inflation * sum(
+        contrast.gradients[arm] @ arm_influence(fit, contrast.curves[arm], roots[arm])
+        for arm in (0, 1)
+    )
 
     found = [
         [_multiplier(contrast, roots[arm], arm, *pair) for arm in (0, 1)]

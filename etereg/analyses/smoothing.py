@@ -18,7 +18,7 @@ from etereg.estimation.estimator import Estimator, stack
 from etereg.estimation.expansion import Expansion
 from etereg.estimation.inference import Estimate
 from etereg.estimation.moment import solve
-from etereg.exceptions import EteError, EteWarning, WeakScoreWarning, check_between
+from etereg.exceptions import DataWarning, EteError, EteWarning, WeakScoreWarning, check_between
 
 GRID_POINTS = 50
 
@@ -53,7 +53,7 @@ class Smoother:
     @property
     def holds_score(self) -> bool:
         """Whether the curve is over the score as it is, and not over an unseen true one."""
-        return self.estimator.method == "aipw" or self.estimator.is_given
+        return self.estimator.holds_score
 
     @cached_property
     def grid(self) -> Array:
@@ -75,7 +75,7 @@ class Smoother:
     def bandwidths(self, scores: Array) -> Array:
         """The bandwidth used at each score, in the score's units."""
         centres = self._standardise(scores)
-        batches = self._batches(len(centres), len(self._binned.nodes))
+        batches = self._batches(len(centres), max(self._binned.unit_mass.shape))
         tapered = self._widths.tapered(centres)
         widths = np.concatenate([widen(self._binned, centres[b], tapered[b]) for b in batches])
         return np.where(
@@ -109,7 +109,8 @@ class Smoother:
     @cached_property
     def _binned(self) -> Binned:
         expansions = self.estimator.expansions(self.estimator.method)
-        return gather(expansions, min(self._base, 1.0) / NODES_PER_BANDWIDTH)
+        spacing = min(self._base, 1.0) / NODES_PER_BANDWIDTH
+        return gather(expansions, spacing, self.fit.sample.clusters)
 
     @property
     def _columns(self) -> int:
@@ -240,10 +241,17 @@ def smooth(fit: Fit, bandwidth: float | None) -> Smoother:
 
 
 def _bandwidth_warnings(smoother: Smoother) -> list[EteWarning]:
-    if smoother.is_straight and not smoother.holds_score:
+    if smoother.is_straight and smoother.holds_score:
+        return [
+            DataWarning(
+                "No bandwidth serves: the ends of the score's range hold too few rows or clusters, "
+                "so the curve is only the straight line. Use groups() to look for a bend."
+            )
+        ]
+    if smoother.is_straight:
         return [
             WeakScoreWarning(
-                "No bandwidth serves: the score is so noisy that the local equation stays nearly "
+                "No bandwidth serves: the score is too noisy, and the local equation stays nearly "
                 "singular however wide the kernel is, so the curve is only the straight line. For "
                 "a curve that can bend, smooth over the learned score: fit with estimator='aipw', "
                 "and call smooth() on that."

@@ -157,7 +157,7 @@ class SmoothResults(CurveResults):
         if smoother.is_widened and not smoother.is_straight:
             widths = smoother.grid_bandwidths
             where = _stretches(smoother.grid, widths > self.bandwidth)
-            reason = "where the local equation needs more rows; see local_bandwidth()"
+            reason = "where a narrower kernel is unstable; see local_bandwidth()"
             facts.append(("Widened", f"up to {widths.max():.3g} for {where}, {reason}"))
         return facts
 
