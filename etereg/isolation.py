@@ -1,32 +1,30 @@
 """Run other people's code without changing the process's warning filters or thread pools.
 
 Both are global, and their usual context managers each restore what they found. When threads
-overlap, one finds another's temporary state and restores that for good. Here the first thread to
-enter saves the state, and the last to leave restores it.
+overlap, one finds another's temporary state and restores that for good.
 """
 
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 
-class _Shared:
-    """A context that stays open for as long as any thread is inside."""
+class _SavedWarningState:
+    """The first thread to enter saves the state, and the last to leave restores it."""
 
-    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._context, self._stack = context, ExitStack()
-        self._lock, self._users = threading.Lock(), 0
+    def __init__(self) -> None:
+        self._lock, self._users, self._stack = threading.Lock(), 0, ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._stack.enter_context(self._context())
+                self._stack.enter_context(warnings.catch_warnings())
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
@@ -59,7 +57,7 @@ def _collect_or_show(show: Callable[..., None], message: Warning, *place: Any) -
         _this_thread.caught.append(message)
 
 
-_saved_warning_state = _Shared(warnings.catch_warnings)
+_saved_warning_state = _SavedWarningState()
 # From Python 3.14, the filters can be local to a thread, which must then restore its own.
 _LOCAL_FILTERS = getattr(sys.flags, "context_aware_warnings", False)
 
@@ -79,21 +77,18 @@ def collected_warnings() -> Iterator[list[Warning]]:
             _this_thread.caught = outer
 
 
-@lru_cache(maxsize=1)
-def _controller(modules_loaded: int) -> ThreadpoolController:
-    """Scanning for thread pools is slow, so it is repeated only after an import."""
-    return ThreadpoolController()
-
-
-_one_blas_thread = _Shared(lambda: _controller(len(sys.modules)).limit(limits=1, user_api="blas"))
-
-
-@contextmanager
-def single_threaded() -> Iterator[None]:
+def single_threaded() -> AbstractContextManager[Any]:
     """A context in which BLAS and OpenMP use one thread.
 
     Workers then never oversubscribe the cores, and sums run in one order for any ``n_jobs``.
     """
-    # The limit of BLAS is usually the process's, and that of OpenMP each thread's own.
-    with _one_blas_thread, _controller(len(sys.modules)).limit(limits=1):
-        yield
+    controller = _controller(len(sys.modules))
+    # A pool that is at one thread is left alone: that may be another thread's temporary limit.
+    busy = [pool["filepath"] for pool in controller.info() if pool["num_threads"] != 1]
+    return controller.select(filepath=busy).limit(limits=1) if busy else nullcontext()
+
+
+@lru_cache(maxsize=1)
+def _controller(modules_loaded: int) -> ThreadpoolController:
+    """Scanning for thread pools is slow, so it is repeated only after an import."""
+    return ThreadpoolController()

@@ -53,11 +53,10 @@ class Runner:
             return []
         self.expect(len(tasks))
         results = []
+        stream = _results(self._n_jobs, function, shared, tasks)
+        # Worker threads share this process's BLAS, whose limit must outlast each of their tasks.
         # Closing the generator stops the workers, also when Ctrl-C lands in this loop.
-        with (
-            _standard_streams(),
-            closing(_results(self._n_jobs, function, shared, tasks)) as stream,
-        ):
+        with _standard_streams(), single_threaded(), closing(stream):
             for result in stream:
                 results.append(result)
                 self.advance()

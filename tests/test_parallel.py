@@ -1,3 +1,4 @@
+import io
 import os
 import signal
 import subprocess
@@ -8,6 +9,8 @@ import joblib
 import psutil
 import pytest
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from etereg import ete, parallel
@@ -29,6 +32,35 @@ def test_the_result_is_the_same_for_any_n_jobs(df, options):
     assert one.cov_params().equals(two.cov_params())
 
 
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+def test_every_back_end_gives_the_same_result(df, backend):
+    local = make_pipeline(FunctionTransformer(lambda x: x**3), LinearRegression())
+    for options in (CALLS[0], {"learner": {"pv": [local, "lasso"]}, "folds": 5}):
+        expected = ete(FORMULA, df, **options)
+        with joblib.parallel_config(backend=backend):
+            found = ete(FORMULA, df, n_jobs=2, **options)
+        assert found.params.equals(expected.params)
+        assert found.predict(df[:5]).equals(expected.predict(df[:5]))
+
+
+@pytest.mark.parametrize("is_closed", [False, True])
+def test_the_bar_needs_no_console(df, res, monkeypatch, is_closed):
+    closed = io.StringIO()
+    closed.close()
+    monkeypatch.setattr(sys, "stderr", closed if is_closed else None)
+    assert ete(FORMULA, df, progress=True).params.equals(res.params)
+
+
+def test_workers_start_without_a_console():
+    code = """
+import operator, sys
+from etereg.parallel import Runner
+sys.stdout = sys.stderr = None
+assert Runner(2, True).map(operator.add, 1, [1, 2]) == [2, 3]
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_the_seed_decides_the_split(df, res):
     assert ete(FORMULA, df).params.equals(res.params)
     assert not ete(FORMULA, df, seed=1).params.equals(res.params)
@@ -37,7 +69,8 @@ def test_the_seed_decides_the_split(df, res):
     assert ete(FORMULA, df, seed=seed).params.equals(fresh.params)
 
 
-def test_tasks_run_on_one_thread(df):
+@pytest.mark.parametrize("backend", ["sequential", "threading"])
+def test_tasks_run_on_one_thread(df, backend):
     seen = set()
 
     class Probe(LinearRegression):
@@ -45,8 +78,8 @@ def test_tasks_run_on_one_thread(df):
             seen.update(pool["num_threads"] for pool in threadpool_info())
             return super().fit(x, y)
 
-    with threadpool_limits(2):
-        ete(FORMULA, df, learner={"propensity": Probe()}, folds=2)
+    with threadpool_limits(2), joblib.parallel_config(backend=backend):
+        ete(FORMULA, df, learner={"propensity": Probe()}, folds=2, n_jobs=2)
     assert seen == {1}
 
 

@@ -2,12 +2,12 @@
 
 import hashlib
 import os
-import warnings
 from pathlib import Path
 
 import pandas as pd
 
 from etereg.exceptions import EteError
+from etereg.isolation import collected_warnings
 
 URL = (
     "https://raw.githubusercontent.com/cran/causalweight/"
@@ -16,6 +16,7 @@ URL = (
 SHA256 = "648193776d404c5f1a487722868bdcc4b58ae21e453ad4a066c409cfb8115e16"
 
 _FILE = "JC.RData"
+_RETRIES = 3
 
 JOB_CORPS_COVARIATES = (
     *("female", "age", "white", "black", "hispanic", "educ", "educmis", "geddegree", "hsdegree"),
@@ -37,7 +38,19 @@ def load_job_corps(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     ----------
     path : path, optional
         A local ``JC.RData``, its folder, or a CSV copy. Without it, the file is downloaded once
-        into the user's cache, or into the folder that the variable ``ETEREG_DATA`` names.
+        into the user's cache, or into the folder that the variable ``ETEREG_DATA`` names. A failed
+        download is tried three more times.
+
+    Returns
+    -------
+    DataFrame
+        One row for each participant, and 46 columns.
+
+    Examples
+    --------
+    >>> from etereg import datasets
+    >>> datasets.load_job_corps().shape  # doctest: +SKIP
+    (9240, 46)
     """
     file = _download() if path is None else Path(path).expanduser()
     file = file / _FILE if file.is_dir() else file
@@ -52,8 +65,10 @@ def _download() -> Path:
     import pooch
 
     folder = os.environ.get("ETEREG_DATA") or pooch.os_cache("etereg")
+    registry, urls = {_FILE: f"sha256:{SHA256}"}, {_FILE: URL}
     try:
-        return Path(pooch.retrieve(URL, f"sha256:{SHA256}", _FILE, folder))
+        store = pooch.create(folder, "", registry=registry, urls=urls, retry_if_failed=_RETRIES)
+        return Path(store.fetch(_FILE))
     except OSError as error:  # the errors of requests derive from it
         raise EteError(
             f"Could not download the Job Corps data into {folder} ({type(error).__name__}). "
@@ -73,8 +88,7 @@ def _read_rdata(file: Path) -> pd.DataFrame:
         raise EteError(
             f"{str(file)!r} does not have the SHA-256 hash of the pinned {_FILE}. Fetch {URL}."
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the file declares no encoding; its text is ASCII
+    with collected_warnings():  # the file declares no encoding; its text is ASCII
         frame = rdata.read_rda(file)["JC"]
     frame.columns = [str(name) for name in frame.columns]
     return frame.reset_index(drop=True)

@@ -36,6 +36,7 @@ def simulate(
     scenario : {"A", "B"}
         In scenario B the columns hold ``exp(X1 / 2)``, ``exp(X2 / 2)`` and ``sin(X3)``.
     seed : int or None
+        The same seed gives the same people. None gives new ones each time.
     potential_outcomes : bool
         Add ``Y1``, ``Y0``, ``M1`` and ``M0``, and the true ``pi``, ``s1``, ``s0``, ``mu1`` and
         ``mu0``. The other columns stay the same.
@@ -44,6 +45,12 @@ def simulate(
     -------
     DataFrame
         ``attrs["true_params"]`` holds the values of `true_params`.
+
+    Examples
+    --------
+    >>> from etereg import datasets
+    >>> list(datasets.simulate(100))
+    ['Y', 'Z', 'M', 'X1', 'X2', 'X3']
     """
     check_count("n", n, 1)
     check_choice("scenario", scenario, ("A", "B"))
@@ -68,7 +75,24 @@ def simulate(
 
 
 def true_params(design: Design = "calibrated") -> pd.Series:
-    """The true ``params`` for the score ``s1`` and the linear model, by quadrature."""
+    """The true ``params`` for the score ``s1`` and the linear model, by quadrature.
+
+    Parameters
+    ----------
+    design : {"calibrated", "printed"}
+        As in `simulate`. Both scenarios have the same values.
+
+    Returns
+    -------
+    Series
+        The intercept and the slope of the effect, and of each arm's mean.
+
+    Examples
+    --------
+    >>> from etereg import datasets
+    >>> print(round(datasets.true_params()["effect:score"], 2))
+    9.66
+    """
     check_choice("design", design, _PV_SLOPES)
     control, treated = _true_coefficients(design)
     names = [f"{b}:{t}" for b in ("effect", "treated", "control") for t in ("Intercept", "score")]

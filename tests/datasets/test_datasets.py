@@ -1,5 +1,6 @@
 import hashlib
 import threading
+import time
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
@@ -46,15 +47,29 @@ def test_scenario_b_only_transforms_the_covariates():
 def served(tmp_path, monkeypatch):
     """A loopback server with a small stand-in for the pinned file."""
     requests = []
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)
 
     class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            fault = self.server.faults.pop(0) if self.server.faults else None
+            if fault is None:
+                super().do_GET()
+            elif fault == "busy":
+                self.send_error(503)
+            elif fault == "cut off":
+                self.send_response(200)
+                self.send_header("Content-Length", "1000")
+                self.end_headers()
+                self.wfile.write(b"a few bytes")
+
         def log_message(self, *args):
             requests.append(self.path)
 
     file = tmp_path / "JC.RData"
     rdata.write_rda(file, {"JC": pd.DataFrame({"assignment": [0.0, 1.0], "earny4": [1.5, 2.5]})})
     with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        server.faults = []
+        threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         monkeypatch.setattr(_job_corps, "URL", f"http://127.0.0.1:{server.server_port}/JC.RData")
         monkeypatch.setattr(_job_corps, "SHA256", hashlib.sha256(file.read_bytes()).hexdigest())
         monkeypatch.setenv("ETEREG_DATA", str(tmp_path / "cache"))
@@ -68,6 +83,17 @@ def test_the_file_is_downloaded_once(served):
     assert first.to_dict("list") == {"assignment": [0, 1], "earny4": [1.5, 2.5]}
     assert first.equals(second)
     assert served[2] == ["/JC.RData"]
+
+
+def test_a_failed_download_is_tried_again_but_not_for_ever(served):
+    server = served[0]
+    server.faults = ["busy"] * 5
+    with pytest.raises(EteError, match="Could not download"):
+        datasets.load_job_corps()
+    assert len(server.faults) == 1
+    server.faults = ["busy", "no answer", "cut off"]
+    assert len(datasets.load_job_corps()) == 2
+    assert not server.faults
 
 
 def test_an_altered_file_is_refused_and_not_cached(served, tmp_path):

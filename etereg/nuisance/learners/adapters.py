@@ -11,7 +11,6 @@ import numpy as np
 from joblib import parallel_config
 from sklearn import config_context, get_config
 from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier, is_regressor
-from sklearn.compose import ColumnTransformer
 
 from etereg._typing import Array
 from etereg.design.covariates import Covariates
@@ -62,10 +61,9 @@ class Scikit(Learner):
         nested.limit_threads(self._estimator)
         self.name = type(nested.last_step(estimator)[1]).__name__
         self._config = get_config()  # it belongs to this thread, so workers would not see it
-        transformers = _column_transformers(self._estimator)
         with collected_warnings():  # of selectors that are tried on frames they will never see
-            self._features = candidate_features(columns, covariates, transformers)
-            self._warning = overlooked_columns(self._features[0], transformers)
+            self._features = candidate_features(columns, covariates, self._estimator)
+            self._warning = overlooked_columns(self._features[0], self._estimator)
 
     def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
         return self._label_problem(y, binary) if _predicts_labels(self._estimator) else None
@@ -83,19 +81,16 @@ class Scikit(Learner):
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
     ) -> Model:
+        if self._warning:
+            warnings.warn(self._warning, stacklevel=1)
         seed, errors = draw_seed(rng), []
         for features in self._features:
             try:
-                with collected_warnings() as caught:
-                    estimator = self._fit_copy(rows, features, seed)
+                return self._model(self._fit_copy(rows, features, seed), features, rows)
             except (MemoryError, Unsuitable):
                 raise
             except Exception as error:  # it may need another form of the covariates
                 errors.append(error)
-                continue
-            for warning in filter(None, [self._warning, *caught]):
-                warnings.warn(warning, stacklevel=1)
-            return self._model(estimator, features, rows)
         last = errors[-1]
         if str(last) == str(errors[0]) or self._features[0].names is not None:
             raise errors[0]
@@ -108,7 +103,7 @@ class Scikit(Learner):
             estimator = nested.unfitted_copy(self._estimator)
             nested.seed_parts(estimator, np.random.default_rng(seed))
             nested.split_by_units(estimator, rows.x, y, rows.units)
-            features.adapt(_column_transformers(estimator))
+            features.adapt(estimator)
             if arguments and not routing:
                 nested.open_pipelines_to_weights(estimator)
             config = self._config | {"enable_metadata_routing": routing}
@@ -174,10 +169,6 @@ def _predicts_labels(estimator: Any) -> bool:
 def _classes(estimator: Any) -> Any:
     classes = getattr(estimator, "classes_", None)
     return () if classes is None else classes
-
-
-def _column_transformers(estimator: Any) -> list[Any]:
-    return [part for part in nested.parts(estimator) if isinstance(part, ColumnTransformer)]
 
 
 def _may_swallow_weights(estimator: Any) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.design.covariates import Covariates
 from etereg.exceptions import listing
+from etereg.nuisance.learners.nested import column_transformers, listed_names
 
 _REFUSED_BY_BOOSTERS = re.compile(r'[\[\]{}<>,:"]')
 _FACTOR_DTYPES = ("category", object, "string")
@@ -55,31 +56,35 @@ class Features:
         """One row of the frame."""
         return self(np.zeros((1, len(self.names or ()))))
 
-    def adapt(self, transformers: list[Any]) -> None:
-        """Make column transformers select the renamed columns."""
-        for transformer in transformers if self.renamed else ():
+    def adapt(self, estimator: Any) -> None:
+        """Make the estimator's column transformers select the renamed columns."""
+        if self.renamed is None:
+            return
+        for transformer in column_transformers(estimator):
             transformer.transformers = [
-                (name, step, _renamed(selection, self.renamed or {}))
+                (name, step, _renamed(selection, self.renamed))
                 for name, step, selection in transformer.transformers
             ]
 
 
 def candidate_features(
-    names: list[str], covariates: Covariates | None, transformers: list[Any]
+    names: list[str], covariates: Covariates | None, estimator: Any
 ) -> list[Features]:
-    """The forms to try in turn, for an estimator that holds these column transformers."""
+    """The forms to try in turn, until the estimator accepts one."""
     dummies = Features(names)
     every_factor = replace(dummies, factors=() if covariates is None else _factors(covariates))
+    transformers, listed = column_transformers(estimator), listed_names(estimator)
+    named = replace(dummies, factors=tuple(f for f in every_factor.factors if f.name in listed))
     if transformers:
-        plain, frames = [], [_as_selected(every_factor, transformers), dummies, every_factor]
+        arrays, frames = [], [_as_selected(every_factor, transformers), dummies, every_factor]
     else:
-        plain, frames = [Features()], [dummies, every_factor]
-    distinct = {(len(frame.factors), frame.factor_dtype): frame for frame in frames}
-    return plain + [form for frame in distinct.values() for form in _with_safe_names(frame)]
+        arrays, frames = [Features()], [named, dummies, every_factor]
+    return arrays + [form for frame in _distinct(frames) for form in _with_safe_names(frame)]
 
 
-def overlooked_columns(features: Features, transformers: list[Any]) -> str | None:
+def overlooked_columns(features: Features, estimator: Any) -> str | None:
     """Say so if covariates go unused and a selector finds nothing, as one for integers does."""
+    transformers = column_transformers(estimator)
     if len(transformers) != 1 or transformers[0].remainder != "drop":
         return None
     frame, selections = features.example(), _selections(transformers)
@@ -122,6 +127,11 @@ def _as_selected(every_factor: Features, transformers: list[Any]) -> Features:
         factors = tuple(factor for factor in every_factor.factors if factor.name in wanted)
         options.append(replace(dummies, factors=factors, factor_dtype=dtype))
     return max(options, key=lambda option: len(option.factors))
+
+
+def _distinct(frames: list[Features]) -> list[Features]:
+    by_factors = {(tuple(f.name for f in one.factors), one.factor_dtype): one for one in frames}
+    return list(by_factors.values())
 
 
 def _selections(transformers: list[Any]) -> list[Any]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
@@ -60,6 +61,17 @@ def parts(value: Any, seen: set[int] | None = None) -> Iterator[Any]:
         return
     for item in inner:
         yield from parts(item, seen)
+
+
+def column_transformers(estimator: Any) -> list[Any]:
+    return [part for part in parts(estimator) if isinstance(part, ColumnTransformer)]
+
+
+def listed_names(estimator: Any) -> set[str]:
+    """Text in the settings that may name columns, as in ``categorical_features=["site"]``."""
+    settings = [value for part in parts(estimator) for value in _settings(part).values()]
+    lists = [value for value in settings if isinstance(value, list | tuple | Mapping)]
+    return {item for found in lists for item in found if isinstance(item, str)}
 
 
 def last_step(estimator: Any) -> tuple[str, Any]:
