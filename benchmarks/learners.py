@@ -1,4 +1,7 @@
-"""Coverage and error of the effect slope with each built-in learner, at n = 1,000."""
+"""Coverage and error of the effect slope with each built-in learner, at n = 1,000.
+
+The last cells fit GLMs on paired halves, taken from the circle of folds or drawn for each fold.
+"""
 
 from functools import partial
 
@@ -6,33 +9,54 @@ from benchmarks.designs import Design
 from benchmarks.study import coverage, interval, markdown, rmse, study
 from benchmarks.truth import true_slope
 from etereg import ete
+from etereg.nuisance.learners.linear import GLM
 
+NONLINEAR = Design("nonlinear", "nonlinear")
 DESIGNS = {
     "calibrated": Design(),
     "scenario B": Design(transformed=True),
     "20 noise covariates": Design(noise=20),
-    "strongly nonlinear": Design("nonlinear", "nonlinear"),
+    "strongly nonlinear": NONLINEAR,
 }
-LEARNERS = ("glm", "xgboost", "ensemble", "lasso", "forest")
+RUNS = {"glm": 300, "xgboost": 150, "ensemble": 100, "lasso": 150, "forest": 50}
+# The linear learners find no score there, which few runs suffice to show.
+NONLINEAR_RUNS = RUNS | {"glm": 100, "xgboost": 100, "lasso": 50}
+HALVED_DESIGNS = {
+    "20 noise covariates": Design(noise=20),
+    "100 clusters": Design(clustered=True),
+    "rare PV": Design("rare"),
+}
 
 
-def run(design: Design, learner: str, seed: int) -> list[dict]:
-    res = ete(
-        design.formula, design.draw(1000, [1, seed]), learner=learner, seed=seed, progress=False
-    )
+class HalvedGLM(GLM):
+    """The GLM, with its noise measured as a flexible learner's is."""
+
+    parametric = False
+
+
+def run(design: Design, learner, seed: int, fresh_halves: bool = False) -> list[dict]:
+    frame = design.draw(1000, [1, seed])
+    folds = frame["id"] % 10 if fresh_halves else 10  # given labels never go on the circle
+    options = {"learner": learner, "folds": folds, "seed": seed, **design.options}
+    res = ete(design.formula, frame, progress=False, **options)
     return [interval("slope", res.tidy().iloc[1], true_slope(design))]
 
 
+def cells() -> dict:
+    found = {}
+    for label, design in DESIGNS.items():
+        for learner, runs in (NONLINEAR_RUNS if design is NONLINEAR else RUNS).items():
+            found[f"{label} / {learner}"] = partial(run, design, learner), runs
+    found["300 noise covariates / lasso"] = partial(run, Design(noise=300), "lasso"), 50
+    halved = dict.fromkeys(["pv", "outcome"], HalvedGLM())
+    for label, design in HALVED_DESIGNS.items():
+        for halves, is_fresh in (("circle", False), ("fresh halves", True)):
+            one_run = partial(run, design, halved, fresh_halves=is_fresh)
+            found[f"{label} / GLMs on {halves}"] = one_run, 300
+    return found
+
+
 def main(argv=None) -> None:
-    cells = {
-        f"{label} / {learner}": (
-            partial(run, design, learner),
-            100 if learner == "forest" or label == "strongly nonlinear" else 300,
-        )
-        for label, design in DESIGNS.items()
-        for learner in LEARNERS
-    }
-    cells["300 noise covariates / lasso"] = (partial(run, Design(noise=300), "lasso"), 100)
     rows = [
         {
             "Design": cell.split(" / ")[0],
@@ -42,8 +66,9 @@ def main(argv=None) -> None:
             "RMSE": f"{rmse(found):.2f}",
             "Coverage": f"{coverage(found):.3f}",
             "Weak-score warnings": f"{found['warned'].mean():.0%}",
+            "Refused": int(found["estimate"].isna().sum()),
         }
-        for cell, found in study("learners", cells, argv).groupby("cell", sort=False)
+        for cell, found in study("learners", cells(), argv).groupby("cell", sort=False)
     ]
     print(markdown(rows))
 

@@ -14,7 +14,7 @@ from etereg.nuisance.learners.base import TrainingRows
 from etereg.nuisance.learners.boosting import Boosting
 from etereg.nuisance.learners.ensemble import Ensemble
 from etereg.nuisance.learners.forest import Forest
-from etereg.nuisance.learners.linear import GLM
+from etereg.nuisance.learners.linear import GLM, FencedGLM
 
 DESIGNS = {
     "linear": Design(),
@@ -32,10 +32,10 @@ CANDIDATES = {
     "xgboost, depth 4": Boosting(depth=4),
     "xgboost, rate 0.08": Boosting(rate=0.08),
     "xgboost, leaf 15": Boosting(leaf=15),
-    "ensemble (as shipped)": Ensemble([GLM(), Forest()]),
-    "ensemble, 1/3 of features": Ensemble([GLM(), Forest(feature_share=1 / 3)]),
-    "ensemble, noise not discounted": Ensemble([GLM(), Forest()], discount=0),
-    "ensemble, leaf 10": Ensemble([GLM(), Forest(leaf=10)]),
+    "ensemble (as shipped)": Ensemble([FencedGLM(), Forest()]),
+    "ensemble, 1/3 of features": Ensemble([FencedGLM(), Forest(feature_share=1 / 3)]),
+    "ensemble, noise not discounted": Ensemble([FencedGLM(), Forest()], discount=0),
+    "ensemble, leaf 10": Ensemble([FencedGLM(), Forest(leaf=10)]),
 }
 HALF, TEST = 225, 2000
 

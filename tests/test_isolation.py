@@ -59,7 +59,8 @@ def test_threads_leave_the_thread_limit_as_it_was():
     # In a process of its own, since the thread that runs the tests holds a limit.
     code = """
 import numpy, threadpoolctl
-from tests.test_isolation import overlap, single_threaded
+from etereg.isolation import single_threaded
+from tests.test_isolation import overlap
 before = threadpoolctl.threadpool_info()
 overlap(single_threaded, lambda k: None)
 assert threadpoolctl.threadpool_info() == before
