@@ -16,7 +16,7 @@ from etereg.analyses.fit import Fit
 from etereg.analyses.projection import FLAT, SIGNS, Projection
 from etereg.estimation.curves import Basis, IndexCurve, polynomial
 from etereg.estimation.estimator import Estimator, Statistic, stack
-from etereg.estimation.expansion import Expansion
+from etereg.estimation.expansion import Expansion, pool
 from etereg.estimation.inference import Estimate, WaldTest, critical_value
 from etereg.estimation.models import NAMED
 from etereg.estimation.moment import moment_rows
@@ -147,7 +147,9 @@ def robust_test(projection: Projection) -> WaldTest:
         return _covariance(expansion, shapes, treated - control, products)
 
     noise = _shared_noise(checker, basis, np.diff(checker.residuals(), axis=0))
-    return score_test(_estimate(checker, statistic), noise.ravel(), FLAT)
+    bends = bool(basis.hinges or basis.splines) or max(map(sum, basis.powers)) > 2
+    moments = _estimate(checker, statistic, bends)
+    return score_test(moments, noise.ravel(), FLAT)
 
 
 def has_line(projection: Projection) -> bool:
@@ -199,18 +201,21 @@ def _covariance(
     return values, rows - values[:, None]
 
 
-def _estimate(checker: Estimator, statistic: Statistic) -> Estimate:
-    """A statistic of the corrected equation, or of the plain one if no noise was measured.
-
-    The plain equation is right for a learner whose error is all bias. If it is all noise, the
-    mean of that and the plug-in is right, so the gap between the two counts as a further error.
-    """
+def _estimate(checker: Estimator, statistic: Statistic, bends: bool = False) -> Estimate:
+    """A statistic of the corrected equation, with any bias that may remain counted as error."""
     expansion = checker.expansion
     values, influence = statistic(expansion)
-    if checker.repeats[0].noise is not None:
-        return checker.from_influence(values, influence)
-    plug_in = statistic(replace(expansion, points=expansion.plug_in))[0]
-    return checker.from_influence(values, influence, (plug_in - values) / 2)
+    gaps = []
+    if checker.repeats[0].noise is None:
+        # Uncorrected, it suits a learner whose error is all bias. If the error is all noise, the
+        # mean of it and the plug-in is right.
+        gaps.append((statistic(replace(expansion, points=expansion.plug_in))[0] - values) / 2)
+    if bends:
+        # The expansion is exact for quadratics, and fails for shapes that turn within the reach
+        # of the score's noise. The same shapes in the learned score need no expansion.
+        gaps.append(statistic(pool(checker.expansions("aipw")))[0] - values)
+    estimate = checker.from_influence(values, influence)
+    return Estimate(values, estimate.cov + sum(np.outer(gap, gap) for gap in gaps), estimate.df)
 
 
 def _shared_noise(checker: Estimator, basis: Basis, residuals: Array) -> Array:

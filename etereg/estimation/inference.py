@@ -132,7 +132,9 @@ def tail_probability(statistic: Array, df: int | None) -> Array:
     return 2 * (special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic)))
 
 
-def uniform_critical_value(cov: Array, alpha: float, df: int | None) -> float:
+def uniform_critical_value(
+    cov: Array, alpha: float, df: int | None, simulations: int = _SIMULATIONS
+) -> float:
     """The quantile of the largest absolute t statistic, by a simulation with a fixed seed."""
     pointwise, keep = critical_value(alpha, df), cov.diagonal() > 0
     values, vectors = np.linalg.eigh(_correlation(cov[np.ix_(keep, keep)]))
@@ -142,11 +144,11 @@ def uniform_critical_value(cov: Array, alpha: float, df: int | None) -> float:
     factor = vectors[:, used] * np.sqrt(values[used])
     factor *= np.sign(np.linspace(1, 2, len(factor)) @ factor)  # LAPACK's signs are arbitrary
     rng = np.random.default_rng(0)
-    blocks = rng.standard_normal((used.sum(), 50, _SIMULATIONS // 50), np.float32).swapaxes(0, 1)
+    blocks = rng.standard_normal((used.sum(), 50, simulations // 50), np.float32).swapaxes(0, 1)
     factor = factor[:, ::-1].astype(np.float32)  # the largest direction gets the first draws
     largest = np.concatenate([np.abs(factor @ block).max(axis=0) for block in blocks])
     if df is not None:
-        largest /= np.sqrt(rng.chisquare(df, _SIMULATIONS) / df)
+        largest /= np.sqrt(rng.chisquare(df, simulations) / df)
     return max(pointwise, float(np.quantile(largest, 1 - alpha)))
 
 

@@ -69,10 +69,12 @@ def score_test(moments: Estimate, noise: Array, null: str) -> WaldTest:
     """Test that several such moments are zero; ``noise`` holds ``c`` for each.
 
     The variance is moved to the null along the direction in which the moments stand out most.
+    With several moments that direction is itself noisy, so their variance is never lowered.
     """
     wald_test(moments, null)  # refuses a singular covariance
     share = 1 - 4 * noise @ np.linalg.solve(moments.cov, moments.values)
-    return wald_test(replace(moments, cov=moments.cov * max(share, _LEAST_SHARE)), null)
+    least = _LEAST_SHARE if len(moments.values) == 1 else 1.0
+    return wald_test(replace(moments, cov=moments.cov * max(share, least)), null)
 
 
 def _negative_between(a: Array, b: Array, c: float) -> tuple[Array, Array]:
