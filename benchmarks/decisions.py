@@ -169,14 +169,15 @@ class Encouragement:
     def compliance(self, people: pd.DataFrame) -> np.ndarray:
         return 0.8 * expit(self.level + self.signal * people["index"].to_numpy())
 
-    def fit(self, seed: int):
+    def fit(self, seed: int, **options):
         trial, rng = self.trial, np.random.default_rng([15, seed])
         data = trial.draw(seed)
         reluctance = rng.random(trial.n)
         m = reluctance < 0.15 + data["z"] * self.compliance(data)
         noise = data["y"] - data["control"] - data["z"] * data["effect"]
         y = 0.5 * noise + 3 * (0.5 - reluctance) + m * (1 + self.slope * data["index"])
-        options = {"cluster": "group", "weights": "w"} if trial.cluster_size else {}
+        if trial.cluster_size:
+            options |= {"cluster": "group", "weights": "w"}
         formula = f"y ~ z | m ~ {' + '.join(trial.names)}"
         data = data.assign(y=y, m=m)
         return ete(formula, data, score="compliers", model="constant", seed=seed, **options)

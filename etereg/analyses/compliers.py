@@ -12,6 +12,7 @@ from etereg.analyses.fit import Fit
 from etereg.analyses.groups import check_arms
 from etereg.analyses.partition import Partition, partition
 from etereg.analyses.priority import Priority, held_out
+from etereg.analyses.strength import rounded_down
 from etereg.analyses.takeup import Takeup, find_takeup
 from etereg.estimation.inference import Estimate, WaldTest, critical_value, wald_test
 from etereg.estimation.ratio import Ratios, pieces
@@ -20,7 +21,7 @@ from etereg.exceptions import EteError, EteWarning, MonotonicityWarning, WeakSco
 WEAK_F = 10.0  # the usual first-stage threshold
 
 _MONOTONICITY_LEVEL = 0.01
-_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 361)
+_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 181)
 _SAME_EFFECT = "compliers have the same effect in all groups"
 
 
@@ -121,7 +122,7 @@ class Compliers:
         name, first, strengths = self.takeup.variable.name, self.on_takeup, self.first_stage_f
         places = ["overall", *(f"in {group}" for group in self.names[1:])]
         weak = [
-            f"{places[k]} (F = {np.floor(10 * strengths[k]) / 10:.1f})"
+            f"{places[k]} (F = {rounded_down(strengths[k])})"
             for k in np.flatnonzero(strengths < WEAK_F)
         ]
         if weak:

@@ -80,14 +80,18 @@ def _section_covariance(values: Array, section: Array, observed: Observed) -> Ar
     """The sandwich of ``values`` within each section, and then of each section's indicator.
 
     Each row enters two of these, so the cost does not grow with the number of sections.
+    The little that larger blocks would take off the variance is left in.
     """
     weights, count = observed.weights / len(values), section.max() + 1
+    units, blocks = observed.clusters, observed.blocks
+    if units is None and blocks is not None and len(values) < 4 * (blocks.max() + 1):
+        units = blocks  # matched sets count by their totals
     weighted = values * weights
-    if observed.clusters is None:
+    if units is None:
         products = (weighted**2, weighted * weights, weights**2)
         squares, mixed, plain = (np.diag(np.bincount(section, product)) for product in products)
         return np.block([[squares, mixed], [mixed, plain]])
-    cells = (np.tile(observed.clusters, 2), np.concatenate([section, section + count]))
+    cells = (np.tile(units, 2), np.concatenate([section, section + count]))
     sums = sparse.csr_array((np.concatenate([weighted, weights]), cells))
     clusters = sums.shape[0]
     if len(values) > 32 * clusters:  # large clusters touch most sections

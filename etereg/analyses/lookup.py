@@ -12,27 +12,30 @@ from etereg.exceptions import EteError, show
 
 
 def find_column(sample: Sample, given: Any, option: str) -> Column:
-    """The column for the rows used, without gaps.
+    """The column for the rows used.
 
     A name is looked up among the fit's own variables, and then in the table that it was fitted on.
     """
     if isinstance(given, str):
-        column = _by_name(sample, given, option)
-    else:
-        name = getattr(given, "name", None)
-        series = sample.rows.select(given, option)
-        column = read_column(series, name if isinstance(name, str) and name else option)
-    missing = int(column.missing().sum())
-    if missing:
+        return _by_name(sample, given, option)
+    name = getattr(given, "name", None)
+    series = sample.rows.select(given, option)
+    return read_column(series, name if isinstance(name, str) and name else option)
+
+
+def check_complete(column: Column, option: str) -> None:
+    missing = column.missing()
+    if missing.any():
         raise EteError(
-            f"{option} ({column.name!r}) is missing in {missing:,} of the {sample.nobs:,} rows "
-            f"used. Fill those values and pass the column itself, or fit again without those rows."
+            f"{option} ({column.name!r}) is missing in {missing.sum():,} of the {len(missing):,} "
+            "rows used. Fill those values and pass the column itself, or fit again without those "
+            "rows."
         )
-    return column
 
 
 def numbers_of(column: Column, option: str) -> Array:
-    """A private copy of a numeric column."""
+    """A private copy of a numeric column without gaps."""
+    check_complete(column, option)
     if not column.is_number:
         raise EteError(
             f"{option} must hold numbers, but {column.name!r} has {show(column.values[0])}. "

@@ -53,7 +53,7 @@ class Priority:
                 "its rank would flatter the result. Pass cross-fitted nuisances; or, if the "
                 "predictions come from other data, drop their 'fold' column."
             )
-        if fit.patterns is None and not _ties_within_folds(fit):
+        if not _has_heavy_ties(fit):
             plain = cls.fixed(estimator.t[0], highest_first, weights)
             return replace(plain, noise=estimator.score_noise)
         shared = cls.fixed(_shared_score(fit), highest_first, weights)
@@ -133,10 +133,10 @@ def new_scores(fit: Fit, x: Array) -> Array:
     return fit.estimator.score_values(fit.crossfit.predict(x))[0]
 
 
-def _ties_within_folds(fit: Fit) -> bool:
-    """Whether many people tie in their own fold, and yet not with those of other folds.
+def _has_heavy_ties(fit: Fit) -> bool:
+    """Whether the covariates are discrete, or many people tie within folds but not across them.
 
-    A lasso that keeps only a binary covariate does this, as does a mass of people at zero.
+    A lasso that keeps only a binary covariate does that, as does a mass of people at zero.
     """
     step = fit.sample.nobs // _MOST_ROWS + 1
     rows = pd.DataFrame(
@@ -147,6 +147,8 @@ def _ties_within_folds(fit: Fit) -> bool:
     )
     if rows["score"].is_unique:
         return False
+    if fit.patterns is not None:
+        return True
     if fit.sample.clusters is not None:  # a cluster's rows may tie because they are one person
         rows = rows.assign(cluster=fit.sample.clusters[::step]).drop_duplicates()
 

@@ -61,11 +61,12 @@ class Ranking:
         A row adds its own value, and it also pushes everyone behind it further back.
         """
         means = self.sums(values * weights) / len(values) / self.widths
-        surprise, ends = values - means[self.level], self.edges[1:]
+        ends = self.edges[1:]
         influence = np.empty((2, len(values)))
         for k, at_ends in enumerate((-np.log(ends) - 1, 0.5 - ends)):
-            pushed = means * at_ends + _behind(means * np.diff(at_ends, prepend=0.0))
-            influence[k] = self.area_weights[k][self.level] * surprise + pushed[self.level]
+            own = self.area_weights[k]
+            pushed = means * (at_ends - own) + _behind(means * np.diff(at_ends, prepend=0.0))
+            influence[k] = own.take(self.level) * values + pushed.take(self.level)
         return influence - (influence @ weights / len(values))[:, None]
 
     def level_at(self, shares: Array) -> Array:

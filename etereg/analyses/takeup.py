@@ -8,8 +8,9 @@ import numpy as np
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
 from etereg.analyses.lookup import find_column
+from etereg.analyses.principal import check_monotonicity, monotonicity_warnings
 from etereg.design.coding import Coded, code_response
-from etereg.exceptions import EteError, EteWarning, listing
+from etereg.exceptions import EteError, EteWarning, MonotonicityWarning, listing
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,21 @@ def find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> Takeup:
     signs = np.array([0.0 if one_sided else -1.0, 1.0])
     effects = signs @ fit.estimator.arm_values(position)
     residual = signs @ fit.estimator.residuals(position)
+    if not one_sided and effects @ sample.weights > 0:
+        notes += _defiers(fit, position)
     return Takeup(variable, effects, residual, one_sided, tuple(notes))
+
+
+def _defiers(fit: Fit, position: int) -> list[EteWarning]:
+    found = check_monotonicity(fit, position)
+    if not monotonicity_warnings(found):
+        return []
+    return [
+        MonotonicityWarning(
+            f"The data contradict monotonicity for {found.variable!r}: {found}. The overall ratio "
+            "is then not an average of anyone's effects."
+        )
+    ]
 
 
 def _default_name(fit: Fit) -> str:

@@ -15,6 +15,7 @@ from etereg.analyses.gains import Gains
 from etereg.analyses.groups import SMALL_ARM
 from etereg.analyses.lookup import find_column, numbers_of
 from etereg.analyses.priority import Priority, held_out
+from etereg.design.columns import Column
 from etereg.estimation.inference import Estimate, critical_value, uniform_critical_value
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_between, check_choice
 
@@ -184,8 +185,9 @@ def read_rival(fit: Fit, other: Any, first: str) -> Rival:
         other = held_out(other)
         return Rival(Priority.of(other, first == "high"), other)
     column = find_column(fit.sample, other, "compare")
-    is_ordered = column.is_factor and column.values.ordered
-    scores = column.values.codes.astype(float) if is_ordered else numbers_of(column, "compare")
+    if column.is_factor and column.values.ordered:
+        column = Column(column.name, np.where(column.missing(), np.nan, column.values.codes))
+    scores = numbers_of(column, "compare")
     if not np.ptp(scores):
         raise EteError(
             f"compare ({column.name!r}) is the same for everyone, so it ranks at random. "

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 
 from etereg.analyses.compliers import Compliers
+from etereg.analyses.strength import rounded_down
 from etereg.estimation.inference import WaldTest
 from etereg.exceptions import EteWarning, check_choice, emit
 from etereg.reporting import complier_words, plots, words
@@ -214,7 +215,7 @@ class ComplierResults(Coefficients):
         compliers, spec = self._compliers, number_format(self._estimate.std_err)
         columns = (self._names, compliers.first_stage_f, compliers.robust_sets(alpha))
         rows = [
-            [name, f"{strength:.1f}" if strength < 1e6 else "> 1e6", set_words(pieces, spec)]
+            [name, rounded_down(strength) if strength < 1e6 else "> 1e6", set_words(pieces, spec)]
             for name, strength, pieces in zip(*columns, strict=True)
         ]
         return TextTable(["", "first-stage F", f"{plots.confidence(alpha)} robust set"], rows)
