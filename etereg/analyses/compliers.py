@@ -15,6 +15,7 @@ from etereg.analyses.priority import Priority, held_out
 from etereg.analyses.strength import rounded_down
 from etereg.analyses.takeup import Takeup, find_takeup
 from etereg.estimation.inference import Estimate, WaldTest, critical_value, wald_test
+from etereg.estimation.leverage import within_groups
 from etereg.estimation.ratio import Ratios, pieces
 from etereg.exceptions import EteError, EteWarning, MonotonicityWarning, WeakScoreWarning
 
@@ -169,7 +170,7 @@ def complier_effects(
         groups, priority = partition(fit, q, cuts, 2), Priority.of(fit, highest_first=False)
         check_arms(fit, groups)
         residuals = np.array([signs @ fit.estimator.residuals(), found.residual])
-        by_group = _by_group(groups, priority, effects, residuals)
+        by_group = _by_group(fit, groups, priority, effects, residuals)
         values, influence, feedback = (
             np.concatenate(parts, axis=1)
             for parts in zip((values, influence, feedback), by_group, strict=True)
@@ -184,7 +185,7 @@ def complier_effects(
 
 
 def _by_group(
-    groups: Partition, priority: Priority, effects: Array, residuals: Array
+    fit: Fit, groups: Partition, priority: Priority, effects: Array, residuals: Array
 ) -> tuple[Array, Array, Array]:
     """The groups' means of each row of ``effects``, their influence and their feedback."""
     shares = np.bincount(groups.member, priority.weights) / len(priority.weights)
@@ -193,6 +194,7 @@ def _by_group(
     means = np.array([np.diff(priority.tally(row).upto(bounds)) for row in effects]) / shares
     inside = (groups.member == np.arange(groups.count)[:, None]) / shares[:, None]
     influence = inside * (effects[:, None] - means[:, :, None])
+    influence *= within_groups(groups.member, fit.observed)
     slopes = np.diff(priority.share_slopes(bounds)) / shares
     return means, influence, np.outer([priority.tilt(row) for row in residuals], slopes)
 

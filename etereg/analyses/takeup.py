@@ -7,9 +7,10 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
-from etereg.analyses.lookup import find_column
+from etereg.analyses.lookup import check_complete, find_column
 from etereg.analyses.principal import check_monotonicity, monotonicity_warnings
 from etereg.design.coding import Coded, code_response
+from etereg.design.columns import Column
 from etereg.exceptions import EteError, EteWarning, MonotonicityWarning, listing
 
 
@@ -34,8 +35,7 @@ def find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> Takeup:
         variable = sample.pvs[position]
         _check(fit, variable, one_sided)
     else:
-        column = find_column(sample, takeup, "takeup")
-        position, variable = 0, code_response(column, "take-up variable", notes)
+        position, variable = 0, _read(fit, find_column(sample, takeup, "takeup"), notes)
         _check(fit, variable, one_sided)
         fit = _with_model_of(fit, variable)
         notes += fit.crossfit.warnings
@@ -45,6 +45,18 @@ def find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> Takeup:
     if not one_sided and effects @ sample.weights > 0:
         notes += _defiers(fit, position)
     return Takeup(variable, effects, residual, one_sided, tuple(notes))
+
+
+def _read(fit: Fit, column: Column, notes: list[EteWarning]) -> Coded:
+    """Only the two arms that are compared need values, and the controls may all lack one."""
+    z = fit.sample.treatment.values
+    is_unrecorded = bool(column.missing()[z == 0].all())
+    rows = z == 1 if is_unrecorded else z <= 1
+    check_complete(column.take(rows), "takeup")
+    coded = code_response(column.take(rows), "take-up variable", notes)
+    values = np.zeros(len(z))
+    values[rows] = coded.values
+    return replace(coded, values=values, unrecorded_arms=(0,) if is_unrecorded else ())
 
 
 def _defiers(fit: Fit, position: int) -> list[EteWarning]:

@@ -22,6 +22,7 @@ from etereg.exceptions import DataWarning, EteError, EteWarning, check_between, 
 STEPS = np.arange(1, 101) / 100
 
 _ALWAYS_SHOWN = (0.25, 0.75)  # however few rows lie beyond these shares
+_SIMULATIONS = 10_000  # these put a critical value within about 1%
 _MOST_SHARES = 200  # that are estimated jointly, besides the grid
 
 
@@ -135,7 +136,8 @@ class Targeting:
         """The critical value of a uniform band, which is simulated only once."""
         key = (kind, shares.tobytes(), alpha)
         if key not in self._critical_values:
-            self._critical_values[key] = uniform_critical_value(joint.cov, alpha, joint.df)
+            found = uniform_critical_value(joint.cov, alpha, joint.df, _SIMULATIONS)
+            self._critical_values[key] = found
         return self._critical_values[key]
 
     def _joint(self, kind: str, shares: Array) -> Estimate:

@@ -178,7 +178,8 @@ class ComplierResults(Coefficients):
             tests = {"Equal take-up": self.test_takeup, "Equal LATE": self.test_equality}
             tables.append(Facts([(name, test_words(test)) for name, test in tests.items()]))
         notes = complier_words.notes(compliers)
-        return EteSummary("Complier effects", tables, notes, compliers.warnings)
+        raised = words.warning_texts(self._fit, compliers.warnings)
+        return EteSummary("Complier effects", tables, notes, raised)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Figure":
         """Plot the complier effects with their robust sets.

@@ -136,7 +136,8 @@ class Rule(Results):
         score = words.score_words(targeting.fit, targeting.fit.scores[0])
         head = Facts([("Score", score), *targeting_words.facts(targeting)])
         notes = targeting_words.rule_notes(targeting)
-        return EteSummary("Whom to treat", [head, *rule._tables()], notes, targeting.warnings)
+        raised = words.warning_texts(targeting.fit, targeting.warnings)
+        return EteSummary("Whom to treat", [head, *rule._tables()], notes, raised)
 
     def _tables(self) -> list[TextTable]:
         frame, budget = self.tidy().set_index("term"), self._choice.targeting.budget

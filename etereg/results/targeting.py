@@ -165,7 +165,8 @@ class TargetingResults(Coefficients):
         ]
         is_reversed = self.params["AUTOC"] < 0 and self.pvalues["AUTOC"] < alpha
         notes = targeting_words.notes(targeting, is_reversed)
-        return EteSummary("Targeting by empirical score", tables, notes, self.warnings)
+        raised = words.warning_texts(self._fit, self.warnings)
+        return EteSummary("Targeting by empirical score", tables, notes, raised)
 
     def plot(
         self,

@@ -76,7 +76,8 @@ def test_groups_are_ratios_of_weighted_means(data):
         totals = (w * (top - late * bottom)).groupby(data["g"]).sum() / (w @ bottom)
         assert row["estimate"] == pytest.approx(late)
         assert row["std_err"] == pytest.approx(np.sqrt(120 * totals.var()), rel=0.02)
-    assert found.test_equality().pvalue < 0.01 and found.test_takeup().pvalue < 0.01
+    assert found.test_equality().pvalue < 0.01
+    assert found.test_takeup().pvalue < 0.01
     assert_allclose(res.complier_effect(cuts=groups.cuts).params, found.params)
 
 

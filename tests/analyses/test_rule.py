@@ -18,7 +18,8 @@ def test_the_rule_is_the_peak_of_the_gain_within_the_budget(res):
         curve = found.curve(kind="gain", band="uniform").query(f"share <= {budget}")
         peak, rule = curve.loc[curve["estimate"].idxmax()], found.rule
         assert_allclose([rule.share, rule.gain], peak[["share", "estimate"]])
-        assert rule.lower <= peak["lower"] + 1e-9 and rule.upper >= peak["upper"] - 1e-9
+        assert rule.lower <= peak["lower"] + 1e-9
+        assert rule.upper >= peak["upper"] - 1e-9
         assert (res.scores >= rule.threshold).mean() == pytest.approx(rule.share)
         assert found.predict()["treat"].equals((res.scores >= rule.threshold).rename("treat"))
     assert res.targeting(cost=0, budget=0.3333).rule.share == pytest.approx(266 / 800)
@@ -34,7 +35,8 @@ def test_the_alternatives_follow_from_the_average_effect(res):
     }
     assert_allclose(table["estimate"][list(expected)], list(expected.values()))
     assert_allclose(table.loc["everyone", ["lower", "upper"]], res.ate.conf_int().iloc[0] - 4)
-    assert rule.helps and "Targeting helps" in rule.verdict
+    assert rule.helps
+    assert "Targeting helps" in rule.verdict
     assert rule.tidy(0.2)["lower"][0] > rule.lower
 
 

@@ -95,7 +95,7 @@ def test_errors_include_the_feedback_of_cross_fitting():
 def test_sums_by_section_equal_the_full_sandwich(data, options, monkeypatch):
     frame = pd.concat([data] * 3, ignore_index=True).assign(large=np.arange(1800) % 45)
     for middle, score in (("M", "s1"), ("tied", "given")):
-        found = ete(f"Y ~ Z | {middle} ~ X2 + X3", frame, score=score, **options).targeting()
+        found = ete(f"Y ~ Z | {middle} ~ X1 + X2", frame, score=score, **options).targeting()
         expected = found.curve()
         with monkeypatch.context() as patch:
             patch.setattr(gains, "_MOST_CELLS", 0)
