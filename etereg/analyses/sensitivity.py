@@ -31,10 +31,7 @@ from etereg.nuisance.nuisances import Nuisances
 
 _DIFFERENCE = (-np.ones(1), np.ones(1))
 
-NO_BOUNDS = (
-    "No bounds: they scale with one over the true score's variance, and its estimate is not "
-    "positive."
-)
+NO_BOUNDS = "The bounds divide by the true score's variance, and its estimate is not positive."
 PLUG_IN = (
     "The propensities are too extreme or too noisy for the debiased estimate of the weights' "
     "size, so the bounds use the weights as they are, which errs on the wide side."

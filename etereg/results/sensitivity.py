@@ -199,7 +199,7 @@ class SensitivityResults(Results):
         check_choice("value", value, ("bound", "limit"))
         exposure = self._exposures[target]
         if not exposure.has_bounds:
-            raise EteError(f"{target!r} cannot be plotted. {exposure.note} {self._remedy()}")
+            raise EteError(self._without_bounds([target]))
         side = int(exposure.estimate.values[0] < self._null)
         marks = [("Stated confounder", self._cf_d, self._cf_y)]
         if self._benchmarks is not None:
@@ -234,14 +234,15 @@ class SensitivityResults(Results):
 
     def _warnings(self) -> list[EteWarning]:
         lacking = [name for name, exposure in self._exposures.items() if not exposure.has_bounds]
-        if not lacking:
-            return []
-        return [WeakScoreWarning(f"{listing(lacking)}: {NO_BOUNDS} {self._remedy()}")]
+        return [WeakScoreWarning(self._without_bounds(lacking))] if lacking else []
 
-    def _remedy(self) -> str:
-        if any(name.startswith("group ") for name in self._exposures):
-            return "The group effects have bounds however weak the score is."
-        return "The group effects have bounds however weak the score is: pass groups=True."
+    def _without_bounds(self, targets: list[str]) -> str:
+        has_groups = any(name.startswith("group ") for name in self._exposures)
+        return (
+            f"{listing(targets)} {'has' if len(targets) == 1 else 'have'} no bounds. {NO_BOUNDS} "
+            "Group effects have bounds however weak the score is"
+            f"{'.' if has_groups else ': pass groups=True.'}"
+        )
 
     def _target_notes(self) -> list[str]:
         """Each note once, after the targets that it concerns. Missing bounds have a warning."""
