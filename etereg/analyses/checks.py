@@ -17,6 +17,7 @@ CLIPPED_SHARE = 0.01
 EFFECTIVE_SHARE = 0.2
 _BEYOND_CHANCE = 3.5  # standard errors of a difference between the arms
 _MATERIAL_GAP = 0.05  # between the mean fitted propensity and the share treated
+_ROUNDING = 1e-9
 
 ARMS = ("control", "treated")
 
@@ -127,7 +128,7 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
     sample, pi = fit.sample, fit.crossfit.repeats[0].pi
     gap = (sample.treatment.values == 1) - pi
     mean = gap @ sample.weights / sample.nobs
-    if sample.propensity is None and abs(mean) < _MATERIAL_GAP:
+    if abs(mean) < (_MATERIAL_GAP if sample.propensity is None else _ROUNDING):
         return []
     if abs(mean) <= 5 * fit.estimator.from_influence(np.zeros(1), gap[None] - mean).std_err[0]:
         return []
@@ -151,7 +152,8 @@ def balance(fit: Fit) -> pd.DataFrame:
         centred = x[rows] - x[0]
         means += weights[:, rows] @ centred
         squares += weights[:2, rows] @ centred**2
-    spread = np.sqrt((squares - means[:2] ** 2).mean(axis=0))
+    variance = (squares - means[:2] ** 2).mean(axis=0)
+    spread = np.sqrt(np.where(variance > 0, variance, np.nan))  # it may vary in other arms alone
     return pd.DataFrame(
         {"before": (means[1] - means[0]) / spread, "after": (means[3] - means[2]) / spread},
         index=pd.Index(sample.covariates.names, name="covariate"),

@@ -30,13 +30,15 @@ _MOST_CELLS = 5_000_000  # in any array of points by rows
 _SKETCH = 8192
 
 
-@dataclass(frozen=True)
+@dataclass
 class Smoother:
+    """A bandwidth, and the means to evaluate the curve at any scores."""
+
     fit: Fit
     bandwidth: float
     noise: float  # the standard deviation of the score's estimation error
     rule: str
-    warnings: tuple[EteWarning, ...]
+    warnings: tuple[EteWarning, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}  # no caches
@@ -186,7 +188,7 @@ class Smoother:
 
         def at(expansion: Expansion, centre: float, width: float) -> tuple[Array, Array]:
             value, influence = np.zeros(1), []
-            for arm in np.flatnonzero(signs):
+            for arm in np.flatnonzero(signs).tolist():
                 root = solve(expansion, LINE, arm, lambda u: gaussian(u[0] - centre, width))
                 line = signs[arm] * np.array([[1.0, centre]])
                 value += line @ root.beta
@@ -233,10 +235,9 @@ def smooth(fit: Fit, bandwidth: float | None) -> Smoother:
     else:
         check_between("bandwidth", bandwidth, 0, np.inf)
         rule = _GIVEN
-    smoother = Smoother(fit, float(bandwidth), noise, rule, ())
+    smoother = Smoother(fit, float(bandwidth), noise, rule)
     notes = strength_warnings(fit, strength, None, is_line=False) + _bandwidth_warnings(smoother)
-    # Set in place, since a copy would have to gather the rows again.
-    object.__setattr__(smoother, "warnings", tuple(notes))
+    smoother.warnings = tuple(notes)
     return smoother
 
 

@@ -222,8 +222,8 @@ class SensitivityResults(Results):
         with plots.canvas(ax, (6.0, 4.8)) as ax:
             plots.draw_contours(ax, axis, axis, np.reshape(heights, (60, 60)), self._null)
             for k, (name, x, y) in enumerate(marks):
-                look = {"color": plots.GREEN if k else plots.BLUE, "label": plots.literal(name)}
-                ax.plot(x, y, "Do^sv"[k % 5], clip_on=False, **look)
+                colour, label = plots.GREEN if k else plots.BLUE, plots.literal(name)
+                ax.plot(x, y, "Do^sv"[k % 5], color=colour, label=label, clip_on=False)
             ax.set_title(plots.literal(title), loc="left")
             return plots.finish(
                 ax, "cf_d: confounding of the treatment", "cf_y: confounding of the outcome"
