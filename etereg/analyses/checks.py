@@ -23,7 +23,8 @@ ARMS = ("control", "treated")
 
 
 def propensities(fit: Fit) -> Array:
-    return np.mean([nuisances.propensities for nuisances in fit.held_out.repeats], axis=0)
+    first, *others = (nuisances.propensities for nuisances in fit.held_out.repeats)
+    return sum(others, first) / len(fit.held_out.repeats) if others else first
 
 
 def propensity(fit: Fit) -> Array:
@@ -36,8 +37,8 @@ def overlap(fit: Fit) -> dict[str, float]:
     weights = fit.observed.inverse_weights(propensities(fit)) * fit.sample.weights
     sizes = weights.sum(axis=1) ** 2 / np.einsum("zn,zn->z", weights, weights)
     return {
-        "min": float(np.min(pis)),
-        "max": float(np.max(pis)),
+        "min": float(min(pi.min() for pi in pis)),
+        "max": float(max(pi.max() for pi in pis)),
         "clipped": 0 if is_by_design(fit) else int(_clipped(fit).sum()),
         "effective_treated": sizes[1],
         "effective_control": sizes[0],

@@ -8,14 +8,12 @@ from etereg.analyses.culprits import Culprit, find_culprit
 from etereg.analyses.fit import Fit
 from etereg.analyses.projection import Projection
 from etereg.design.coding import Coded
-from etereg.estimation.curves import CONSTANT
-from etereg.estimation.estimator import both_arms
-from etereg.estimation.expansion import pool
 from etereg.exceptions import DataWarning, EteWarning, OverlapWarning, listing
 
 _FEW = 5
 _MUCH = 0.5
 _MOST = 0.7  # for an extreme response: skewed ones are common, and the sandwich allows for them
+_SCREEN = 0.4
 _HEAVY = 10.0  # times the median weight
 _OUTLYING = 6.0  # standard deviations
 
@@ -27,7 +25,7 @@ def concentration_warnings(projection: Projection) -> list[EteWarning]:
     some ordinary rows always carry much.
     """
     fit, influence = projection.fit, projection.estimate.influence
-    if influence is None or not _is_concentrated(influence * fit.sample.weights):
+    if influence is None or not _is_concentrated(projection, influence):
         return []
     causes, most, notes = _causes(fit), _MUCH, []
     for name, values in _estimates(projection, influence).items():
@@ -42,23 +40,35 @@ def concentration_warnings(projection: Projection) -> list[EteWarning]:
     return notes
 
 
-def _is_concentrated(parts: Array) -> bool:
-    """A quick screen, since most fits have no such row."""
-    squares = parts**2
-    return bool((squares.max(axis=1) > squares.sum(axis=1) * _MUCH / _FEW).any())
+def _is_concentrated(projection: Projection, influence: Array) -> bool:
+    """A quick screen, since most fits have no such rows. The curve's middle stands for the ATE."""
+    middle = projection.gradient(projection.fit.estimator.scale.centre[:, None])[1]
+    for combination in (*middle, *_slopes(projection).values()):
+        squares = (combination @ influence * projection.fit.sample.weights) ** 2
+        enough = _SCREEN * squares.sum()
+        if squares.max() * _FEW > enough and np.sort(squares)[-_FEW:].sum() > enough:
+            return True
+    return False
+
+
+def _slopes(projection: Projection) -> dict[str, Array]:
+    """The slopes that describe the effect and have a sampling error, as combinations."""
+    rows = zip(projection.names, projection.to_params, projection.params.std_err, strict=True)
+    return {
+        name: combination
+        for name, combination, error in rows
+        if (name.startswith("effect:") or not projection.is_shared)
+        and not name.endswith(":Intercept")
+        and error > 0
+    }
 
 
 def _estimates(projection: Projection, influence: Array) -> dict[str, Array]:
-    """Each row's influence on the ATE and on the slopes that have a sampling error."""
-    held = pool(projection.fit.estimator.expansions("aipw"))
-    treated, control = both_arms(held, (CONSTANT, CONSTANT))[1]
-    found = {"the ATE": treated - control}
-    rows = zip(projection.names, projection.to_params, projection.params.std_err, strict=True)
-    for name, combination, error in rows:
-        is_shown = name.startswith("effect:") or not projection.is_shared
-        if is_shown and error > 0 and not name.endswith(":Intercept"):
-            found[repr(name)] = combination @ influence
-    return found
+    """Each row's influence on the ATE and on the slopes."""
+    control, treated = projection.fit.estimator.arm_values()
+    ate = np.average(treated - control, weights=projection.fit.sample.weights)
+    slopes = {repr(name): row @ influence for name, row in _slopes(projection).items()}
+    return {"the ATE": treated - control - ate, **slopes}
 
 
 def _share(fit: Fit, influence: Array, rows: Array) -> float:

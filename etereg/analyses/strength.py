@@ -137,10 +137,10 @@ def rounded_down(strength: float) -> str:
 
 
 def _variance(values: Array, weights: Array) -> Array:
-    centred = values - np.average(values, axis=1, weights=weights)[:, None]
-    return np.average(centred**2, axis=1, weights=weights)
+    centred = values - (values @ weights / len(weights))[:, None]
+    return centred**2 @ weights / len(weights)
 
 
 def _over_its_error(fit: Fit, values: Array) -> Array:
-    mean = np.average(values, axis=1, weights=fit.sample.weights)
+    mean = values @ fit.sample.weights / fit.sample.nobs
     return mean / fit.checker.from_influence(mean, values - mean[:, None]).std_err
