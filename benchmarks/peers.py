@@ -4,7 +4,15 @@ import doubleml
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.linear_model import (
+    LassoCV,
+    LogisticRegression,
+    LogisticRegressionCV,
+    Ridge,
+)
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from xgboost import XGBClassifier, XGBRegressor
 
 
 def plain_logistic(**settings) -> LogisticRegression:
@@ -15,16 +23,42 @@ def plain_logistic(**settings) -> LogisticRegression:
 
 def glm_settings() -> dict[str, dict]:
     """Unpenalised GLMs by each of scikit-learn's quick solvers, on one core and on all."""
-    regressors = {"lstsq": LinearRegression(), "cholesky": Ridge(1e-8, solver="cholesky")}
     return {
-        f"{solver}, {name}, n_jobs={jobs}": {
-            "regressor": regressor,
+        f"{solver}, n_jobs={jobs}": {
+            "regressor": Ridge(1e-8, solver="cholesky"),  # quicker than LinearRegression
             "classifier": plain_logistic(solver=solver, max_iter=1000),
             "n_jobs": jobs,
         }
         for solver in ("lbfgs", "newton-cholesky")
-        for name, regressor in regressors.items()
         for jobs in (None, -1)
+    }
+
+
+def xgboost_settings() -> dict[str, dict]:
+    """The same trees, with all cores on each fit or with one fit on each core."""
+    trees = {"n_estimators": 100, "max_depth": 3, "learning_rate": 0.1}
+    return {
+        name: {
+            "regressor": XGBRegressor(n_jobs=threads, **trees),
+            "classifier": XGBClassifier(n_jobs=threads, **trees),
+            "n_jobs": jobs,
+        }
+        for name, threads, jobs in (("threads", -1, None), ("n_jobs=-1", 1, -1))
+    }
+
+
+def lasso_settings() -> dict[str, dict]:
+    """Lassos with 5 inner folds, the quicker logistic solver and a loose tolerance."""
+    # scikit-learn asks for the penalty by l1_ratios from 1.8.
+    is_older = LogisticRegressionCV().get_params().get("penalty") == "l2"
+    penalty = {"penalty": "l1"} if is_older else {"l1_ratios": [1]}
+    logistic = LogisticRegressionCV(solver="liblinear", tol=1e-3, scoring="neg_log_loss", **penalty)
+    return {
+        "cross-validated lassos, n_jobs=-1": {
+            "regressor": make_pipeline(StandardScaler(), LassoCV(eps=0.01, tol=1e-3)),
+            "classifier": make_pipeline(StandardScaler(), logistic),
+            "n_jobs": -1,
+        }
     }
 
 

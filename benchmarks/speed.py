@@ -1,167 +1,77 @@
-"""Time whole ``ete`` calls against a peer in one run. Leave the machine otherwise idle.
+"""Time whole calls side by side, in one run of about 15 minutes. Leave the machine otherwise idle.
 
-The peer's fastest settings are found by a pilot. The two then take turns, and each one's best
-time counts. ``--profile`` prints where etereg's time goes.
+The two sides take turns, and each one's best time counts. A side that takes many seconds gets a
+single turn. A pilot finds a peer's fastest settings.
 """
 
 import argparse
 import cProfile
 import pstats
-import time
-import tracemalloc
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 
-import numpy as np
-import pandas as pd
-from xgboost import XGBClassifier, XGBRegressor
-
-from benchmarks import peers
-from benchmarks.designs import Design
+from benchmarks.speed_cases import CASES, Case, Rival
 from benchmarks.study import markdown
-from etereg import datasets, ete
-
-PILOT_ROWS = 50_000
 
 
-@dataclass(frozen=True)
-class Case:
-    ours: Callable
-    peers: dict[str, Callable]  # by settings; each takes the number of rows to use
-    turns: int
-    matrix_bytes: int = 0
-    pilot_rows: int = PILOT_ROWS
+def measure(label: str, case: Case) -> list[dict]:
+    """One row for each rival."""
+    rivals = case.rivals()
+    ours, theirs = [], [[] for _ in rivals]
+    for turn in range(case.turns):
+        for rival, found in zip(rivals, theirs, strict=True):
+            if turn == 0 or not rival.is_slow:
+                found.append(rival.measure())
+        ours.append(case.measure())
+    pairs = zip(rivals, theirs, strict=True)
+    return [_row(label, case.unit, min(ours), rival, min(found)) for rival, found in pairs]
 
 
-def _peer(function, frame, roles, x, **settings):
-    y, z, m = (frame[name].to_numpy() for name in roles)
-    return lambda rows: function(y[:rows], z[:rows], m[:rows], x[:rows], **settings)
-
-
-def _glm_peers(frame, roles, x):
-    settings = peers.glm_settings()
-    return {k: _peer(peers.double_ml, frame, roles, x, **v) for k, v in settings.items()}
-
-
-def simulated(n: int, covariates: int, turns: int) -> Case:
-    design = Design(noise=covariates - 3)
-    frame = design.draw(n, 0)
-    x = frame.filter(regex="^X").to_numpy()
-    ours = partial(ete, design.formula, frame, progress=False)
-    return Case(ours, _glm_peers(frame, "YZM", x), turns, x.nbytes * (n > 10_000))
-
-
-def job_corps(boosted: bool = False, **options) -> Case:
-    frame, roles = datasets.load_job_corps(), ("earny4", "assignment", "trainy1")
-    formula = "earny4 ~ assignment | trainy1 ~ " + " + ".join(datasets.JOB_CORPS_COVARIATES)
-    x = frame[list(datasets.JOB_CORPS_COVARIATES)].to_numpy(float)
-    if not boosted:
-        return Case(partial(ete, formula, frame, progress=False), _glm_peers(frame, roles, x), 7)
-    same = {"n_estimators": 100, "max_depth": 3, "learning_rate": 0.1}
-    rivals = {
-        f"{threads} threads, n_jobs={jobs}": _peer(
-            peers.double_ml,
-            frame,
-            roles,
-            x,
-            regressor=XGBRegressor(n_jobs=threads, **same),
-            classifier=XGBClassifier(n_jobs=threads, **same),
-            n_jobs=jobs,
-        )
-        for threads, jobs in ((-1, None), (1, -1))
+def _row(label: str, unit: str, ours: float, rival: Rival, theirs: float) -> dict:
+    target, is_met = "", None
+    if rival.is_baseline:
+        result = f"{ours / theirs:.2f} times as much"
+        if rival.target is not None:
+            target, is_met = f"at most {rival.target:g}", ours / theirs <= rival.target
+    else:
+        result = f"{theirs / ours:.2f} times faster"
+        if rival.target is not None:
+            target, is_met = f"at least {rival.target:g}", theirs / ours >= rival.target
+    return {
+        "Case": label,
+        "etereg": f"{ours:.3g} {unit}",
+        "Against": rival.name,
+        "Which takes": f"{theirs:.3g} {unit}",
+        "Result": result,
+        "Target": target,
+        "Met": {True: "yes", False: "no", None: ""}[is_met],
     }
-    learner = dict.fromkeys(("propensity", "pv"), XGBClassifier(**same))
-    options = {"learner": learner | {"outcome": XGBRegressor(**same)}} | options
-    return Case(partial(ete, formula, frame, n_jobs=-1, progress=False, **options), rivals, 2)
 
 
-def moment() -> Case:
-    frame = Design().draw(1000, 0)
-    x = frame.filter(regex="^X").to_numpy()
-    loop = _peer(peers.statsmodels_bootstrap, frame, "YZM", x, draws=1000)
-    ours = partial(ete, Design().formula, frame, estimator="moment", progress=False)
-    return Case(ours, {"statsmodels loop": loop}, 4)
+def profile(label: str, case: Case) -> None:
+    case.measure()  # so that imports do not count
+    with cProfile.Profile() as found:
+        case.measure()
+    print(label)
+    pstats.Stats(found).strip_dirs().sort_stats("tottime").print_stats(12)
 
 
-def factor() -> Case:
-    frame = Design().draw(100_000, 0)
-    frame["site"] = np.random.default_rng(1).integers(500, size=len(frame))
-    dummies = pd.get_dummies(frame["site"], drop_first=True, dtype=float)
-    x = np.column_stack([frame.filter(regex="^X"), dummies])
-    ours = partial(ete, Design().formula + " + C(site)", frame, progress=False)
-    rivals = {k: v for k, v in _glm_peers(frame, "YZM", x).items() if "lstsq" not in k}
-    return Case(ours, rivals, 1, pilot_rows=10_000)
-
-
-CASES = {
-    "GLM, n = 1,000, 3 covariates": partial(simulated, 1000, 3, 25),
-    "GLM, Job Corps": job_corps,
-    "GLM, n = 200,000, 30 covariates": partial(simulated, 200_000, 30, 2),
-    "GLM, n = 1,000,000, 30 covariates": partial(simulated, 1_000_000, 30, 1),
-    'Same xgboost, Job Corps, "eif"': partial(job_corps, True, estimator="eif"),
-    'Same xgboost, Job Corps, "eif-bc"': partial(job_corps, True),
-    'Built-in "xgboost", Job Corps': partial(job_corps, True, learner="xgboost"),
-    '"moment", 1,000 draws, n = 1,000': moment,
-    "Factor with 500 levels, n = 100,000": factor,
-}
-
-
-def seconds(function: Callable, *args) -> float:
-    start = time.perf_counter()
-    function(*args)
-    return time.perf_counter() - start
-
-
-def measure(label: str, case: Case) -> dict:
-    case.ours()  # imports and worker start-up count for neither side
-    best = next(iter(case.peers))
-    if len(case.peers) > 1:
-        tries = 2 if case.turns > 3 else 1
-        for rival in case.peers.values():
-            rival(2000)
-        pilots = {
-            name: min(seconds(rival, case.pilot_rows) for _ in range(tries))
-            for name, rival in case.peers.items()
-        }
-        best = min(pilots, key=pilots.get)
-    turns = [(seconds(case.ours), seconds(case.peers[best], None)) for _ in range(case.turns)]
-    ours, theirs = np.min(turns, axis=0)
-    memory = ""
-    if case.matrix_bytes:
-        tracemalloc.start()
-        case.ours()
-        memory = f"{tracemalloc.get_traced_memory()[1] / case.matrix_bytes:.1f}"
-        tracemalloc.stop()
-    row = {"Case": label, "etereg (s)": f"{ours:.3g}", "Peer (s)": f"{theirs:.3g}"}
-    return row | {"Ratio": f"{theirs / ours:.1f}", "Memory": memory, "Peer's settings": best}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(argv=None) -> None:
+    parser = argparse.ArgumentParser(prog="benchmarks.speed", description=__doc__)
     parser.add_argument("--only", default="", help="only cases whose label contains this text")
-    parser.add_argument("--profile", action="store_true")
-    args = parser.parse_args()
-    warnings.simplefilter("ignore")
-    rows = []
-    for label in (label for label in CASES if args.only in label):
-        case = CASES[label]()
-        if args.profile:
-            case.ours()
-            with cProfile.Profile() as profile:
-                case.ours()
-            print(label)
-            pstats.Stats(profile).strip_dirs().sort_stats("tottime").print_stats(12)
-        else:
-            rows.append(measure(label, case))
-            print(_latest(rows), flush=True)
-
-
-def _latest(rows: list[dict]) -> str:
-    """The table's header comes with its first row."""
-    table = markdown(rows)
-    return table if len(rows) == 1 else table.splitlines()[-1]
+    parser.add_argument("--profile", action="store_true", help="show where etereg's time goes")
+    args = parser.parse_args(argv)
+    labels = [label for label in CASES if args.only in label]
+    if not labels:
+        parser.error("no case matches; the cases are:\n" + "\n".join(CASES))
+    has_header = False
+    with warnings.catch_warnings(action="ignore"):
+        for label in labels:
+            if args.profile:
+                profile(label, CASES[label]())
+                continue
+            lines = markdown(measure(label, CASES[label]())).splitlines()
+            print("\n".join(lines[2:] if has_header else lines), flush=True)
+            has_header = True
 
 
 if __name__ == "__main__":

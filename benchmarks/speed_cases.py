@@ -1,0 +1,240 @@
+"""What `benchmarks.speed` measures, against what, and with which target."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import peers, release
+from benchmarks.designs import Design
+from etereg import datasets, ete
+
+PILOT_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Rival:
+    """A peer to be ``target`` times faster than, or a baseline to cost at most so many times."""
+
+    name: str
+    measure: Callable[[], float]
+    target: float | None = None
+    is_slow: bool = False
+    is_baseline: bool = False
+
+
+@dataclass(frozen=True)
+class Case:
+    measure: Callable[[], float]
+    rivals: Callable[[], list[Rival]]  # made only when needed, since pilots take time
+    turns: int
+    unit: str = "s"
+
+
+def seconds(function: Callable, *args, **options) -> float:
+    start = time.perf_counter()
+    function(*args, **options)
+    return time.perf_counter() - start
+
+
+@dataclass(frozen=True)
+class Call:
+    """A call of `ete`, and the columns that a peer needs to do the same."""
+
+    formula: str
+    frame: pd.DataFrame
+    covariates: list[str]
+    roles: tuple[str, str, str] = ("Y", "Z", "M")
+    options: dict = field(default_factory=dict)
+
+    def using(self, **options) -> "Call":
+        return replace(self, options=self.options | options)
+
+    def fit(self):
+        return ete(self.formula, self.frame, progress=False, **self.options)
+
+    def seconds(self) -> float:
+        return seconds(self.fit)
+
+    def gigabytes(self) -> float:
+        """The peak of the memory that the call adds."""
+        tracemalloc.start()
+        self.fit()
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return peak / 1e9
+
+    def as_baseline(self, name: str, target: float | None) -> Rival:
+        return Rival(name, self.seconds, target, is_baseline=True)
+
+    def in_release(self, target: float, is_slow: bool = False) -> Rival:
+        measure = release.timer(self.formula, self.frame, self.options | {"progress": False})
+        return Rival("release 0.1.0", measure, target, is_slow)
+
+    def peer_timer(self, peer: Callable, settings: dict, rows: int | None = None) -> Callable:
+        """The peer gets ready-made arrays."""
+        frame = self.frame[:rows]
+        x = pd.get_dummies(frame[self.covariates], drop_first=True).to_numpy(float)
+        return partial(
+            seconds, peer, *(frame[name].to_numpy() for name in self.roles), x, **settings
+        )
+
+    def in_double_ml(
+        self, choices: dict[str, dict], target: float | None = None, pilot_rows: int = PILOT_ROWS
+    ) -> Rival:
+        """With the settings that are the fastest on the first rows."""
+
+        def pilot(name: str) -> float:
+            timer = self.peer_timer(peers.double_ml, choices[name], pilot_rows)
+            first = timer()
+            return first if first > 3 else min(first, timer())  # workers may have had to start
+
+        best = min(choices, key=pilot) if len(choices) > 1 else next(iter(choices))
+        measure = self.peer_timer(peers.double_ml, choices[best])
+        return Rival(f"DoubleML ({best})", measure, target, is_slow=len(self.frame) > PILOT_ROWS)
+
+
+@lru_cache(maxsize=2)
+def simulated(n: int, covariates: int = 30) -> Call:
+    design = Design(noise=covariates - 3)
+    return Call(design.formula, design.draw(n, 0), [f"X{j + 1}" for j in range(covariates)])
+
+
+def job_corps() -> Call:
+    covariates = list(datasets.JOB_CORPS_COVARIATES)
+    formula = "earny4 ~ assignment | trainy1 ~ " + " + ".join(covariates)
+    return Call(formula, datasets.load_job_corps(), covariates, ("earny4", "assignment", "trainy1"))
+
+
+def with_factor(call: Call, levels: int) -> Call:
+    site = pd.Categorical(np.random.default_rng(1).integers(levels, size=len(call.frame)))
+    frame, covariates = call.frame.assign(site=site), [*call.covariates, "site"]
+    return replace(call, formula=call.formula + " + C(site)", frame=frame, covariates=covariates)
+
+
+def glm(call: Call, turns: int, target: float | None = None, pilot_rows: int = PILOT_ROWS) -> Case:
+    def rivals() -> list[Rival]:
+        peer = call.in_double_ml(peers.glm_settings(), target, pilot_rows)
+        return [peer, call.in_release(1)]
+
+    return Case(call.seconds, rivals, turns)
+
+
+def moment() -> Case:
+    call = simulated(1000, 3).using(estimator="moment")
+    loop = call.peer_timer(peers.statsmodels_bootstrap, {"draws": 1000})
+    return Case(call.seconds, lambda: [Rival("statsmodels loop", loop), call.in_release(1)], 5)
+
+
+def xgboost(target: float | None = None, **options) -> Case:
+    choices = peers.xgboost_settings()
+    same = next(iter(choices.values()))
+    learner = dict.fromkeys(["propensity", "pv"], same["classifier"])
+    call = job_corps().using(learner=learner | {"outcome": same["regressor"]}, n_jobs=-1)
+    turns = 5 if target else 2
+    return Case(call.using(**options).seconds, lambda: [call.in_double_ml(choices, target)], turns)
+
+
+def lasso(call: Call) -> Case:
+    call, is_large = call.using(learner="lasso"), len(call.frame) > PILOT_ROWS
+
+    def rivals() -> list[Rival]:
+        peer = replace(call.in_double_ml(peers.lasso_settings()), is_slow=True)
+        return [call.in_release(5, is_slow=is_large), peer]
+
+    return Case(call.seconds, rivals, 1 if is_large else 3)
+
+
+def ensemble() -> Case:
+    call = job_corps().using(learner="ensemble")
+    return Case(call.seconds, lambda: [call.in_release(1.7)], 2)
+
+
+def analysis(run: Callable, target: float | None) -> Case:
+    """Each turn analyses the fit of that turn, so that nothing is cached."""
+    call, fits = simulated(1_000_000), []
+
+    def fit() -> float:
+        return seconds(lambda: fits.append(call.fit()))
+
+    def analyse() -> float:
+        return seconds(run, fits.pop() if fits else call.fit())
+
+    return Case(analyse, lambda: [Rival("the fit", fit, target, is_baseline=True)], 2)
+
+
+def against_plain(call: Call, plain: Call, name: str, target: float | None) -> Case:
+    rows = len(call.frame)
+    turns = 7 if rows <= PILOT_ROWS else 2 if rows < 1_000_000 else 1
+    return Case(call.seconds, lambda: [plain.as_baseline(name, target)], turns)
+
+
+def large_factor() -> Case:
+    plain = simulated(500_000)
+    return against_plain(with_factor(plain, 5000), plain, "the fit without it", 4)
+
+
+def three_arms() -> Case:
+    plain = simulated(200_000)
+    arm = plain.frame["Z"] * np.random.default_rng(1).integers(1, 3, len(plain.frame))
+    call = replace(plain, frame=plain.frame.assign(Z=arm)).using(control=0)
+    return against_plain(call, plain, "two arms", None)
+
+
+def adjusted(n: int) -> Case:
+    """A quarter of the outcomes are missing, most of them where M is 0."""
+    plain = simulated(n)
+    is_lost = np.random.default_rng(1).random(n) < 0.4 - 0.3 * plain.frame["M"]
+    call = replace(plain, frame=plain.frame.assign(Y=plain.frame["Y"].mask(is_lost)))
+    return against_plain(call.using(missing="adjust"), plain, "the plain fit", 3)
+
+
+def censored(n: int) -> Case:
+    """About a quarter are censored before the horizon."""
+    plain, rng = simulated(n), np.random.default_rng(1)
+    event = rng.exponential(np.exp(0.4 * plain.frame["Z"] - 0.5 * plain.frame["X1"]))
+    exit_ = rng.exponential(2.2 * np.exp(0.2 * plain.frame["X2"]))
+    frame = plain.frame.assign(time=np.minimum(event, exit_), event=event <= exit_)
+    call = replace(plain, formula=plain.formula.replace("Y", "risk(time, event, 1)"), frame=frame)
+    return against_plain(call, plain, "the plain fit", 10)
+
+
+def scaling(measure: Callable[[Call], float], unit: str) -> Case:
+    small, large = (simulated(n).using(max_memory="16GB") for n in (1_000_000, 10_000_000))
+    baseline = Rival("n = 1,000,000", partial(measure, small), 12, is_baseline=True)
+    return Case(partial(measure, large), lambda: [baseline], 1, unit)
+
+
+# Simulated cases have 30 covariates unless they say otherwise.
+CASES: dict[str, Callable[[], Case]] = {
+    "GLM, n = 1,000, 3 covariates": lambda: glm(simulated(1000, 3), 25, target=12),
+    "GLM, Job Corps": lambda: glm(job_corps(), 7),
+    '"moment", 1,000 draws, n = 1,000, 3 covariates': moment,
+    "GLM, factor of 500 levels, n = 100,000, 3 covariates": lambda: glm(
+        with_factor(simulated(100_000, 3), 500), 3, pilot_rows=5000
+    ),
+    "Same xgboost, Job Corps": partial(xgboost, 1.7),
+    'Same xgboost, Job Corps, "eif"': partial(xgboost, estimator="eif"),
+    'Built-in "xgboost", Job Corps': partial(xgboost, learner="xgboost"),
+    '"ensemble", Job Corps': ensemble,
+    '"lasso", Job Corps': lambda: lasso(job_corps()),
+    '"lasso", n = 100,000': lambda: lasso(simulated(100_000)),
+    'missing="adjust", n = 10,000': partial(adjusted, 10_000),
+    "Censored outcome, n = 10,000": partial(censored, 10_000),
+    "GLM, n = 200,000": lambda: glm(simulated(200_000), 3),
+    "Three arms, n = 200,000": three_arms,
+    "Factor of 5,000 levels, n = 500,000": large_factor,
+    "GLM, n = 1,000,000": lambda: glm(simulated(1_000_000), 2),
+    "smooth() and its curve, n = 1,000,000": partial(analysis, lambda res: res.smooth().curve(), 1),
+    "targeting() and its curve, n = 1,000,000": partial(
+        analysis, lambda res: res.targeting().curve(), None
+    ),
+    'missing="adjust", n = 1,000,000': partial(adjusted, 1_000_000),
+    "Censored outcome, n = 1,000,000": partial(censored, 1_000_000),
+    "GLM, n = 10,000,000, peak memory": partial(scaling, Call.gigabytes, "GB"),
+    "GLM, n = 10,000,000, time": partial(scaling, Call.seconds, "s"),
+}
