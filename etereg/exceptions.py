@@ -7,6 +7,49 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
+# The options of statsmodels, linearmodels, pyfixest, scikit-learn, DoubleML, EconML and R.
+_OTHER_OPTIONS = {
+    "cov_type cov_kwds cov_config vcov vce robust se_type": (
+        "Standard errors are always robust. To cluster them, pass the column as cluster=."
+    ),
+    "groups clusters cluster_cols cluster_var cluster_id cluster_entity": "Use cluster=.",
+    "random_state random_seed rng": "Use seed=.",
+    "n_folds n_splits cv nfolds num_folds kfolds smpls": "Use folds=.",
+    "apply_cross_fitting cross_fit crossfit": "Use folds=; folds=1 is no cross-fitting.",
+    "n_rep n_reps n_repeats mc_iters": "Use repeats=.",
+    "ml_g ml_l model_y model_regression outcome_model": (
+        "Use learner=, or learner={'outcome': ...} for that model alone."
+    ),
+    "ml_m model_t model_propensity propensity_model": (
+        "Use learner=, or learner={'propensity': ...} for that model alone."
+    ),
+    "ml_r": "Use learner=, or learner={'pv': ...} for that model alone.",
+    "family link": (
+        "Pass a statsmodels family as learner=. For the link of the curve, use model='logistic' "
+        "or model='exponential'."
+    ),
+    "freq_weights": (
+        "weights= takes sampling weights. Rows that stand for several people must be repeated, "
+        "as in data.loc[data.index.repeat(data['n'])]."
+    ),
+    "sample_weight sample_weights var_weights pweights weight": "Use weights=.",
+    "trimming_threshold trimming_rule trim min_propensity ps_processor_config": "Use clip=.",
+    "n_rep_boot n_bootstrap n_resamples n_bootstrap_samples reps": "Use n_boot=.",
+    "n_jobs_cv n_jobs_models num_threads": "Use n_jobs=.",
+    "verbose disp": "Use progress=.",
+    "na_action dropna": "Use missing='drop', 'raise' or 'adjust'.",
+    "strata stratify": "Use blocks= for the strata within which treatment was randomised.",
+    "external_predictions": "Use nuisances=.",
+    "alpha level conf_level": "Give alpha= to the results' methods, as in summary(alpha=0.1).",
+    "use_t": "Tests and intervals choose their own reference distribution.",
+    "offset exposure": "There are no offsets. Divide the outcome, as in I(events / time).",
+    "eval_env context": "Names that are not columns are looked up in the caller's scope.",
+    "y_col d_cols x_cols endog exog": (
+        "Name the variables in the formula: 'outcome ~ treatment | post-treatment variable ~ "
+        "covariates'."
+    ),
+}
+
 
 class EteError(ValueError):
     """Input that cannot be analysed. The message names the cause and the fix."""
@@ -21,7 +64,7 @@ class DataWarning(EteWarning):
 
 
 class MissingDataWarning(EteWarning):
-    """Many rows were dropped, or the loss differs between the arms."""
+    """Many rows were dropped, the loss differs between the arms, or values were filled in."""
 
 
 class OverlapWarning(EteWarning):
@@ -60,11 +103,26 @@ def suggest(name: str, candidates: Iterable[str]) -> str:
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
+def unknown_option(name: str, known: Iterable[str]) -> EteError:
+    """The error for an option that we lack: ours for another library's, or the nearest name."""
+    for names, advice in _OTHER_OPTIONS.items():
+        if name in names.split():
+            return EteError(f"Unknown option {name!r}. {advice}")
+    return EteError(f"Unknown option {name!r}.{suggest(name, known)}")
+
+
 def show(value: Any) -> str:
     """A data value as the user would type it."""
     if isinstance(value, str):
         return repr(str(value))
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if value.is_integer() and abs(value) < 2**53 else f"{value:.10g}"
+
+
+def plain(value: Any) -> str:
+    """A data value as it stands in a name: text has no quotes."""
+    return str(value) if isinstance(value, str) else show(value)
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:

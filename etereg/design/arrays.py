@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from etereg.design.table import Table
+from etereg.design.table import Table, is_frame
+from etereg.design.text import spelled
 
 
 def formula_for(
@@ -20,7 +21,7 @@ def formula_for(
             while name in data and not np.array_equal(data[name], column):
                 name += "_"
             data[name] = column
-            terms.append(name if name.isidentifier() else f"Q({name!r})")
+            terms.append(spelled(name))
         parts.append(" + ".join(terms) or "1")
     # A Series sets the index, even if an unlabelled array stands before it.
     index = next((v.index for v in data.values() if isinstance(v, pd.Series)), None)
@@ -35,7 +36,7 @@ def formula_for(
 
 
 def _columns(values: Any, default: str) -> list[tuple[str, Any]]:
-    if hasattr(values, "columns") or isinstance(values, dict):
+    if is_frame(values) or isinstance(values, dict):
         table = Table(values)
         return [(name, table[name]) for name in table.names]
     if np.ndim(values) == 2:

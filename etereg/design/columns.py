@@ -1,8 +1,9 @@
 """Bring every storage type down to three: numbers, factors and dates."""
 
+import unicodedata
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,25 @@ from etereg.exceptions import EteError, show
 
 _NUMERIC = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
+_LONG = 2.0**53  # from here on, floats skip integers
 
 
 @dataclass(frozen=True)
 class Column:
-    """A variable: float64 values, a ``Categorical`` without unused levels, or dates."""
+    """A variable: float64 values, a ``Categorical`` without unused levels, or dates.
+
+    What a term computes may also be a matrix of numbers, with a row for each row of the data.
+    """
 
     name: str
     values: Any
     boolean: bool = False
     declared: bool = False  # the user made it categorical, so its levels are meant as labels
+    integer: bool = False
+    exact: Any = None  # integers that are too long for floats
+    dtype: pd.CategoricalDtype | None = None  # the user's categories, all and in their order
+    fields: tuple[Any, ...] | None = None  # the names of a matrix's columns
+    is_computed: bool = False  # by an expression, which is then its name
 
     @property
     def is_number(self) -> bool:
@@ -33,94 +43,217 @@ class Column:
     def is_factor(self) -> bool:
         return isinstance(self.values, pd.Categorical)
 
+    @property
+    def is_matrix(self) -> bool:
+        return self.values.ndim == 2
+
+    @property
+    def identities(self) -> Any:
+        """Values that are equal only where the user's are."""
+        return self.values if self.exact is None else self.exact
+
     def missing(self) -> Array:
+        if self.is_matrix:
+            return np.isnan(self.values).any(axis=1)
         return np.isnan(self.values) if self.is_number else np.asarray(pd.isna(self.values))
+
+    def example(self) -> Any:
+        """A value that is not missing, for a message."""
+        return self.identities[int(self.missing().argmin())]
 
     def take(self, rows: Array) -> "Column":
         values = self.values[rows]
-        return replace(self, values=values.remove_unused_categories() if self.is_factor else values)
+        if self.is_factor:
+            values = _without_unused(values)
+        return replace(self, values=values, exact=None if self.exact is None else self.exact[rows])
 
-    def series(self) -> pd.Series:
-        """A private copy, as an expression in a formula expects it."""
+    def spread(self, rows: Array) -> "Column":
+        """The reverse of `take`: missing wherever the mask ``rows`` is False."""
+        if rows.all():
+            return self
+        positions = np.where(rows, np.cumsum(rows) - 1, -1)
+        values = pd.api.extensions.take(self.values, positions, allow_fill=True)
+        exact = None if self.exact is None else self.exact.take(positions, allow_fill=True)
+        return replace(self, values=values, exact=exact)
+
+    def series(self, exact: bool = False) -> Any:
+        """A private copy for an engine. Integers are floats, which cannot overflow, or exact."""
+        if self.is_matrix:
+            values = self.values.copy()
+            return values if self.fields is None else pd.DataFrame(values, columns=self.fields)
+        if self.exact is not None and exact:
+            has_gaps = self.missing().any()
+            return pd.Series(self.exact if has_gaps else self.exact.to_numpy(), copy=True)
         if self.boolean and not self.missing().any():
             return pd.Series(self.values.astype(bool))
+        if exact and (self.boolean or self.integer):
+            whole = "Int64" if self.missing().any() else "int64"
+            return pd.Series(self.values).astype("boolean" if self.boolean else whole)
         text = self.is_factor and not self.declared
         return pd.Series(self.values, dtype=object if text else None, copy=True)
 
+    def held(self, exact: bool) -> Any:
+        """A private copy for an expression, whose categories are the user's own."""
+        if self.dtype is None:
+            return self.series(exact)
+        codes = self.codes(list(self.dtype.categories))
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=self.dtype))
+
     def levels(self) -> list[Any]:
         """The distinct values in sorted order, which does not depend on how they were stored."""
-        found = self.values.categories if self.is_factor else pd.unique(self.values)
-        return sorted(found.dropna() if self.is_factor else found, key=_sort_key)
+        if self.is_factor:
+            return sorted(self.values.categories, key=_sort_key)
+        return sorted(pd.unique(self.identities[~self.missing()]), key=_sort_key)
 
     def codes(self, levels: list[Any]) -> Array:
         """Each row's position in ``levels``; -1 where it has none."""
-        codes, found = pd.factorize(self.values)
+        if self.is_factor:
+            codes, found = self.values.codes, self.values.categories
+        else:
+            codes, found = pd.factorize(self.identities)
         position = {level: j for j, level in enumerate(levels)}
         return np.array([*(position.get(level, -1) for level in found), -1])[codes]
 
 
-def read_column(series: pd.Series, name: str) -> Column:
-    """Read a Series without changing it. Text is trimmed, and blank text is missing."""
+def read_column(series: pd.Series, name: str, keep_order: bool = False) -> Column:
+    """Read a Series without changing it. Text is trimmed, and blank text is missing.
+
+    Unordered categories are sorted, unless ``keep_order``.
+    """
     dtype = series.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+    if isinstance(dtype, np.dtype) and dtype.kind in "fb":
         return Column(name, series.to_numpy(np.float64), boolean=dtype.kind == "b")
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        series = series.array.__arrow_array__().to_pandas()  # a dictionary
+        dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        codes = series.cat.codes.to_numpy()
-        factor = _factor(codes, list(dtype.categories), bool(dtype.ordered))
-        return Column(name, factor, declared=True)
-    if types.is_numeric_dtype(dtype) and not types.is_complex_dtype(dtype):
-        numbers = series.to_numpy(np.float64, na_value=np.nan)
-        return Column(name, numbers, boolean=types.is_bool_dtype(dtype))
-    present = series.notna().to_numpy()
-    objects = series.to_numpy(object)
-    kind = types.infer_dtype(objects[present], skipna=False)
-    if kind in _DATES:
+        return _read_categories(series, name, keep_order)
+    if types.is_numeric_dtype(dtype) and dtype.kind in "fiub":
+        if isinstance(dtype, np.dtype):
+            numbers = series.to_numpy(np.float64)
+        else:
+            numbers = series.to_numpy(np.float64, na_value=np.nan)
+        if dtype.kind in "iu":
+            return _integers(name, numbers, series)
+        return Column(name, numbers, boolean=dtype.kind == "b")
+    if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return Column(name, series.array)
-    if kind in _NUMERIC or all(map(is_number, objects[present])):
-        numbers = np.full(len(series), np.nan)
-        numbers[present] = objects[present]
-        return Column(name, numbers, boolean=kind == "boolean")
-    odd = (
-        next((v for v in objects[present] if not _is_label(v)), None) if kind != "string" else None
-    )
-    if odd is not None:
-        raise EteError(
-            f"Column {name!r} holds {type(odd).__name__} values such as {show(odd)}. "
-            "Convert it to real numbers or to text labels."
-        )
-    codes, levels = pd.factorize(objects)
-    return Column(name, _factor(codes, list(levels), ordered=False))
+    return _read_objects(series, name)
+
+
+def clean(label: Any) -> Any:
+    """A label without padding, in one Unicode form. Blank text becomes None."""
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    if not isinstance(label, str):
+        return label
+    if not label.isascii():
+        label = unicodedata.normalize("NFC", label).strip().strip("\ufeff\u200b")
+    return label.strip() or None
 
 
 def check_finite(values: Array, name: str, fix: str = "Recode them, or set them to NaN") -> None:
     """Refuse infinities and NaN, which no later stage can use."""
     bad = ~np.isfinite(values)
     if bad.any():
+        rows = bad.any(axis=1) if bad.ndim == 2 else bad
         raise EteError(
-            f"{name!r} is not finite in {bad.sum()} of {len(bad)} rows "
+            f"{name!r} is not finite in {rows.sum()} of {len(rows)} rows "
             f"(for example {values[bad][0]}). {fix}."
         )
+
+
+def check_not_infinite(values: Array, name: str) -> None:
+    """The same, where NaN is a missing value."""
+    if np.isinf(values).any():
+        check_finite(np.where(np.isnan(values), 0.0, values), name)
 
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real | Decimal | np.bool_)
 
 
+def _read_objects(series: pd.Series, name: str) -> Column:
+    present = series.notna().to_numpy()
+    objects = series.to_numpy(object)
+    kind = types.infer_dtype(objects[present], skipna=False)
+    if kind in _DATES:
+        return Column(name, _dates(np.where(present, objects, None), kind))
+    if kind in _NUMERIC or all(map(is_number, objects[present])):
+        numbers = np.full(len(series), np.nan)
+        numbers[present] = objects[present]
+        if kind == "integer" or (kind != "floating" and _are_integers(objects[present])):
+            return _integers(name, numbers, series)
+        return Column(name, numbers, boolean=kind == "boolean")
+    if kind != "string":
+        odd = next((value for value in objects[present] if not _is_label(value)), None)
+        if odd is not None:
+            raise EteError(
+                f"Column {name!r} holds {type(odd).__name__} values such as {show(odd)}. "
+                "Convert it to real numbers or to text labels."
+            )
+    codes, levels = pd.factorize(objects)
+    return Column(name, _factor(codes, list(map(clean, levels)), ordered=False, sort=True))
+
+
+def _are_integers(values: Array) -> bool:
+    """Decimals count if they have no digits after the point."""
+    return len(values) > 0 and all(
+        value.is_finite() and int(value.as_tuple().exponent) >= 0
+        if isinstance(value, Decimal)
+        else isinstance(value, Integral) and not isinstance(value, bool)
+        for value in values
+    )
+
+
+def _integers(name: str, numbers: Array, series: pd.Series) -> Column:
+    if not (np.abs(numbers) >= _LONG).any():
+        return Column(name, numbers, integer=True)
+    if series.dtype.kind in "iu":
+        exact = series.astype("UInt64" if series.dtype.kind == "u" else "Int64").array
+    else:
+        whole = [None if pd.isna(value) else int(value) for value in series]
+        exact = pd.array(whole, dtype="Int64" if np.nanmax(np.abs(numbers)) < 2.0**63 else object)
+    return Column(name, numbers, integer=True, exact=exact)
+
+
+def _dates(objects: Array, kind: str) -> Any:
+    """In pandas' own types where it has one, so that ``.dt`` works."""
+    convert = pd.to_timedelta if kind.startswith("timedelta") else pd.to_datetime
+    try:
+        return pd.array(objects) if kind in ("time", "period") else convert(objects).array
+    except (TypeError, ValueError):  # mixed time zones, or years out of range
+        return pd.array(objects, dtype=object)
+
+
+def _read_categories(series: pd.Series, name: str, keep_order: bool) -> Column:
+    labels, ordered = list(map(clean, series.dtype.categories)), bool(series.dtype.ordered)
+    factor = _factor(series.cat.codes.to_numpy(), labels, ordered, not (ordered or keep_order))
+    every = pd.Index(list(dict.fromkeys(label for label in labels if label is not None)))
+    return Column(name, factor, declared=True, dtype=pd.CategoricalDtype(every, ordered))
+
+
 def _is_label(value: Any) -> bool:
     return isinstance(value, str | bytes | pd.Interval) or is_number(value)
 
 
-def _sort_key(level: Any) -> tuple[int, float, str]:
-    return (0, float(level), "") if is_number(level) else (1, 0.0, str(level))
+def _sort_key(level: Any) -> tuple[int, Any, str]:
+    if isinstance(level, Integral):
+        return 0, int(level), ""
+    return (0, float(level), "") if is_number(level) else (1, 0, str(level))
 
 
-def _factor(codes: Array, levels: list[Any], ordered: bool) -> pd.Categorical:
-    decoded = [v.decode(errors="replace") if isinstance(v, bytes) else v for v in levels]
-    trimmed = [(v.strip() or None) if isinstance(v, str) else v for v in decoded]
-    used = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
-    kept = list(dict.fromkeys(v for v, u in zip(trimmed, used, strict=True) if u and v is not None))
-    if not ordered:
+def _factor(codes: Array, levels: list[Any], ordered: bool, sort: bool) -> pd.Categorical:
+    used = np.bincount(codes.astype(np.intp) + 1, minlength=len(levels) + 1)[1:] > 0
+    kept = list(dict.fromkeys(v for v, u in zip(levels, used, strict=True) if u and v is not None))
+    if sort:
         kept.sort(key=_sort_key)
     position = {level: j for j, level in enumerate(kept)}
-    recode = np.array([*(position.get(level, -1) for level in trimmed), -1])
+    recode = np.array([*(position.get(level, -1) for level in levels), -1])
     return pd.Categorical.from_codes(recode[codes], pd.Index(kept, dtype=object), ordered=ordered)
+
+
+def _without_unused(factor: pd.Categorical) -> pd.Categorical:
+    """pandas' own method sorts all the rows."""
+    counts = np.bincount(factor.codes.astype(np.intp) + 1, minlength=len(factor.categories) + 1)
+    return factor if counts[1:].all() else factor.remove_unused_categories()

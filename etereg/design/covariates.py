@@ -2,81 +2,149 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.columns import Column, check_finite, read_column
+from etereg.design.columns import Column, check_not_infinite, read_column
+from etereg.design.derived import Derived
 from etereg.design.expressions import EngineTerms
+from etereg.design.filling import Filling
+from etereg.design.syntax import words
 from etereg.design.table import Table
-from etereg.design.text import numbers_from_text
+from etereg.design.text import FEW_LEVELS, numbers_from_text
 from etereg.exceptions import EteError, EteWarning, listing, show
 
 
 @dataclass(frozen=True)
+class Factor:
+    """A categorical covariate, and the columns of the matrix that involve it."""
+
+    column: Column
+    levels: list[Any]
+    columns: list[int]
+    main_columns: list[int]  # those that depend on nothing else
+
+    @property
+    def name(self) -> str:
+        return self.column.name
+
+    @cached_property
+    def codes(self) -> Array:
+        return self.column.codes(self.levels)
+
+
+@dataclass(frozen=True)
+class Computed:
+    """An input that an expression gives, and its values in the fit."""
+
+    alias: str
+    derived: Derived
+    fitted: Column
+
+
+@dataclass(frozen=True)
+class Unchanged:
+    """An input that takes one column of the matrix as it is: a given score, or a factor's codes."""
+
+    alias: str
+    scores: dict[Any, float] | None = None  # the number of each label
+    is_required: bool = True  # a gap cannot be filled
+
+    def values(self, column: Column) -> Array:
+        if self.scores is None:
+            return column.values
+        return np.array(list(self.scores.values()))[column.codes(list(self.scores))]
+
+
+@dataclass(frozen=True)
 class Covariates:
-    """The matrix without an intercept, and all that is needed to build it for new people."""
+    """The matrix without an intercept, and all that is needed to build it for new people.
+
+    Its columns are, before constant and repeated ones are dropped: the plain inputs, the engine's
+    terms, the flags of filled gaps, the given scores, and the codes of an absorbed factor.
+    """
 
     matrix: Array
     names: list[str]
     origins: list[set[str]]  # the variables behind each column
     variables: dict[str, Column]
-    levels: dict[str, list[Any]]  # of the variables used as factors
-    plain: list[str]  # variables that are copied or dummy-coded without the engine
+    levels: dict[str, list[Any]]  # of the inputs used as factors
+    plain: list[str]  # inputs that are copied or dummy-coded without the engine
     engine_terms: EngineTerms | None
     kept: Array
     may_be_missing: set[str]
+    computed: tuple[Computed, ...] = ()
+    filling: Filling | None = None
+    unchanged: tuple[Unchanged, ...] = ()
+    factors: tuple[Factor, ...] = ()
+    is_absorbing: bool = False  # the last column holds the codes of a factor too large for dummies
 
     def transform(self, data: Any, notes: list[EteWarning]) -> tuple[Array, pd.Index]:
         """The matrix of new rows, and their index."""
-        if isinstance(data, pd.Series):
-            data = data.to_frame().T
-        elif isinstance(data, np.ndarray) and data.shape[1:] == (len(self.variables),):
-            data = pd.DataFrame(data, columns=[c.name for c in self.variables.values()])
-        elif isinstance(data, Mapping) and all(map(np.isscalar, data.values())):
-            data = {name: [value] for name, value in data.items()}
-        table = Table(data)
-        columns = {alias: self._read(alias, table, notes) for alias in self.variables}
+        table = self._table(data)
+        inputs = {alias: self._read(alias, table, notes) for alias in self.variables}
         if table.index is None or len(table.index) == 0:
             raise EteError("newdata has no rows.")
-        extra = self.engine_terms.apply(columns) if self.engine_terms else None
-        matrix = assemble(len(table.index), self.plain, columns, self.levels, extra)
+        for found in self.computed:
+            inputs[found.alias] = self._compute(found, inputs)
+        for found in self.unchanged:
+            if found.is_required:
+                _refuse_gaps(inputs[found.alias], "The score")
+        flags: list[Array] = []
+        if self.filling is not None:
+            inputs, flags = self.filling.apply(inputs, notes)
+        extra = self.engine_terms.apply(inputs) if self.engine_terms else None
+        last = flags + [found.values(inputs[found.alias]) for found in self.unchanged]
+        matrix = assemble(len(table.index), self.plain, inputs, self.levels, extra, last)
         return matrix[:, self.kept], table.index
+
+    def _table(self, data: Any) -> Table:
+        names = [column.name for column in self.variables.values()]
+        if isinstance(data, pd.Series):
+            data = data.to_frame().T
+        elif isinstance(data, np.ndarray) and data.shape[1:] == (len(names),):
+            data = pd.DataFrame(data, columns=names)
+        elif isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
+            data = {name: [value] for name, value in data.items()}
+        table = Table(data)
+        table.narrow(names)
+        return table
 
     def _read(self, alias: str, table: Table, notes: list[EteWarning]) -> Column:
         fitted = self.variables[alias]
         name = fitted.name
         column = read_column(table.vector(table[name], repr(name)), name)
-        if alias not in self.may_be_missing and column.missing().any():
-            raise EteError(
-                f"Column {name!r} of newdata is missing in {column.missing().sum()} rows. "
-                "Drop or fill them first."
-            )
+        if alias not in self.may_be_missing and self.filling is None:
+            _refuse_gaps(column, "Column")
         if fitted.is_number and column.is_factor:
             column = numbers_from_text(column, notes)
             if column.is_factor and all(not isinstance(v, str) for v in column.levels()):
                 column = Column(name, np.asarray(column.values, dtype=float))
-        if fitted.is_number and not column.is_number:
-            raise EteError(
-                f"Column {name!r} was numeric in the fit, but newdata has {show(column.values[0])}."
-            )
-        if alias in self.levels or fitted.is_factor:
-            levels = list(fitted.values.categories) if fitted.is_factor else fitted.levels()
-            codes = column.codes(levels)
-            unseen = (codes < 0) & ~column.missing()
-            if unseen.any():
-                raise EteError(
-                    f"Column {name!r} of newdata has the level {show(column.values[unseen][0])}, "
-                    f"which the fit did not see. The fitted levels are {listing(levels, 8)}."
-                )
-            if fitted.is_factor:
-                factor = pd.Categorical.from_codes(codes, dtype=fitted.values.dtype)
-                return replace(fitted, values=factor)
         if column.is_number:
-            check_finite(column.values[~column.missing()], name)
-        return replace(column, boolean=fitted.boolean)
+            check_not_infinite(column.values, name)
+        if self._is_free_text(alias) and column.is_factor:
+            return column
+        return _like_fitted(column, fitted, alias in self.levels, "Column")
+
+    def _compute(self, found: Computed, inputs: Mapping[str, Column]) -> Column:
+        column = found.derived.apply(inputs)
+        if self.filling is None:
+            _refuse_gaps(column, "The term")
+        return _like_fitted(column, found.fitted, found.alias in self.levels, "The term")
+
+    def _is_free_text(self, alias: str) -> bool:
+        """Whether text is only raw material, as in ``code.str[:2]``, so that any value will do."""
+        fitted = self.variables[alias]
+        uses = [found.derived.code for found in self.computed if alias in found.derived.training]
+        is_input = alias in self.levels or any(found.alias == alias for found in self.unchanged)
+        if not (uses and fitted.is_factor) or fitted.declared or is_input:
+            return False
+        is_cut_up = all(words(code) & {"str", "to_datetime", "to_numeric"} for code in uses)
+        return is_cut_up or len(fitted.values.categories) > FEW_LEVELS
 
 
 def assemble(
@@ -85,9 +153,11 @@ def assemble(
     columns: Mapping[str, Column],
     levels: Mapping[str, list[Any]],
     extra: Array | None,
+    last: list[Array],
 ) -> Array:
     widths = [len(levels[alias]) - 1 if alias in levels else 1 for alias in plain]
-    matrix = np.zeros((rows, sum(widths) + (0 if extra is None else extra.shape[1])), order="F")
+    extra = np.empty((rows, 0)) if extra is None else extra
+    matrix = np.zeros((rows, sum(widths) + extra.shape[1] + len(last)), order="F")
     start = 0
     for alias, width in zip(plain, widths, strict=True):
         if alias in levels:
@@ -97,6 +167,50 @@ def assemble(
         else:
             matrix[:, start] = columns[alias].values
         start += width
-    if extra is not None:
-        matrix[:, start:] = extra
+    matrix[:, start : start + extra.shape[1]] = extra
+    for j, values in enumerate(last, start + extra.shape[1]):
+        matrix[:, j] = values
     return matrix
+
+
+def _refuse_gaps(column: Column, kind: str) -> None:
+    gaps = column.missing()
+    if gaps.any():
+        raise EteError(
+            f"{kind} {column.name!r} of newdata is missing in {gaps.sum()} rows. "
+            "Drop or fill them first."
+        )
+
+
+def _like_fitted(column: Column, fitted: Column, has_levels: bool, kind: str) -> Column:
+    """A column of new rows, with the type and the levels that it had in the fit."""
+    name, gaps = fitted.name, column.missing()
+    if gaps.all() and not column.is_matrix:  # it has no type of its own
+        nowhere = np.zeros(len(gaps), dtype=bool)
+        blank = fitted.take(np.zeros(len(fitted.values), dtype=bool)).spread(nowhere)
+        column = replace(blank, values=blank.values.astype(fitted.values.dtype))
+    if fitted.is_number and not column.is_number:
+        raise EteError(
+            f"{kind} {name!r} was numeric in the fit, but newdata has {show(column.example())}."
+        )
+    if has_levels or fitted.is_factor:
+        levels = list(fitted.values.categories) if fitted.is_factor else fitted.levels()
+        codes = column.codes(levels)
+        unseen = (codes < 0) & ~gaps
+        if unseen.any():
+            raise EteError(
+                f"{kind} {name!r} of newdata has the level {show(column.identities[unseen][0])}, "
+                f"which the fit did not see. The fitted levels are {listing(levels, 8)}."
+            )
+        if fitted.is_factor:
+            factor = pd.Categorical.from_codes(codes, dtype=fitted.values.dtype)
+            return replace(fitted, values=factor)
+    if not fitted.is_number:
+        if column.is_number or column.is_factor:
+            raise EteError(
+                f"{kind} {name!r} held dates or times in the fit, but newdata has "
+                f"{show(column.example())}."
+            )
+        return column
+    is_whole = fitted.integer and bool((column.values[~gaps] % 1 == 0).all())
+    return replace(column, boolean=fitted.boolean, integer=is_whole)

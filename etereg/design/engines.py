@@ -1,8 +1,6 @@
 """The two formula engines behind one small interface. Each is imported on first use."""
 
-import ast
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,9 +9,7 @@ import pandas as pd
 from etereg._typing import Array
 
 Term = tuple[str, ...]  # the factors of one term, as Python expressions
-
-_SIMPLE = r"(?:_v\d+_|C\(_v\d+_\))"
-_SUM = re.compile(rf"{_SIMPLE}(?: ?\+ ?{_SIMPLE})*")
+Data = dict[str, Any]  # a Series, a frame or a matrix for each alias
 
 
 class Engine(Protocol):
@@ -23,10 +19,10 @@ class Engine(Protocol):
     def parse(self, text: str) -> list[Term]:
         """Expand the formula algebra. The intercept is left out."""
 
-    def learn(self, text: str, frame: pd.DataFrame, context: dict[str, Any]) -> tuple[Any, Array]:
+    def learn(self, text: str, data: Data, context: dict[str, Any]) -> tuple[Any, Array]:
         """The fitted transforms, which have ``column_names``, and the design matrix."""
 
-    def apply(self, spec: Any, frame: pd.DataFrame, context: dict[str, Any]) -> Array:
+    def apply(self, spec: Any, data: Data, context: dict[str, Any]) -> Array:
         """The design matrix of new rows under the fitted transforms."""
 
 
@@ -37,23 +33,28 @@ class Formulaic:
         return TRANSFORMS
 
     def parse(self, text: str) -> list[Term]:
-        from formulaic import Formula
+        from formulaic.parser import DefaultFormulaParser
 
-        parsed: Any = Formula(text, _ordering="none")
+        # The parser, unlike Formula, keeps the terms in the order in which they were written.
+        parsed: Any = DefaultFormulaParser().get_terms(text).root
         terms = [
-            tuple(_as_factor(f.expr) for f in term.factors if f.eval_method.value != "literal")
+            tuple(f.expr for f in term.factors if f.eval_method.value != "literal")
             for term in parsed
         ]
         return [term for term in terms if term]
 
-    def learn(self, text: str, frame: pd.DataFrame, context: dict[str, Any]) -> tuple[Any, Array]:
+    def learn(self, text: str, data: Data, context: dict[str, Any]) -> tuple[Any, Array]:
         from formulaic import model_matrix
 
-        matrix = model_matrix(text, frame, context=context, na_action="ignore", output="numpy")
+        frame, matrices = _frame_and_matrices(data)
+        matrix = model_matrix(
+            text, frame, context=context | matrices, na_action="ignore", output="numpy"
+        )
         return matrix.model_spec, np.asarray(matrix, dtype=float)
 
-    def apply(self, spec: Any, frame: pd.DataFrame, context: dict[str, Any]) -> Array:
-        return np.asarray(spec.get_model_matrix(frame, context=context), dtype=float)
+    def apply(self, spec: Any, data: Data, context: dict[str, Any]) -> Array:
+        frame, matrices = _frame_and_matrices(data)
+        return np.asarray(spec.get_model_matrix(frame, context=context | matrices), dtype=float)
 
 
 class Patsy:
@@ -68,32 +69,65 @@ class Patsy:
         terms = ModelDesc.from_formula(text).rhs_termlist
         return [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
 
-    def learn(self, text: str, frame: pd.DataFrame, context: dict[str, Any]) -> tuple[Any, Array]:
+    def learn(self, text: str, data: Data, context: dict[str, Any]) -> tuple[Any, Array]:
         from patsy import EvalEnvironment, NAAction, dmatrix
 
         environment = EvalEnvironment([context, {"np": np}])
-        matrix = dmatrix(text, frame, environment, NAAction(NA_types=[]))
+        matrix = dmatrix(text, data, environment, NAAction(NA_types=[]))
         return matrix.design_info, np.asarray(matrix)
 
-    def apply(self, spec: Any, frame: pd.DataFrame, context: dict[str, Any]) -> Array:
+    def apply(self, spec: Any, data: Data, context: dict[str, Any]) -> Array:
         from patsy import NAAction, build_design_matrices
 
-        return np.asarray(build_design_matrices([spec], frame, NAAction(NA_types=[]))[0])
+        return np.asarray(build_design_matrices([spec], data, NAAction(NA_types=[]))[0])
 
 
 ENGINES: dict[str, Engine] = {"formulaic": Formulaic(), "patsy": Patsy()}
 
 
-def parse_terms(engine: Engine, text: str) -> list[Term]:
-    """The terms of one part. A plain sum needs no parser, which would dominate a small fit."""
-    plain = text[1:-1] if text.startswith("(") and text.endswith(")") else text
-    if _SUM.fullmatch(plain):
-        return [(factor,) for factor in dict.fromkeys(re.findall(_SIMPLE, plain))]
-    return engine.parse(text)
+def is_stateful(function: Any) -> bool:
+    """Whether a function learns from the fitted rows, as ``center`` and ``bs`` do."""
+    return _is_formulaic_transform(function) or hasattr(function, "__patsy_stateful_transform__")
 
 
-def _as_factor(expression: str) -> str:
-    """Protect what stood in braces, such as ``a * 2``, from being read as formula algebra."""
-    node = ast.parse(expression, mode="eval").body
-    is_call = isinstance(node, ast.Call) and re.match(r"[\w.]+\(", expression)
-    return expression if is_call or isinstance(node, ast.Name) else f"I({expression})"
+def with_state(function: Any, state: dict[str, Any]) -> Callable[..., Any]:
+    """A stateful transform that fills ``state`` if it is empty, and otherwise reuses it."""
+
+    def transform(*args: Any, **kwargs: Any) -> Any:
+        if _is_formulaic_transform(function):
+            return function(*args, _state=state, **kwargs)
+        if not state:
+            learned = state["transform"] = function.__patsy_stateful_transform__()
+            learned.memorize_chunk(*args, **kwargs)
+            learned.memorize_finish()
+        return state["transform"].transform(*args, **kwargs)
+
+    return transform
+
+
+def unwrapped(value: Any) -> Any:
+    """The values inside what a transform returns. formulaic gives a spline as a dict."""
+    if hasattr(value, "__formulaic_metadata__"):
+        value = value.__wrapped__
+    if isinstance(value, dict) and value and all(np.ndim(v) == 1 for v in value.values()):
+        return pd.DataFrame({name: np.asarray(column) for name, column in value.items()})
+    return value
+
+
+def is_coded_factor(value: Any) -> bool:
+    """Whether a value carries an engine's own instructions for coding it, as that of C() does."""
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    if metadata is not None:
+        return bool(metadata.kind.value == "categorical")
+    return type(value).__module__ == "patsy.categorical"
+
+
+def _is_formulaic_transform(function: Any) -> bool:
+    return getattr(function, "__is_stateful_transform__", False) is True
+
+
+def _frame_and_matrices(data: Data) -> tuple[pd.DataFrame, Data]:
+    vectors = {alias: values for alias, values in data.items() if values.ndim == 1}
+    rows = pd.RangeIndex(len(next(iter(data.values()))))
+    matrices = {alias: values for alias, values in data.items() if alias not in vectors}
+    return pd.DataFrame(vectors, index=rows), matrices

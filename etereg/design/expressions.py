@@ -1,6 +1,6 @@
-"""Evaluate formula terms with an engine, and word the engine's failures."""
+"""Evaluate aliased expressions and terms, and word their failures in the user's names."""
 
-import re
+import ast
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.columns import Column, check_finite, read_column
-from etereg.design.engines import ENGINES
-from etereg.design.names import ALIAS, restore
-from etereg.design.table import as_series
+from etereg.design.columns import Column, check_finite, clean
+from etereg.design.engines import ENGINES, Data, is_stateful, unwrapped, with_state
+from etereg.design.syntax import STACK, aliases_in, restore, restore_column
 from etereg.exceptions import EteError
+from etereg.isolation import collected_warnings
 
-_TRANSFORM_FIX = (
+TRANSFORM_FIX = (
     "Check the transform's domain (log needs positive values; np.log1p allows zero), "
     "or leave those rows out with subset="
 )
+
+States = dict[str, dict[str, Any]]  # what each call of a stateful transform has learned
 
 
 @dataclass(frozen=True)
@@ -31,44 +33,64 @@ class Evaluator:
     context: dict[str, Any]
     labels: dict[str, str]
 
+    @property
+    def namespace(self) -> dict[str, Any]:
+        """What an expression can use besides its variables."""
+        own = {"pd": pd, STACK: _stack}
+        return {**own, **ENGINES[self.engine].namespace(), "C": _values_only, **self.context}
+
     def display(self, text: str) -> str:
         return restore(text, self.labels)
 
     @contextmanager
-    def explaining(self, text: str) -> Iterator[None]:
-        """Report an engine's failure in the user's names."""
+    def explaining(self, text: str, hint: str = "") -> Iterator[None]:
+        """Report a failure in the user's names."""
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                # formulaic only warns when it codes an unseen level as the reference.
-                warnings.filterwarnings("error", message=".*categories outside of.*")
-                yield
+            yield
         except (EteError, MemoryError):
             raise
         except Exception as error:
-            reason = self.display(str(error).strip().split("\n")[0])
+            reason = self.display(str(error).strip().split("\n")[0]) or type(error).__name__
             raise EteError(
-                f"Cannot evaluate {self.display(text)!r} in the formula with "
-                f"{self.engine}: {reason}"
+                f"Cannot evaluate {self.display(text)!r} with {self.engine}: "
+                f"{reason}{hint or _hint(reason)}"
             ) from error
 
-    def column(self, expression: str, columns: Mapping[str, Column]) -> Column:
-        """Evaluate an expression that gives one value per row."""
-        if expression in columns:
-            return columns[expression]
-        name = self.display(expression)
-        frame = _frame(expression, columns)
-        namespace = {**ENGINES[self.engine].namespace(), **self.context, "C": _unwrapped}
-        with self.explaining(expression):
-            result = eval(expression, namespace | {alias: frame[alias] for alias in frame.columns})
-            result = getattr(result, "__wrapped__", result)
-            if np.ndim(result) == 2 and result.shape[1] == 1:
-                result = np.asarray(result)[:, 0]
-        if np.ndim(result) != 1 or len(result) != len(frame):
-            raise EteError(f"{name!r} must give one value per row.")
-        column = read_column(as_series(result, repr(name))[0], name)
-        numbers = column.values if column.is_number else np.where(column.missing(), np.nan, 0.0)
-        check_finite(numbers, name, _TRANSFORM_FIX)
-        return column
+    def constant(self, node: ast.expr) -> Any:
+        """The value of an argument that involves no variable."""
+        code = ast.unparse(node)
+        with self.explaining(code):
+            return eval(code, self.namespace)
+
+    def value(self, code: str, data: Data, states: States) -> Any:
+        """The value of an expression. Its stateful transforms learn once, into ``states``."""
+        namespace = self.namespace | data
+        with self.explaining(code):
+            node = _Prepare(namespace, data, states).visit(ast.parse(code, mode="eval"))
+            return eval(compile(ast.fix_missing_locations(node), "<formula>", "eval"), namespace)
+
+
+class _Prepare(ast.NodeTransformer):
+    """Give each stateful call its state, and spell labels as the columns now hold them."""
+
+    def __init__(self, namespace: dict[str, Any], data: Data, states: States) -> None:
+        self._namespace, self._data, self._states = namespace, data, states
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = function_of(node, self._namespace)
+        if is_stateful(function):
+            transform = with_state(function, self._states.setdefault(ast.unparse(node), {}))
+            name = f"_etereg_transform{len(self._namespace)}"
+            self._namespace[name] = lambda *args, **kwargs: unwrapped(transform(*args, **kwargs))
+            node.func = ast.Name(name, ast.Load())
+        return self.generic_visit(node)
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        label = clean(node.value) if isinstance(node.value, str) else None
+        if label is None or label == node.value:
+            return node
+        texts = [v for v in self._data.values() if v.ndim == 1 and v.dtype.kind == "O"]
+        return ast.Constant(label) if any(text.isin([label]).any() for text in texts) else node
 
 
 @dataclass
@@ -79,6 +101,7 @@ class EngineTerms:
     text: str
     training: Mapping[str, Column]
     _spec: Any = field(default=None, repr=False)
+    exact: frozenset[str] = frozenset()  # integers that are levels, rather than amounts
 
     def __getstate__(self) -> dict[str, Any]:
         # patsy's fitted transforms cannot be pickled; they are learned again when needed.
@@ -91,49 +114,108 @@ class EngineTerms:
 
     def learn(self) -> Array:
         """Fit the transforms, and return the training matrix."""
-        engine, frame = ENGINES[self.evaluator.engine], _frame(self.text, self.training)
-        with self.evaluator.explaining(self.text):
-            self._spec, matrix = engine.learn(self.text, frame, self.evaluator.context)
+        engine, data = ENGINES[self.evaluator.engine], self._data(self.training)
+        with self._running():
+            self._spec, matrix = engine.learn(self.text, data, self.evaluator.context)
         return self._checked(matrix)
 
     def apply(self, columns: Mapping[str, Column]) -> Array:
         """The matrix of new rows."""
         if self._spec is None:
             self.learn()
-        known, new = _frame(self.text, self.training), _frame(self.text, columns)
-        alone, joined = self._apply(new), self._apply(pd.concat([known, new], ignore_index=True))
-        # A term such as I(x - x.mean()) would be computed from the new batch.
-        joined, size = joined[len(known) :], np.abs(joined[: len(known)]).max(axis=0)
-        same = np.isclose(alone, joined, rtol=1e-9, atol=1e-9 * size, equal_nan=True).all(axis=0)
+        known, new = self._data(self.training), self._data(columns)
+        alone, together = self._apply(new), self._apply(joined(known, new))
+        same = agree(alone, together)
         if not same.all():
-            name = self.evaluator.display(self.names[int(same.argmin()) - 1])
-            raise EteError(
-                f"The term {name!r} depends on the other rows, so it cannot be applied to new "
-                "data. Use center() or standardize(), or compute it as a column before the fit."
-            )
+            raise depends_on_rows(self._label(int(same.argmin()) - 1))
         return self._checked(alone)
 
-    def _apply(self, frame: pd.DataFrame) -> Array:
-        engine = ENGINES[self.evaluator.engine]
+    def _data(self, columns: Mapping[str, Column]) -> Data:
+        aliases = aliases_in(self.text, self.training)
+        return {alias: columns[alias].series(alias in self.exact) for alias in aliases}
+
+    def _label(self, column: int) -> str:
+        return restore_column(self.names[column], self.evaluator.labels)
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
         with self.evaluator.explaining(self.text):
-            return engine.apply(self._spec, frame, self.evaluator.context)
+            with np.errstate(all="ignore"), collected_warnings() as caught:
+                yield
+            for warning in caught:
+                # formulaic only warns when it codes an unseen level as the reference.
+                if "categories outside of" in str(warning):
+                    raise ValueError(str(warning).partition(" They are being")[0])
+        for warning in caught:
+            warnings.warn(warning, stacklevel=2)
+
+    def _apply(self, data: Data) -> Array:
+        with self._running():
+            return ENGINES[self.evaluator.engine].apply(self._spec, data, self.evaluator.context)
 
     def _checked(self, matrix: Array) -> Array:
         matrix = matrix[:, 1:]  # the intercept
-        for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0))[:1]:
-            check_finite(matrix[:, j], self.evaluator.display(self.names[j]), _TRANSFORM_FIX)
+        finite = np.isfinite(matrix).all(axis=0)
+        if not finite.all():
+            first = int(finite.argmin())
+            check_finite(matrix[:, first], self._label(first), TRANSFORM_FIX)
         return matrix
 
 
-def is_labelled(factor: str) -> bool:
-    """Whether an expression treats its variables as labels on purpose."""
-    return bool(re.search(r"""^C\(|["']|\.str\.|\.cat\.|\.map\(|\.astype\(""", factor))
+def function_of(call: ast.Call, namespace: Mapping[str, Any]) -> Any:
+    """What ``f(x)`` or ``module.f(x)`` calls. None for the methods of a variable."""
+    node, attributes = call.func, []
+    while isinstance(node, ast.Attribute):
+        attributes.append(node.attr)
+        node = node.value
+    found = namespace.get(node.id) if isinstance(node, ast.Name) else None
+    for attribute in reversed(attributes):
+        is_data = isinstance(found, pd.Series | pd.DataFrame)
+        found = None if is_data else getattr(found, attribute, None)
+    return found
 
 
-def _unwrapped(values: Any, *args: Any, **kwargs: Any) -> Any:
+def joined(known: Data, new: Data) -> Data:
+    """The fitted rows, followed by the new ones."""
+    return {
+        alias: np.vstack([values, new[alias]])
+        if isinstance(values, np.ndarray)
+        else pd.concat([values, new[alias]], ignore_index=True)
+        for alias, values in known.items()
+    }
+
+
+def agree(alone: Array, together: Array) -> Array:
+    """For each column, whether new rows get the same values alone as after the fitted rows."""
+    known, new = together[: -len(alone)], together[-len(alone) :]
+    size = np.abs(np.nan_to_num(known)).max(axis=0)
+    return np.isclose(alone, new, rtol=1e-9, atol=1e-9 * size, equal_nan=True).all(axis=0)
+
+
+def depends_on_rows(name: str) -> EteError:
+    return EteError(
+        f"The term {name!r} depends on the other rows, so it cannot be applied to new "
+        "data. Use center() or standardize(), or compute it as a column before the fit."
+    )
+
+
+def _hint(reason: str) -> str:
+    if "truth value of a" in reason:
+        return (
+            " For whole columns, write (a > 0) & (b > 0), (a > 0) | (b > 0), x.isin([...]), "
+            "np.where(condition, a, b) or np.maximum(a, b)."
+        )
+    if "cannot convert the series" in reason or "must be real number, not Series" in reason:
+        return ". Use numpy's function, such as np.log, which takes a whole column."
+    return ""
+
+
+def _values_only(values: Any, *args: Any, **kwargs: Any) -> Any:
     return values
 
 
-def _frame(text: str, columns: Mapping[str, Column]) -> pd.DataFrame:
-    aliases = dict.fromkeys(ALIAS.findall(text))
-    return pd.DataFrame({alias: columns[alias].series() for alias in aliases})
+def _stack(fields: list[Any] | None, *columns: pd.Series) -> Any:
+    """A matrix from the caller's scope, as they hold it, on the rows at hand."""
+    if fields is None:
+        return np.column_stack(columns)
+    return pd.concat(columns, axis=1).set_axis(fields, axis=1)

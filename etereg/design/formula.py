@@ -1,11 +1,22 @@
-"""Split ``outcome ~ treatment | post-treatment variables ~ covariates`` into its parts."""
+"""Cut a formula into its four parts, and a part into its variables and the algebra between them.
 
+Only brackets and quotes are read here. The engine reads the algebra, and `ast` the expressions.
+"""
+
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
+from keyword import iskeyword
 
 from etereg.exceptions import EteError
 
 _FORM = "Write it as 'outcome ~ treatment | post-treatment variable ~ covariates'."
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+
+# Anything but spaces and ASCII punctuation, since \w misses combining marks; and dots.
+_WORD = re.compile(r"[^\s!-\-/:-@\[-^`{-~]+")
+_QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_PIECE = re.compile(rf"{_QUOTED}|{_WORD.pattern}|\s+|.", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -22,42 +33,76 @@ def split_formula(formula: str) -> Parts:
     """Split at the ``~`` and ``|`` that stand outside brackets, quotes and backticks."""
     if not isinstance(formula, str):
         raise EteError(f"The formula must be a string, not {type(formula).__name__}. {_FORM}")
-    cuts = top_level(formula, "~|")
-    found = " ".join(formula[i] for i in cuts)
+    texts, separators = [""], []
+    for group in groups(formula):
+        if group in ("~", "|"):
+            separators.append(group)
+            texts.append("")
+        else:
+            texts[-1] += group
+    found = " ".join(separators)
     if found != "~ | ~":
         raise EteError(
             f"The formula {formula!r} needs the separators '~ | ~' but has "
             f"{repr(found) if found else 'none'}. {_FORM}"
         )
-    edges = zip([-1, *cuts], [*cuts, len(formula)], strict=True)
-    texts = [formula[start + 1 : stop].strip() for start, stop in edges]
     roles = ["outcome", "treatment", "post-treatment variable", "covariates"]
     for role, text in zip(roles, texts, strict=True):
-        if not text:
+        if not text.strip():
             raise EteError(f"The formula {formula!r} has no {role}. {_FORM}")
-    return Parts(*texts)
+    return Parts(*(text.strip() for text in texts))
 
 
-def top_level(text: str, characters: str) -> list[int]:
-    """Positions of the given characters outside brackets, quotes and backticks."""
-    found: list[int] = []
+def pieces(text: str) -> list[str]:
+    """The text as quoted spans, words, runs of spaces and single signs."""
+    return _PIECE.findall(text)
+
+
+def is_word(piece: str) -> bool:
+    return _WORD.fullmatch(piece) is not None
+
+
+def groups(text: str) -> Iterator[str]:
+    """The pieces of the text, with each bracket and what it holds as one."""
     closers: list[str] = []
-    quote, escaped = "", False
-    for position, char in enumerate(text):
-        if escaped:
-            escaped = False
-        elif quote:
-            escaped = char == "\\" and quote != "`"
-            quote = "" if char == quote else quote
-        elif char in "'\"`":
-            quote = char
-        elif char in _CLOSERS:
-            closers.append(_CLOSERS[char])
-        elif char in ")]}":
-            if not closers or closers.pop() != char:
-                raise EteError(f"The formula has an unmatched {char!r} in {text!r}.")
-        elif char in characters and not closers:
-            found.append(position)
-    if quote or closers:
-        raise EteError(f"The formula lacks a closing {quote or closers[-1]} in {text!r}.")
+    group = ""
+    for piece in pieces(text):
+        if piece in ("'", '"', "`"):
+            raise EteError(f"{text!r} lacks a closing {piece}.")
+        if piece in _CLOSERS:
+            closers.append(_CLOSERS[piece])
+        elif piece in (")", "]", "}") and (not closers or closers.pop() != piece):
+            raise EteError(f"{text!r} has an unmatched {piece!r}.")
+        group += piece
+        if not closers:
+            yield group
+            group = ""
+    if closers:
+        raise EteError(f"{text!r} lacks a closing {closers[-1]}.")
+
+
+def operands(text: str) -> list[str]:
+    """The groups of the text, with calls, subscripts and attributes joined to what they follow."""
+    found: list[str] = []
+    for group in groups(text):
+        if group.isspace():
+            continue
+        last = found[-1] if found else "+"
+        is_attribute = group[0] == "." and group[1:2].isidentifier()
+        if ends_operand(last) and not iskeyword(last) and (group[0] in "([" or is_attribute):
+            found[-1] += group
+        else:
+            found.append(group)
     return found
+
+
+def ends_operand(text: str) -> bool:
+    return is_word(text[-1]) or text[-1] in ")]}`'\""
+
+
+def is_numeral(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return not word[0].isalpha()  # a column may be called inf or nan

@@ -1,71 +1,244 @@
 """From the four parts of a formula to aliased expressions and terms."""
 
+import ast
+import inspect
 import re
 from dataclasses import dataclass
+from keyword import iskeyword
 
-from etereg.design.engines import ENGINES, Term, parse_terms
+from etereg.design import habits
+from etereg.design.algebra import misreadings
+from etereg.design.engines import ENGINES, Term
 from etereg.design.expressions import Evaluator
-from etereg.design.formula import Parts, top_level
-from etereg.design.names import ALIAS, Names
-from etereg.design.roles import check_roles
-from etereg.design.table import Table
+from etereg.design.formula import Parts, groups, is_numeral, is_word, operands
+from etereg.design.names import Names
+from etereg.design.resolve import parse_expression, resolve
+from etereg.design.syntax import ALIAS, aliases_in, called, tree
+from etereg.design.table import is_data
 from etereg.exceptions import DataWarning, EteError, EteWarning
+
+_EVENT_SIGNATURE = inspect.signature(lambda time, event, horizon, cause=None, censored=None: None)
+
+
+@dataclass(frozen=True)
+class EventCall:
+    """The aliased arguments of ``risk()``, ``survival()`` or ``rmst()``."""
+
+    measure: str
+    time: str
+    event: str
+    horizon: str
+    cause: str | None = None
+    censored: str | None = None
+
+
+@dataclass(frozen=True)
+class Response:
+    """An outcome or a post-treatment variable."""
+
+    code: str
+    event: EventCall | None = None
+
+    @property
+    def expressions(self) -> tuple[str, ...]:
+        """What must be computed for each row."""
+        return (self.code,) if self.event is None else (self.event.time, self.event.event)
 
 
 @dataclass(frozen=True)
 class Parsed:
-    outcome: str
+    outcome: Response
     treatment: str
-    pvs: list[str]
+    pvs: list[Response]
     terms: list[Term]
 
 
-def parse_parts(
-    parts: Parts,
-    names: Names,
-    evaluator: Evaluator,
-    table: Table,
-    taken: list[str],
-    notes: list[EteWarning],
-) -> Parsed:
-    def terms_of(text: str, dot: list[str] | None = None) -> list[Term]:
-        aliased = names.rewrite(text, dot)
-        with evaluator.explaining(aliased):
-            return parse_terms(ENGINES[evaluator.engine], aliased)
+class Parser:
+    """Gives the engine each part's algebra, with a plain name in the place of every factor."""
 
-    def variables_of(text: str, role: str, several: bool = False) -> list[str]:
-        terms = terms_of(text)
-        single = all(len(term) == 1 and ALIAS.search(term[0]) for term in terms)
-        if not (terms and single and (several or len(terms) == 1)) or _subtracts(text):
+    def __init__(self, names: Names, evaluator: Evaluator, notes: list[EteWarning]) -> None:
+        self._names, self._evaluator, self._notes = names, evaluator, notes
+        self._codes: dict[str, str] = {}  # of the factors that are not plain variables
+        self._events: dict[str, EventCall] = {}
+
+    def parse(self, parts: Parts, taken: list[str]) -> Parsed:
+        """``taken`` are the columns that options use, which ``.`` leaves out."""
+        (outcome,) = self._variables(parts.outcome, "outcome")
+        (treatment,) = self._variables(parts.treatment, "treatment")
+        pvs = self._variables(parts.pvs, "post-treatment part")
+        terms = self._covariates(parts.covariates, taken)
+        for code in (treatment.code, *(factor for term in terms for factor in term)):
+            if code in self._events:
+                raise habits.unknown_function(self._events[code].measure)
+        return Parsed(outcome, treatment.code, pvs, terms)
+
+    def _variables(self, text: str, role: str) -> list[Response]:
+        algebra = self._algebra(text, None)
+        if role == "treatment":  # 1 + Z, as in a regression
+            algebra = re.sub(r"^ [01] \+|\+ [01] $", "", algebra)
+        factors, several = _summands(algebra), role == "post-treatment part"
+        is_comparison = (
+            factors is None and not set(algebra) & set("+-*/:^") and ALIAS.search(algebra)
+        )
+        if is_comparison and self._evaluator.engine == "patsy":
+            factors = [factor for term in self._expand(algebra, text) for factor in term]
+        if not factors or not (several or len(factors) == 1):
+            arithmetic = text.replace("^", "**").replace(":", " * ")
             raise EteError(
                 f"The {role} must be {'variables joined by +' if several else 'one variable'}, "
-                f"not {text!r}. Wrap arithmetic in I(), and put covariates after the second '~'."
+                f"not {text!r}. Wrap arithmetic in I(), as in I({arithmetic}), and put "
+                "covariates after the second '~'."
             )
-        if any(re.match(r"C\([^()]*,", term[0]) for term in terms):
-            raise EteError(
-                f"The {role} {text!r} cannot take a contrast. Name the treated level with "
-                "treated=, or a response's level with I(x == 'level')."
-            )
-        return [re.sub(r"^C\((_v\d+_)\)$", r"\1", term[0]) for term in terms]
+        codes = [_without_c(self._code(factor), role, text) for factor in dict.fromkeys(factors)]
+        return [Response(code, self._events.get(code)) for code in codes]
 
-    (outcome,) = variables_of(parts.outcome, "outcome")
-    (treatment,) = variables_of(parts.treatment, "treatment")
-    pvs = variables_of(parts.pvs, "post-treatment part", several=True)
-    others = [name for name in table.names if name not in {*names.labels.values(), *taken}]
-    terms = terms_of(parts.covariates, others)
-    check_roles(outcome, treatment, pvs, terms, evaluator)
-    for alias in {factor for term in terms for factor in term} & names.labels.keys():
-        label = names.labels[alias]
-        if re.fullmatch(r"Unnamed: \d+|index|", label) and label not in parts.covariates.split():
-            notes.append(
-                DataWarning(
-                    f"Column {label!r} is among the covariates, but it looks like a saved row "
-                    "index. Drop it, or read the file again with index_col=0."
+    def _covariates(self, text: str, taken: list[str]) -> list[Term]:
+        names = self._names
+        used = {*(names.labels[alias] for alias in names.variables), *taken}
+        algebra = self._algebra(text, [name for name in names.table.names if name not in used])
+        factors = _summands(algebra)
+        if factors is not None:  # a plain sum needs no engine, which would dominate a small fit
+            terms = [(factor,) for factor in dict.fromkeys(factors)]
+        else:
+            has_dot = "." in operands(text.replace("(", " ").replace(")", " "))
+            sentences = misreadings(algebra, self._evaluator.display, has_dot)
+            terms = self._expand(algebra, text, " ".join(sentences))
+            self._notes += map(DataWarning, sentences)
+        for alias in aliases_in(" ".join(map(":".join, terms)), names.variables):
+            label = names.labels[alias]
+            if re.fullmatch(r"Unnamed: \d+|index|", label) and label not in text.split():
+                self._notes.append(
+                    DataWarning(
+                        f"Column {label!r} is among the covariates, but it looks like a saved row "
+                        "index. Drop it, or read the file again with index_col=0."
+                    )
                 )
+        return [tuple(map(self._code, term)) for term in terms]
+
+    def _expand(self, algebra: str, text: str, hint: str = "") -> list[Term]:
+        numbered = [word for word in algebra.split() if is_numeral(word)]
+        for name in filter(self._names.table.__contains__, numbered):
+            hint = hint or f"Put a name that is a number in backticks: `{name}`."
+        hint = hint or "Join terms with +, and wrap arithmetic and comparisons in I()."
+        with self._evaluator.explaining(text, f" {hint}"):
+            terms = ENGINES[self._evaluator.engine].parse(algebra)
+            # patsy passes on whatever stands between its operators.
+            return [tuple(ast.unparse(tree(factor)) for factor in term) for term in terms]
+
+    def _algebra(self, text: str, dot: list[str] | None) -> str:
+        found = operands(text)
+        signs = "".join(item if _is_sign(item) else " " for item in found)
+        if "|" in signs:
+            raise EteError(
+                f"Cannot read ({text}): there are no random effects. Write C(x) for a factor, or "
+                "pass the column as cluster= or blocks=. Wrap a logical 'or' in I()."
             )
-    return Parsed(outcome, treatment, pvs, terms)
+        if hint := habits.sign_hint(signs):
+            raise EteError(f"Cannot read {text!r}.{hint}")
+        algebra = ""
+        for item in found:
+            if _is_sign(item) or (item == "in" and algebra.endswith("%")):
+                algebra += item
+            else:
+                algebra += f" {self._operand(item, dot)} "
+        return algebra
+
+    def _operand(self, text: str, dot: list[str] | None) -> str:
+        names = self._names
+        if text == ".":
+            if dot is None:
+                raise EteError("'.' can stand only among the covariates. Name the variable.")
+            return "(" + (" + ".join(map(names.column, dot)) or "1") + ")"
+        if is_numeral(text) or text[0] in "'\"":
+            return text
+        if is_word(text) and text in names.table:
+            return names.column(text)
+        if iskeyword(text) and text not in ("True", "False", "None"):
+            return text
+        first, *trailers = groups(text)
+        if first[0] in "([" and not trailers:
+            return first[0] + self._algebra(first[1:-1], dot) + first[-1]
+        if first[0] == "{":
+            text = f"I({first[1:-1]})" + "".join(trailers)
+        is_call = len(trailers) == 1 and trailers[0][0] == "("
+        if is_call and first in habits.MEASURES and not callable(names.scope.get(first)):
+            return self._stand_in(self._event(text))
+        codes = resolve(text, names, self._evaluator.namespace)
+        aliases = [self._stand_in(self._with_rows(code)) for code in codes]
+        return aliases[0] if len(aliases) == 1 else "(" + (" + ".join(aliases) or "1") + ")"
+
+    def _with_rows(self, code: str) -> str:
+        """An expression of no variable, such as ``np.arange(n)``, is a variable itself."""
+        if aliases_in(code, self._names.variables):
+            return code
+        label, value = self._evaluator.display(code), self._evaluator.constant(tree(code))
+        if not is_data(value) or getattr(value, "ndim", 1) != 1:
+            raise EteError(f"{label!r} must give one value per row, but it uses no column.")
+        return self._names.vector(label, label, value)
+
+    def _event(self, text: str) -> str:
+        node, resolver = parse_expression(text, self._names, self._evaluator.namespace)
+        assert isinstance(node, ast.Call)
+        measure = called(node)
+        try:
+            given = _EVENT_SIGNATURE.bind(
+                *node.args, **{str(k.arg): k.value for k in node.keywords}
+            )
+        except TypeError as error:
+            raise EteError(
+                f"Cannot read {text}: {error}. Write {measure}(time, event, horizon), "
+                f"as in {measure}(days, died, 365)."
+            ) from None
+        resolver.must_align |= {given.arguments["time"], given.arguments["event"]}
+        arguments = {k: ast.unparse(resolver.visit(v)) for k, v in given.arguments.items()}
+        for name in ("time", "event"):
+            if not aliases_in(arguments[name], self._names.variables):
+                raise EteError(
+                    f"In {text}, the {name} must have a value for each row. "
+                    f"The order is {measure}(time, event, horizon)."
+                )
+        call = EventCall(measure, **arguments)
+        listed = [v if j < 3 else f"{k}={v}" for j, (k, v) in enumerate(arguments.items())]
+        code = f"{measure}({', '.join(listed)})"
+        self._events[code] = call
+        return code
+
+    def _stand_in(self, code: str) -> str:
+        if code in self._names.variables:
+            return code
+        for alias, known in self._codes.items():
+            if known == code:
+                return alias
+        alias = self._names.new(self._evaluator.display(code))
+        self._codes[alias] = code
+        return alias
+
+    def _code(self, factor: str) -> str:
+        """patsy also takes a comparison, such as ``a > 0``, as one factor."""
+        if ALIAS.fullmatch(factor):
+            return self._codes.get(factor, factor)
+        return ALIAS.sub(lambda alias: self._codes.get(alias[0], alias[0]), factor)
 
 
-def _subtracts(text: str) -> bool:
-    """``Y - Y0`` is formula algebra for plain ``Y``, which nobody means."""
-    return bool(top_level(text, "-"))
+def _is_sign(item: str) -> bool:
+    return len(item) == 1 and not is_word(item)
+
+
+def _summands(algebra: str) -> list[str] | None:
+    """The names in a plain sum; None for any other algebra."""
+    found = [item.strip(" ()") for item in algebra.split("+")]
+    return found if all(map(ALIAS.fullmatch, found)) else None
+
+
+def _without_c(code: str, role: str, text: str) -> str:
+    if not code.startswith("C("):
+        return code
+    node = tree(code)
+    if called(node) != "C" or not isinstance(node, ast.Call):
+        return code
+    if len(node.args) + len(node.keywords) > 1:
+        raise EteError(
+            f"The {role} {text!r} cannot take a contrast. Name the arms with treated= or "
+            "control=, or a response's level with I(x == 'level')."
+        )
+    return ast.unparse(node.args[0]) if node.args else code

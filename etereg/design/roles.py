@@ -1,88 +1,85 @@
 """Check that each variable suits the role it was given."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from etereg._typing import Array
 from etereg.design.coding import Coded
-from etereg.design.columns import Column, check_finite
 from etereg.design.covariates import Covariates
-from etereg.design.engines import Term
 from etereg.design.expressions import Evaluator
-from etereg.design.names import ALIAS
-from etereg.design.text import numbers_from_text
-from etereg.exceptions import DataWarning, EteError, EteWarning, show
+from etereg.design.parse import Parsed
+from etereg.design.syntax import aliases_in
+from etereg.exceptions import DataWarning, EteError, EteWarning
 
 FEW_UNITS = 10
 
+OUTCOME, PV, SCORE = "outcome", "post-treatment variable", "score"
+
 _BASELINE = "Covariates must be measured at baseline: remove it from them."
+_GIVEN = " If it was measured at baseline and is itself the score, pass score='given'."
 
 
 def check_roles(
-    outcome: str, treatment: str, pvs: list[str], terms: list[Term], evaluator: Evaluator
+    parsed: Parsed, variables: Collection[str], evaluator: Evaluator, given_score: bool
 ) -> None:
     """Refuse a variable in two roles. A change score may keep its baseline as a covariate."""
-    covariates = set(ALIAS.findall(" ".join(map(":".join, terms))))
-    roles = [("treatment", treatment), ("outcome", outcome)]
-    for role, expression in roles + [("post-treatment variable", pv) for pv in pvs]:
-        name = evaluator.display(expression)
-        if set(ALIAS.findall(expression)) <= covariates:
-            raise EteError(f"The {role} {name!r} is also among the covariates. {_BASELINE}")
-        if role != "treatment" and expression == treatment:
+    factors = [factor for term in parsed.terms for factor in term]
+    baseline = set(aliases_in(" ".join(factors), variables))
+    scores = set(aliases_in(" ".join(pv.code for pv in parsed.pvs), variables))
+    responses = [(OUTCOME, parsed.outcome)] + [
+        (SCORE if given_score else PV, pv) for pv in parsed.pvs
+    ]
+    roles = [("treatment", parsed.treatment)]
+    for role, response in responses:
+        name = evaluator.display(response.code)
+        if response.code == parsed.treatment:
             raise EteError(f"{name!r} cannot be both the treatment and the {role}.")
+        if role == SCORE and response.event:
+            raise EteError(f"With score='given' the score is measured at baseline, unlike {name}.")
+        if response.event:
+            roles += [("time", response.event.time), ("event", response.event.event)]
+        elif role != SCORE:
+            roles.append((role, response.code))
+    for role, code in roles:
+        name, own = evaluator.display(code), set(aliases_in(code, variables))
+        if own <= baseline:
+            also = _GIVEN if role == PV and code != parsed.outcome.code else ""
+            raise EteError(f"The {role} {name!r} is also among the covariates. {_BASELINE}{also}")
+        if given_score and own <= baseline | scores:
+            raise EteError(
+                f"With score='given' the score is measured at baseline, so it cannot use the "
+                f"{role} {name!r}. For the predicted outcome without treatment, use score='s0'."
+            )
 
 
 def check_copies(
     covariates: Covariates, treatment: Coded, outcome: Coded, pvs: tuple[Coded, ...]
 ) -> None:
     """Refuse a covariate that is the treatment or a response under another name or scale."""
-    matrix = covariates.matrix
-    roles = [("treatment", treatment), ("outcome", outcome)]
-    for role, variable in roles + [("post-treatment variable", pv) for pv in pvs]:
-        values = variable.values
-        low, high = values.argmin(), values.argmax()
-        position = (values - values[low]) / (values[high] - values[low])
-        span = matrix[high] - matrix[low]
-        # A few rows rule out nearly every column, so the full pass is rare.
-        suspects = np.flatnonzero(span)
-        for rows in (slice(32), slice(None)):
-            line = matrix[low, suspects] + np.outer(position[rows], span[suspects])
-            gaps = np.abs(matrix[rows, suspects] - line)
-            suspects = suspects[(gaps <= 1e-6 * np.abs(span[suspects])).all(axis=0)]
-        if len(suspects):
+    z = treatment.values
+    roles = [("treatment", treatment.name, z)]
+    if z.max() > 1:
+        roles += [
+            ("treatment", treatment.name, 1.0 * (z == arm)) for arm in range(int(z.max()) + 1)
+        ]
+    for role, variable in [(OUTCOME, outcome), *((PV, pv) for pv in pvs if pv is not outcome)]:
+        roles.append((role, variable.name, variable.values))
+        if variable.event is not None:
+            roles.append(("time", variable.event.time_name, variable.event.time))
+    for role, name, values in roles:
+        copy = _find_copy(covariates.matrix, values)
+        if copy is not None:
             raise EteError(
-                f"The covariate {covariates.names[suspects[0]]!r} is a copy of the {role} "
-                f"{variable.name!r}. {_BASELINE}"
+                f"The covariate {covariates.names[copy]!r} is a copy of the {role} {name!r}. "
+                f"{_BASELINE}{_GIVEN if role == PV else ''}"
             )
 
 
-def read_numbers(column: Column, option: str) -> Array:
-    """The values of ``weights=`` or ``propensity=``."""
-    if not column.is_number:
-        if column.is_factor:
-            numbers_from_text(column, [])
-        raise EteError(
-            f"{option} must be numeric, but {column.name!r} holds {show(column.values[0])}. "
-            "Convert it with pandas.to_numeric."
-        )
-    values = column.values
-    check_finite(values, column.name)
-    if option == "weights":
-        bad, rule = values < 0, "must not be negative"
-    else:
-        bad, rule = (values <= 0) | (values >= 1), "must lie strictly between 0 and 1"
-    if bad.any():
-        raise EteError(
-            f"{option} {rule}, but {column.name!r} holds {show(values[bad][0])} "
-            f"({bad.sum()} such rows). Correct them, or leave them out with subset=."
-        )
-    return values
-
-
 def check_effective_size(
-    clusters: Array | None, weights: Array, treatment: Coded, notes: list[EteWarning]
+    clusters: Array | None, weights: Array, arms: list[Array], notes: list[EteWarning]
 ) -> None:
     """Standard errors need several units in each arm, and none that outweighs the rest."""
-    arms = [treatment.values == z for z in (0, 1)]
     masses = [
         weights[a] if clusters is None else np.bincount(clusters[a], weights[a]) for a in arms
     ]
@@ -97,3 +94,25 @@ def check_effective_size(
                 "so the intervals may be much too narrow."
             )
         )
+
+
+def _find_copy(matrix: Array, values: Array) -> int | None:
+    """The first column that is a linear function of the values, wherever those are known."""
+    known: Array | slice = slice(None)
+    head: Array | slice = slice(32)
+    if np.isnan(values).any():
+        known = np.flatnonzero(~np.isnan(values))
+        head = known[:32]
+    low, high = np.nanargmin(values), np.nanargmax(values)
+    if values[low] == values[high]:
+        return None
+    position = (values - values[low]) / (values[high] - values[low])
+    span = matrix[high] - matrix[low]
+    # A few rows rule out nearly every column, so the full pass is rare.
+    suspects = np.flatnonzero(span)
+    for rows in (head, known):
+        if len(suspects):
+            line = matrix[low, suspects] + np.outer(position[rows], span[suspects])
+            part = matrix[rows][:, suspects] if rows is head else matrix[:, suspects][rows]
+            suspects = suspects[(np.abs(part - line) <= 1e-6 * np.abs(span[suspects])).all(axis=0)]
+    return int(suspects[0]) if len(suspects) else None

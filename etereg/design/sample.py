@@ -1,12 +1,12 @@
 """What the design stage hands on."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 from etereg._typing import Array
 from etereg.design.coding import Coded
 from etereg.design.covariates import Covariates
 from etereg.design.rows import Rows
+from etereg.design.source import Source
 from etereg.exceptions import EteWarning
 
 
@@ -34,7 +34,8 @@ class Sample:
     arms: tuple[str, ...] = ("control", "treated")  # the label of each code of the treatment
     contrasts: tuple[int, ...] = (1,)  # the arms to compare with the control
     given_columns: tuple[int, ...] = ()  # with score="given", each score's place in the matrix
-    labels: Mapping[str, str] | None = None  # the words to show for a column
+    labels: dict[str, str] | None = None  # the words to show for a column
+    source: Source | None = None  # the table's other columns, for options that name one later
 
     @property
     def nobs(self) -> int:

@@ -2,7 +2,8 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from etereg.exceptions import EteError, listing, suggest
 
+_FOREIGN = ("narwhals", "polars", "pyarrow")
 _SEPARATORS = {";": "sep=';', and decimal=',' if numbers look like 1,5", "\t": r"sep='\t'"}
 _SEPARATORS |= {"|": "sep='|'", ",": "sep=','"}
 
@@ -22,18 +24,68 @@ class Table:
     """
 
     def __init__(self, data: Any) -> None:
-        self.index: pd.Index | None = None
+        self.given = data
         self._data = _as_frame({} if data is None else data)
+        self._index: pd.Index | None = None
         self.labelled = isinstance(self._data, pd.DataFrame)
         if isinstance(self._data, Mapping):
             labels = list(self._data)
-        else:
+        elif self.labelled:
             labels = list(self._data.columns)
-            self.index = self._data.index if self.labelled else pd.RangeIndex(len(self._data))
+        else:
+            with _reading():
+                labels = list(self._data.collect_schema())
         self.names = [str(label) for label in labels]
         self._labels: dict[str, list[Any]] = defaultdict(list)
         for label in labels:
             self._labels[_key(str(label))].append(label)
+
+    @property
+    def data(self) -> Any:
+        """The frame or the mapping. A lazy frame is computed now, once."""
+        if _is_lazy(self._data):
+            with _reading():
+                self._data = self._data.collect()
+        return self._data
+
+    @property
+    def index(self) -> pd.Index | None:
+        if self._index is None and not isinstance(self._data, Mapping):
+            self._index = self._data.index if self.labelled else pd.RangeIndex(len(self.data))
+        return self._index
+
+    def count_rows(self) -> int | None:
+        """The number of rows, without computing a lazy frame's columns."""
+        if _is_lazy(self._data):
+            import narwhals as nw
+
+            with _reading():
+                return int(self._data.select(nw.len()).collect().item())
+        return None if self.index is None else len(self.index)
+
+    def narrow(self, names: Iterable[str]) -> None:
+        """Say which columns will be read, so that a lazy frame computes no others."""
+        if _is_lazy(self._data):
+            wanted = dict.fromkeys(self.label(name) for name in names)
+            self._data = self._data.select(*(wanted or self.names[:1]))
+
+    def add(self, expression: Any, option: str) -> str:
+        """Add a polars expression to our view of a polars table, and return the column's name."""
+        import narwhals as nw
+
+        if _library(self.given) != "polars":
+            raise EteError(
+                f"{option} is a polars expression, but the data are not a polars table. "
+                "Pass a column name, or one value per row."
+            )
+        name = option
+        while name in self:
+            name += "_"
+        with _reading(option):
+            self._data = nw.from_native(self._data.to_native().with_columns(expression.alias(name)))
+            self._data.collect_schema()
+        self._labels[name] = [name]
+        return name
 
     def __contains__(self, name: str) -> bool:
         return _key(name) in self._labels
@@ -51,20 +103,22 @@ class Table:
         return labels[0]
 
     def __getitem__(self, name: str) -> Any:
-        return self._data[self.label(name)]
+        return self.data[self.label(name)]
 
     def vector(self, values: Any, what: str) -> pd.Series:
         """One value per row, in the table's row order."""
         series, labelled = as_series(values, what)
-        if self.index is None:
-            self.index, self.labelled = series.index, labelled
-        return align(series, labelled, self.index, self.labelled, what)
+        index = self.index
+        if index is None:
+            index = self._index = series.index
+            self.labelled = labelled
+        return align(series, labelled, index, self.labelled, what)
 
-    def unknown(self, name: str) -> EteError:
+    def unknown(self, name: str, hint: str = "") -> EteError:
         """The error for a missing column, with its likeliest cause."""
         if not self.names:
             return EteError(f"{name!r} is not defined. Pass the table that holds it as data=.")
-        hint = self._misread(name) or suggest(name, self.names)
+        hint = hint or self._misread(name) or suggest(name, self.names)
         return EteError(
             f"There is no column {name!r} in the data.{hint} "
             f"The columns are {listing([n[:60] for n in self.names], 8)}."
@@ -99,15 +153,51 @@ class Table:
         return ""
 
 
+def is_frame(value: Any) -> bool:
+    """Whether a value is a pandas, polars or pyarrow table."""
+    if _library(value) in _FOREIGN:
+        return hasattr(type(value), "columns")
+    return isinstance(value, pd.DataFrame)
+
+
+def is_matrix(value: Any) -> bool:
+    return is_frame(value) or (isinstance(value, np.ndarray) and value.ndim == 2)
+
+
+def is_vector(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1 and not value.dtype.names
+    if _library(value) in _FOREIGN:
+        return hasattr(value, "to_numpy") and not is_frame(value)
+    pandas_vectors = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
+    return isinstance(value, (list, tuple, range, *pandas_vectors))
+
+
+def is_data(value: Any) -> bool:
+    return is_vector(value) or is_matrix(value)
+
+
+def is_polars_expression(value: Any) -> bool:
+    return _library(value) == "polars" and hasattr(value, "meta")
+
+
+def collected(value: Any) -> Any:
+    """A lazy frame, computed; anything else as it is."""
+    return value.collect() if _is_lazy(value) else value
+
+
 def as_series(values: Any, what: str) -> tuple[pd.Series, bool]:
     """Any vector as a Series, and whether its index came from the user."""
     if isinstance(values, pd.Series):
         return values, True
-    if type(values).__module__.partition(".")[0] in ("narwhals", "polars", "pyarrow"):
-        return _from_narwhals(values), False
+    if _library(values) in _FOREIGN and is_vector(values):
+        return _from_foreign(values), False
     if isinstance(values, np.ma.MaskedArray):
         values = values.tolist()  # masked entries become None
-    if isinstance(values, list | tuple) or np.ndim(values) == 1:
+    if isinstance(values, list | tuple):
+        has_gaps = any(value is None for value in values)  # pandas would round long integers
+        return pd.Series(values, dtype=object if has_gaps else None), False
+    if not is_frame(values) and np.ndim(values) == 1:
         return pd.Series(values), False
     raise EteError(f"{what} must hold one value per row, not be a {type(values).__name__}.")
 
@@ -154,6 +244,26 @@ def _fields(text: str) -> list[str]:
     return [field.strip(" \"'") for field in text.split("\n")]
 
 
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _is_lazy(frame: Any) -> bool:
+    return _library(frame) in _FOREIGN and hasattr(frame, "collect")
+
+
+@contextmanager
+def _reading(what: str = "The data") -> Iterator[None]:
+    """Each library has errors of its own."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise EteError(f"{what} cannot be computed: {reason}") from error
+
+
 def _as_frame(data: Any) -> Any:
     if isinstance(data, pd.DataFrame | Mapping):
         return data
@@ -162,8 +272,7 @@ def _as_frame(data: Any) -> Any:
     import narwhals as nw
 
     try:
-        frame = nw.from_native(data)
-        return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        return nw.from_native(data)
     except TypeError:
         raise EteError(
             "data must be a pandas, polars or pyarrow table, or a mapping of columns, "
@@ -173,15 +282,25 @@ def _as_frame(data: Any) -> Any:
         raise EteError(f"The data cannot be read as a table: {error}") from error
 
 
-def _from_narwhals(values: Any) -> pd.Series:
+def _from_foreign(values: Any) -> pd.Series:
+    """A polars or pyarrow vector. Integers with gaps stay integers, and dictionaries categories."""
     import narwhals as nw
 
-    if type(values).__module__.startswith("pyarrow"):
-        return values.to_pandas()
-    series = nw.from_native(values, series_only=True)
-    if isinstance(series.dtype, nw.Enum):
-        levels = list(series.dtype.categories)
-        return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True))
-    if series.dtype == nw.Categorical:
+    native = values.to_native() if isinstance(values, nw.Series) else values
+    if _library(native) == "pyarrow":
+        return native.to_pandas(integer_object_nulls=True)
+    series = nw.from_native(native, series_only=True)
+    dtype = series.dtype
+    if isinstance(dtype, nw.Enum):
+        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), ordered=True))
+    if dtype == nw.Categorical:
         return pd.Series(pd.Categorical(series.to_list()))
-    return pd.Series(series.to_numpy())
+    if dtype in (nw.Int128, nw.UInt128):
+        return pd.Series(series.to_list(), dtype=object)
+    if dtype.is_integer() and series.null_count():
+        gaps = series.is_null().to_numpy()
+        return pd.Series(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), gaps))
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    array = series.to_numpy()
+    return pd.Series(array if array.ndim == 1 else list(array))

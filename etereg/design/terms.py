@@ -1,157 +1,260 @@
 """Check the covariate terms, and build their matrix for the fitted rows."""
 
-import math
-import re
+import ast
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.design.columns import Column, check_finite
-from etereg.design.covariates import Covariates, assemble
+from etereg.design import syntax
+from etereg.design.columns import Column
+from etereg.design.covariates import Computed, Covariates, Factor, Unchanged, assemble
 from etereg.design.engines import Term
-from etereg.design.expressions import EngineTerms, Evaluator, is_labelled
-from etereg.design.memory import check_memory, design_bytes
-from etereg.design.names import ALIAS
-from etereg.design.text import check_factor, date_error, numbers_from_text
-from etereg.exceptions import EteWarning, show
-
-_PLAIN = re.compile(r"(_v\d+_)|C\((_v\d+_)\)")
-
-
-_WRAPPED = re.compile(r"C\((_v\d+_)[,)]")
+from etereg.design.expressions import EngineTerms, Evaluator
+from etereg.design.filling import Filling
+from etereg.design.inputs import Inputs, contrast_of, levels_argument
+from etereg.design.size import check_size
+from etereg.design.text import check_factor, check_not_identifier, date_error
+from etereg.exceptions import DataWarning, EteWarning, listing, plain, show
 
 
-_HANDLES_MISSING = re.compile(r"\b(?:fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\(")
+@dataclass(frozen=True)
+class Terms:
+    """The covariates' terms as written and as the engine will see them, and their inputs."""
 
+    written: list[Term]
+    lowered: list[Term]
+    inputs: Inputs
+    evaluator: Evaluator
 
-def tolerant_of_missing(terms: list[Term]) -> set[str]:
-    """Variables that appear only inside expressions such as ``x.fillna(0)``."""
-    strict: set[str] = set()
-    tolerant: set[str] = set()
-    for factor in (factor for term in terms for factor in term):
-        (tolerant if _HANDLES_MISSING.search(factor) else strict).update(ALIAS.findall(factor))
-    return tolerant - strict
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(factor for term in self.lowered for factor in term))
 
 
 def build_covariates(
-    terms: list[Term],
+    terms: Terms,
     columns: Mapping[str, Column],
-    evaluator: Evaluator,
+    scores: list[Unchanged],
     rows: int,
+    fills: bool,
     limit: float,
     notes: list[EteWarning],
 ) -> Covariates:
-    """Check the covariates and build their matrix, without constant or repeated columns."""
-    factors = list(dict.fromkeys(factor for term in terms for factor in term))
-    variables, levels = _read_variables(factors, columns, notes)
-    _check_size(terms, variables, levels, evaluator, rows, limit)
-    plain, rest = _split_plain(terms)
+    """Build the matrix, without constant or repeated columns.
 
+    ``columns`` holds the variables and what is computed from them, on the rows that are used.
+    """
+    evaluator, derived = terms.evaluator, terms.inputs.derived
+    used = syntax.aliases_in(" ".join(terms.factors), columns)
+    inputs = {alias: columns[alias] for alias in used}
+    levels = _find_levels(terms, inputs, notes)
+    simple = _plain_terms(terms, columns, levels)
+    absorbed = check_size(terms.lowered, simple, inputs, levels, evaluator, rows, limit)
+    _check_computed(terms, columns, levels, notes)
+
+    filling, flags = None, []
+    if fills:
+        filling = Filling.learn(inputs, frozenset(levels), _extensible(terms, levels))
+        inputs, flags = filling.apply(inputs, notes)
+        levels |= filling.own_level
+    unchanged = list(scores)
+    if absorbed is not None:
+        codes = {level: float(code) for code, level in enumerate(levels[absorbed])}
+        unchanged.append(Unchanged(absorbed, codes, is_required=False))
+    inputs = {**columns, **inputs}
+
+    copied = [alias for alias in simple.values() if alias != absorbed]
+    names = _plain_names(copied, levels, evaluator)
     engine_terms, extra = None, None
-    names: list[str] = []
-    for alias in plain:
-        dummies = [f"{alias}[{show(v).strip(chr(39))}]" for v in levels.get(alias, [])[1:]]
-        names += dummies if alias in levels else [alias]
-    numeric = {alias: names.index(alias) for alias in plain if alias not in levels}
-    for alias in variables.keys() - numeric.keys():  # later edits to the data must not reach us
-        variables[alias] = replace(variables[alias], values=variables[alias].values.copy())
-    if rest:
-        engine_terms = EngineTerms(evaluator, " + ".join(map(":".join, rest)), variables)
+    if rest := [term for term in terms.lowered if term not in simple]:
+        text = " + ".join(map(":".join, rest))
+        training = {alias: inputs[alias] for alias in syntax.aliases_in(text, inputs)}
+        engine_terms = EngineTerms(evaluator, text, training, exact=frozenset(levels))
         extra = engine_terms.learn()
-        names += engine_terms.names
-    matrix = assemble(rows, plain, variables, levels, extra)
-    for alias, j in numeric.items():
-        variables[alias] = replace(variables[alias], values=matrix[:, j])
+    aliased = engine_terms.names if engine_terms else []
+    aliased += (filling.flag_names if filling else []) + [found.alias for found in unchanged]
+    names += [_engine_name(name, inputs, evaluator) for name in aliased]
+    last = flags + [found.values(inputs[found.alias]) for found in unchanged]
+    matrix = assemble(rows, copied, inputs, levels, extra, last)
 
-    kept = _distinct_columns(matrix)
+    def variables_of(aliases: list[str]) -> set[str]:
+        found = [derived[alias].training if alias in derived else [alias] for alias in aliases]
+        return {evaluator.labels[alias] for group in found for alias in group}
+
+    kept = _distinct_columns(matrix, protected=len(unchanged))
+    behind = [names[j][1] for j in kept]
+    variables = _own_variables(columns, derived, matrix, names, copied, levels)
+    if filling is not None:
+        filling = replace(
+            filling, fitted={a: variables.get(a, c) for a, c in filling.fitted.items()}
+        )
+    needed = {a for term in terms.written for f in term for a in syntax.needed_in(f, variables)}
     return Covariates(
         matrix=matrix if len(kept) == len(names) else np.asfortranarray(matrix[:, kept]),
-        names=[evaluator.display(names[j]) for j in kept],
-        origins=[{evaluator.display(a) for a in ALIAS.findall(names[j])} for j in kept],
+        names=[names[j][0] for j in kept],
+        origins=list(map(variables_of, behind)),
         variables=variables,
         levels=levels,
-        plain=plain,
+        plain=copied,
         engine_terms=engine_terms,
         kept=kept,
-        may_be_missing=tolerant_of_missing(terms),
+        may_be_missing=variables.keys() - needed,
+        computed=tuple(Computed(alias, found, columns[alias]) for alias, found in derived.items()),
+        filling=filling,
+        unchanged=tuple(unchanged),
+        factors=tuple(
+            _factor(alias, inputs[alias], found, behind)
+            for alias, found in levels.items()
+            if alias != absorbed
+        ),
+        is_absorbing=absorbed is not None,
     )
 
 
-def _read_variables(
-    factors: list[str], columns: Mapping[str, Column], notes: list[EteWarning]
-) -> tuple[dict[str, Column], dict[str, list[Any]]]:
-    uses: dict[str, list[str]] = {}
-    for factor in factors:
-        for alias in ALIAS.findall(factor):
-            uses.setdefault(alias, []).append(factor)
-    wrapped = {found[1] for found in map(_WRAPPED.match, factors) if found}
-    variables, levels = {}, {}
-    for alias, found in uses.items():
-        column, bare = columns[alias], alias in found
-        if column.is_factor and not column.declared and not all(map(is_labelled, found)):
-            column = numbers_from_text(column, notes)
-        if column.is_number:
-            check_finite(np.where(column.missing(), 0, column.values), column.name)
-        elif bare and not column.is_factor:
-            raise date_error(column.name, column.values[0])
-        if alias in wrapped or (bare and column.is_factor):
-            check_factor(column, alias in wrapped, notes)
-            levels[alias] = column.levels()
-        variables[alias] = column
-    return variables, levels
+def _find_levels(
+    terms: Terms, inputs: Mapping[str, Column], notes: list[EteWarning]
+) -> dict[str, list[Any]]:
+    levels, bare = {}, set(terms.factors)
+    for alias, column in inputs.items():
+        is_wrapped = alias in terms.inputs.wrapped
+        if is_wrapped or (alias in bare and column.is_factor):
+            is_computed = alias in terms.inputs.derived
+            in_order = is_computed and column.is_factor
+            levels[alias] = list(column.values.categories) if in_order else column.levels()
+            if not is_computed:
+                check_factor(column, levels[alias], is_wrapped, notes)
+        elif alias in bare and not column.is_number:
+            raise date_error(column.name, column.example())
+    return levels
 
 
-def _split_plain(terms: list[Term]) -> tuple[list[str], list[Term]]:
-    """Set apart the main effects whose variable enters no other term."""
-    found = {term: _PLAIN.fullmatch(":".join(term)) for term in terms}
-    counts = Counter(alias for term in terms for alias in set(ALIAS.findall(":".join(term))))
-    plain = {term: m[1] or m[2] for term, m in found.items() if m and counts[m[1] or m[2]] == 1}
-    return list(plain.values()), [term for term in terms if term not in plain]
-
-
-def _check_size(
-    terms: list[Term],
-    variables: Mapping[str, Column],
+def _check_computed(
+    terms: Terms,
+    columns: Mapping[str, Column],
     levels: Mapping[str, list[Any]],
-    evaluator: Evaluator,
-    rows: int,
-    limit: float,
+    notes: list[EteWarning],
 ) -> None:
-    def width(factor: str) -> int:
-        found = _PLAIN.fullmatch(factor)
-        if found:
-            return len(levels.get(found[1] or found[2], [0]))
-        if factor.startswith("C("):
-            return len(evaluator.column(factor, variables).levels())
-        size = re.search(r"(?:df|degree) ?= ?(\d+)|^(?:poly|bs|cr|cc)\([^,]+, ?(\d+)", factor)
-        return int(size[1] or size[2]) if size else 1
-
-    widths = {term: math.prod(map(width, term)) for term in terms}
-    if widths:
-        total, widest = sum(widths.values()), max(widths, key=widths.__getitem__)
-        check_memory(
-            design_bytes(rows, total),
-            limit,
-            f"A design of {rows:,} rows and about {total:,} columns",
-            f"Simplify the covariates ({evaluator.display(':'.join(widest))!r} "
-            f"makes {widths[widest]:,})",
+    for alias, derived in terms.inputs.derived.items():
+        column = columns[alias]
+        if alias in levels:
+            check_not_identifier(column.name, levels[alias], len(column.values))
+        values = column.values[~column.missing()]
+        if column.is_matrix or len(values) == 0 or (values != values[0]).any():
+            continue
+        factors = [columns[source] for source in derived.training if columns[source].is_factor]
+        hints = "".join(f" {f.name!r} has the values {listing(f.levels())}." for f in factors)
+        value = bool(values[0]) if column.boolean else values[0]
+        notes.append(
+            DataWarning(
+                f"The covariate {column.name} is {show(value)} in every row that has a value, "
+                f"so it adds nothing. Check its spelling.{hints}"
+            )
         )
 
 
-def _distinct_columns(matrix: Array) -> Array:
-    """Positions of the columns that vary and repeat no earlier column."""
+def _plain_terms(
+    terms: Terms, columns: Mapping[str, Column], levels: Mapping[str, list[Any]]
+) -> dict[Term, str]:
+    """The terms that need no engine, with their inputs, in the order of their columns."""
+    mentions = (syntax.aliases_in(":".join(term), columns) for term in terms.written)
+    counts = Counter(alias for aliases in mentions for alias in aliases)
+    found, rest = {}, []
+    for term in terms.lowered:
+        alias = term[0].removeprefix("C(").removesuffix(")")
+        if len(term) == 1 and counts[alias] == 1:  # its variable enters no other term
+            found[term] = alias
+        else:
+            rest.append(term)
+
+    def is_amount(term: Term) -> bool:
+        column = columns.get(term[0]) if len(term) == 1 and term[0] not in levels else None
+        return column is not None and column.is_number and not (column.boolean or column.is_matrix)
+
+    # Both engines would only copy these, as in x + I(x ** 2).
+    return found | {term: term[0] for term in rest} if all(map(is_amount, rest)) else found
+
+
+def _extensible(terms: Terms, levels: Mapping[str, list[Any]]) -> set[str]:
+    """The factors that are never used as numbers, nor with a fixed list of levels."""
+    allowed = set(levels)
+    for factor in terms.factors:
+        node = syntax.tree(factor)
+        if isinstance(node, ast.Name):
+            allowed -= {factor} if terms.inputs.is_number(factor) else set()
+        elif not _takes_any_levels(node):
+            allowed -= set(syntax.aliases_in(factor, levels))
+    return allowed
+
+
+def _takes_any_levels(node: ast.expr) -> bool:
+    if syntax.called(node) != "C" or not isinstance(node, ast.Call):
+        return False
+    contrast = contrast_of(node)
+    text = "treatment" if contrast is None else ast.unparse(contrast).lower()
+    is_open = any(name in text for name in ("treatment", "sum", "helmert", "diff"))
+    return is_open and levels_argument(node) is None
+
+
+def _plain_names(
+    aliases: list[str], levels: Mapping[str, list[Any]], evaluator: Evaluator
+) -> list[tuple[str, list[str]]]:
+    """Each column's name, and the inputs behind it."""
+    names = []
+    for alias in aliases:
+        label = evaluator.labels[alias]
+        if alias in levels:
+            names += [(f"{label}[{plain(level)}]", [alias]) for level in levels[alias][1:]]
+        else:
+            names.append((label, [alias]))
+    return names
+
+
+def _engine_name(
+    name: str, inputs: Mapping[str, Column], evaluator: Evaluator
+) -> tuple[str, list[str]]:
+    return syntax.restore_column(name, evaluator.labels), syntax.aliases_in(name, inputs)
+
+
+def _own_variables(
+    columns: Mapping[str, Column],
+    derived: Mapping[str, Any],
+    matrix: Array,
+    names: list[tuple[str, list[str]]],
+    copied: list[str],
+    levels: Mapping[str, list[Any]],
+) -> dict[str, Column]:
+    """The variables, safe from later edits. A number in the matrix needs no second copy."""
+    places = {behind[0]: j for j, (_, behind) in reversed(list(enumerate(names))) if behind}
+    variables = {}
+    for alias, column in columns.items():
+        if alias in derived:
+            continue
+        is_in_matrix = alias in copied and alias not in levels and not column.missing().any()
+        values = matrix[:, places[alias]] if is_in_matrix else column.values.copy()
+        variables[alias] = replace(column, values=values)
+    return variables
+
+
+def _factor(alias: str, column: Column, levels: list[Any], behind: list[list[str]]) -> Factor:
+    columns = [j for j, aliases in enumerate(behind) if alias in aliases]
+    return Factor(column, levels, columns, [j for j in columns if len(behind[j]) == 1])
+
+
+def _distinct_columns(matrix: Array, protected: int) -> Array:
+    """Positions of the columns that vary and repeat no other. The last ``protected`` all stay."""
     probe = np.random.default_rng(0).random(len(matrix))
-    seen: dict[float, int] = {}
-    kept = []
-    for j, column in enumerate(matrix.T):
+    free = matrix.shape[1] - protected
+    kept = list(range(free, matrix.shape[1]))
+    seen = {float(np.einsum("i,i", matrix[:, j], probe)): j for j in kept}
+    for j, column in enumerate(matrix.T[:free]):
         # A spread of a few rounding errors would be blown up to a covariate by scaling.
         low, high = column.min(), column.max()
         if high - low > 1e-14 * max(abs(low), abs(high)):
             first = seen.setdefault(float(np.einsum("i,i", column, probe)), j)
             if first == j or not np.array_equal(column, matrix[:, first]):
                 kept.append(j)
-    return np.array(kept, dtype=int)
+    return np.array(sorted(kept), dtype=int)

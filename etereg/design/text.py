@@ -2,19 +2,23 @@
 
 import re
 from collections import Counter
+from keyword import iskeyword
+from typing import Any
 
 import numpy as np
 
 from etereg.design.columns import Column, is_number
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show
 
+FEW_LEVELS = 20
 MANY_LEVELS = 50
 
 _CLEAN = re.compile(r"[+-]?(?:(?:0|[1-9]\d*)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 _CODE = re.compile(r"0\d+")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _NUMBER_LIKE = re.compile(
-    r"(?:[\W_]{0,4}|[A-Z]{3}\s)\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?(?:[\W_]{0,3}|\s?[^\W\d]{1,5})"
+    r"(?:[\W_]{0,4}|[A-Z]{3}\s)\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?"
+    r"(?:[\W_]{0,3}|\s?(?P<unit>[^\W\d_]{1,5}))"
 )
 _DATE = re.compile(
     r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
@@ -44,12 +48,17 @@ def numbers_from_text(column: Column, notes: list[EteWarning]) -> Column:
         notes.append(
             DataWarning(
                 f"Column {name!r} holds numbers as text (for example {texts[0]!r}) and was read "
-                f"as numbers. Convert it with pandas.to_numeric, or write C({name}) for labels."
+                "as numbers. Convert it with pandas.to_numeric, or write "
+                f"C({spelled(name)}) for labels."
             )
         )
         numbers = np.array([*map(float, levels), np.nan])
         return Column(name, numbers[column.values.codes])
-    words = [text for text in odd if not _NUMBER_LIKE.fullmatch(text)]
+    matches = {text: _NUMBER_LIKE.fullmatch(text) for text in odd}
+    words = [text for text, match in matches.items() if not match]
+    units = {match["unit"].casefold() for match in matches.values() if match and match["unit"]}
+    if len(units) > 1 and len(levels) <= FEW_LEVELS:
+        return column  # '1 low' and '2 high', or the stages '3a' and '3b'
     if any(_CODE.fullmatch(text) for text in odd) and all(text.isdigit() for text in texts):
         return column  # leading zeros mark codes
     if len(levels) > 2 and 2 * len(words) < len(levels):
@@ -57,29 +66,34 @@ def numbers_from_text(column: Column, notes: list[EteWarning]) -> Column:
     return column
 
 
-def check_factor(column: Column, explicit: bool, notes: list[EteWarning]) -> None:
+def check_factor(
+    column: Column, levels: list[Any], explicit: bool, notes: list[EteWarning]
+) -> None:
     """Guard a covariate that is about to become dummies; ``explicit`` if it is inside ``C()``."""
-    levels, rows, name = column.levels(), len(column.values), column.name
-    if len(levels) > 20 and 2 * len(levels) > rows:
-        raise EteError(
-            f"Column {name!r} has {len(levels)} distinct values in {rows} rows (for example "
-            f"{show(levels[0])}), so it looks like an identifier or a measurement, not a factor. "
-            "Remove it from the covariates, convert it to numbers, or pass it as cluster=."
+    rows, name = len(column.values), column.name
+    check_not_identifier(name, levels, rows)
+    if is_partly_labelled(column) and not explicit:
+        notes.append(
+            DataWarning(
+                f"{partly_labelled(column)} It became {len(levels) - 1} dummies; "
+                f"if that is meant, write C({spelled(name)})."
+            )
         )
     if len(levels) > MANY_LEVELS and not explicit:
         notes.append(
             DataWarning(
                 f"Column {name!r} has {len(levels)} levels (for example {show(levels[0])}) and "
-                f"became {len(levels) - 1} dummies. If that is meant, write C({name})."
+                f"became {len(levels) - 1} dummies. If that is meant, write C({spelled(name)})."
             )
         )
     if not (explicit or column.declared) and rows > 50 * len(levels):
-        lone = column.values.categories[np.bincount(column.values.codes) == 1]
+        codes = column.values.codes
+        lone = column.values.categories[np.bincount(codes[codes >= 0]) == 1]
         if len(lone):
             notes.append(
                 DataWarning(
                     f"Column {name!r} has levels that occur only once ({listing(lone, 3)}). "
-                    f"Correct them if they are typing errors; otherwise write C({name})."
+                    f"Correct them if they are typing errors; otherwise write C({spelled(name)})."
                 )
             )
     texts = [level for level in levels if isinstance(level, str)]
@@ -94,6 +108,36 @@ def check_factor(column: Column, explicit: bool, notes: list[EteWarning]) -> Non
         )
 
 
+def check_not_identifier(name: str, levels: list[Any], rows: int) -> None:
+    if len(levels) > FEW_LEVELS and 2 * len(levels) > rows:
+        raise EteError(
+            f"Column {name!r} has {len(levels)} distinct values in {rows} rows (for example "
+            f"{show(levels[0])}), so it looks like an identifier or a measurement, not a factor. "
+            "Remove it from the covariates, convert it to numbers, or pass it as cluster=."
+        )
+
+
+def is_partly_labelled(column: Column) -> bool:
+    """Whether categories mix numbers and text, as pandas reads a scale with labelled ends."""
+    if not (column.declared and column.is_factor) or len(column.values.categories) <= 2:
+        return False
+    return len({is_number(level) for level in column.values.categories}) == 2
+
+
+def partly_labelled(column: Column) -> str:
+    labels = [level for level in column.values.categories if not is_number(level)]
+    return (
+        f"Column {column.name!r} is a scale on which labels ({listing(labels, 3)}) have replaced "
+        "some of the numbers. To keep the numbers, read the Stata or SPSS file again with "
+        "convert_categoricals=False, and set any codes for missing values to NaN."
+    )
+
+
+def spelled(name: str) -> str:
+    """A column's name as it can be written inside any call."""
+    return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"
+
+
 def date_error(name: str, example: object) -> EteError:
     return EteError(
         f"Column {name!r} holds dates or times (for example {show(example)}). "
@@ -105,5 +149,6 @@ def _text_error(name: str, examples: list[str]) -> EteError:
     return EteError(
         f"Column {name!r} looks numeric but holds text such as {listing(examples, 3)}. "
         "Read the file again with decimal=, thousands= or na_values=, or clean the column and "
-        f"apply pandas.to_numeric. If the values are labels of a covariate, write C({name})."
+        "apply pandas.to_numeric. If the values are labels of a covariate, write "
+        f"C({spelled(name)})."
     )

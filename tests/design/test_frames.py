@@ -145,9 +145,7 @@ def test_missing_values_are_dropped_together_and_counted(clean, convert):
     res = ete(WITH_FACTOR, convert(holes.reindex(range(803))), **options)
     assert_same(res, ete(WITH_FACTOR, clean.drop([*range(8), 20, 30]), **options))
     facts = dict(res.summary().tables[0].data)
-    assert facts["Rows dropped"].startswith(
-        "13 with missing values (Y: 5, Z: 5, M: 5, X1: 5, X2: 3"
-    )
+    assert "8 with missing values (Y: 1, M: 1, X1: 1, g: 2, id: 1, w: 1" in facts["Rows dropped"]
     with pytest.raises(EteError, match=r"10 rows have missing values \(Y: 2"):
         ete(WITH_FACTOR, convert(holes), missing="raise", **options)
 

@@ -1,0 +1,161 @@
+"""Compute an expression as a column of its own, for the fitted rows and for new ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from etereg._typing import Array
+from etereg.design import syntax
+from etereg.design.columns import Column, check_finite, read_column
+from etereg.design.engines import Data, is_coded_factor, unwrapped
+from etereg.design.expressions import (
+    TRANSFORM_FIX,
+    Evaluator,
+    States,
+    agree,
+    depends_on_rows,
+    joined,
+)
+from etereg.design.table import as_series, is_matrix, is_vector
+from etereg.exceptions import EteError
+
+
+class NotPerRow(EteError):
+    """An expression gave something else than a value for each row, such as a mean."""
+
+    def __init__(self, message: str, value: Any = None) -> None:
+        super().__init__(message)
+        self.value = value
+
+
+@dataclass(frozen=True)
+class Derived:
+    """An expression, with the rows on which it was first computed.
+
+    It is missing wherever a variable that it needs is, even if Python would say False there.
+    """
+
+    evaluator: Evaluator
+    code: str
+    training: dict[str, Column]
+    exact: bool  # whether it sees integers as integers
+
+    @classmethod
+    def compute(
+        cls, evaluator: Evaluator, code: str, columns: Mapping[str, Column]
+    ) -> tuple["Derived", Column]:
+        """Integers are integers where that matters, and otherwise floats, which never overflow."""
+        training = {alias: columns[alias] for alias in syntax.aliases_in(code, columns)}
+        exact, rough = (cls(evaluator, code, training, flag) for flag in (True, False))
+        if not any(c.integer or (c.boolean and c.missing().any()) for c in training.values()):
+            return rough, rough._column(training, {})
+        if syntax.makes_text(code) or any(c.exact is not None for c in training.values()):
+            return exact, exact._column(training, {})
+        try:
+            approximate = rough._column(training, {})
+        except EteError:  # a & b, or rates[k]
+            return exact, exact._column(training, {})
+        try:
+            found = exact._column(training, {})
+        except EteError:  # k ** -1
+            return rough, approximate
+        if found.is_number and approximate.is_number and _is_as_good(approximate, found):
+            is_whole = found.integer and found.exact is None
+            is_same = is_whole and np.array_equal(found.values, approximate.values, equal_nan=True)
+            return rough, found if is_same else approximate
+        return exact, found
+
+    @property
+    def name(self) -> str:
+        return self.evaluator.display(self.code)
+
+    def apply(self, columns: Mapping[str, Column]) -> Column:
+        """The values of new rows."""
+        states: States = {}
+        known = self._data(self.training, self._complete(self.training))
+        self._read(known, states)  # stateful transforms learn here; not all of them pickle
+        rows = self._complete(columns)
+        if not rows.any():
+            return Column(self.name, np.full(len(rows), np.nan))
+        new = self._data(columns, rows)
+        together = self._read(joined(known, new), states)
+        try:
+            alone = self._read(new, states)
+        except EteError:  # as when one row is cut at its own quantiles
+            raise depends_on_rows(self.name) from None
+        if not _ends_with(together, alone):
+            raise depends_on_rows(self.name)
+        return alone.spread(rows)
+
+    def _column(self, columns: Mapping[str, Column], states: States) -> Column:
+        rows = self._complete(columns)
+        if not rows.any():
+            return Column(self.name, np.full(len(rows), np.nan))
+        return self._read(self._data(columns, rows), states).spread(rows)
+
+    def _complete(self, columns: Mapping[str, Column]) -> Array:
+        rows = np.ones(len(columns[next(iter(self.training))].values), dtype=bool)
+        for alias in syntax.needed_in(self.code, self.training):
+            rows &= ~columns[alias].missing()
+        return rows
+
+    def _data(self, columns: Mapping[str, Column], rows: Array) -> Data:
+        chosen = {a: columns[a] if rows.all() else columns[a].take(rows) for a in self.training}
+        return {alias: column.held(self.exact) for alias, column in chosen.items()}
+
+    def _read(self, data: Data, states: States) -> Column:
+        invalid: list[str] = []
+        with np.errstate(all="ignore", invalid="call", call=lambda kind, _: invalid.append(kind)):
+            value = self.evaluator.value(self.code, data, states)
+        column = read_result(value, self.name, len(next(iter(data.values()))))
+        if column.is_number:
+            # log(-1) is a mistake, unlike the NaN of x.where(x > 0).
+            is_undefined = bool(invalid) or syntax.has_power(self.code)
+            allows_gaps = not is_undefined or syntax.makes_gaps(self.code)
+            values = column.values
+            checked = np.where(np.isnan(values), 0.0, values) if allows_gaps else values
+            check_finite(checked, self.name, TRANSFORM_FIX)
+        return column
+
+
+def read_result(value: Any, name: str, rows: int) -> Column:
+    """What an expression gave, as a column."""
+    values = value if is_coded_factor(value) else unwrapped(value)
+    if is_coded_factor(value) or not (is_vector(values) or is_matrix(values)):
+        raise NotPerRow(f"{name!r} must give one value per row.", value)
+    if len(values) != rows:
+        raise NotPerRow(f"{name!r} must give one value per row, not {len(values)}.", value)
+    if not is_matrix(values):
+        column = read_column(as_series(values, repr(name))[0], name, keep_order=True)
+        return replace(column, declared=column.is_factor, is_computed=True)
+    frame = pd.DataFrame(values)
+    parts = [read_column(part, name) for _, part in frame.items()]
+    if len(parts) == 1:
+        return parts[0]
+    if not (parts and all(part.is_number for part in parts)):
+        raise EteError(f"{name!r} gives several columns, and not all of them are numbers.")
+    fields = tuple(frame.columns) if isinstance(values, pd.DataFrame) else None
+    return Column(name, np.column_stack([part.values for part in parts]), fields=fields)
+
+
+def _is_as_good(approximate: Column, exact: Column) -> bool:
+    """Whether floats gave the same, or the integers overflowed; not if 2.0 failed to match 2."""
+    if approximate.values.shape != exact.values.shape:
+        return False
+    if np.array_equal(approximate.values, exact.values, equal_nan=True):
+        return True
+    known = approximate.values[~approximate.missing()]
+    return len(known) == (~exact.missing()).sum() and len(known) > 0 and np.ptp(known) > 0
+
+
+def _ends_with(together: Column, alone: Column) -> bool:
+    if together.is_number and alone.is_number:
+        if (together.values.shape[1:], together.fields) != (alone.values.shape[1:], alone.fields):
+            return False
+        return bool(agree(alone.values, together.values).all())
+    levels = together.levels()
+    codes = together.codes(levels)[-len(alone.values) :]
+    return np.array_equal(codes, alone.codes(levels))

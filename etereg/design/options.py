@@ -1,0 +1,241 @@
+"""The options that decide the sample, and the columns that they name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from etereg._typing import Array
+from etereg.design.arms import MOST_ARMS, Arms
+from etereg.design.columns import Column, check_finite, read_column
+from etereg.design.memory import DEFAULT_LIMIT
+from etereg.design.table import Table, is_frame, is_matrix, is_polars_expression
+from etereg.design.text import numbers_from_text
+from etereg.exceptions import (
+    DataWarning,
+    EteError,
+    EteWarning,
+    check_between,
+    listing,
+    show,
+    suggest,
+)
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """The options of `ete` that decide the sample."""
+
+    cluster: Any = None
+    weights: Any = None
+    subset: Any = None
+    propensity: Any = None
+    missing: str = "drop"
+    treated: Any = None
+    engine: str = "formulaic"
+    max_memory: float | str = DEFAULT_LIMIT
+    blocks: Any = None
+    control: Any = None
+    labels: Any = None
+
+
+class PerRow:
+    """The options that have a value for each row, under keys such as ``blocks[1]``."""
+
+    def __init__(self, table: Table, options: DataOptions) -> None:
+        if options.blocks is not None and options.propensity is not None:
+            raise EteError(
+                "With blocks=, the propensity is each block's share in each arm, so propensity= "
+                "cannot be given too. Leave out one of them."
+            )
+        self._table = table
+        self._given: dict[str, Any] = {}
+        subset = options.subset
+        self.query = subset if isinstance(subset, str) and subset not in table else None
+        for option in ("cluster", "weights") if self.query else ("cluster", "weights", "subset"):
+            self._add_one(option, getattr(options, option))
+        for j, value in enumerate(self._several(options.blocks)):
+            self._add(f"blocks[{j}]", value)
+        self.blocks = [key for key in self._given if key.startswith("blocks")]
+        self._propensity = options.propensity
+        self._by_arm = self._propensity_by_arm(options.propensity)
+        if self._by_arm is None:
+            if not isinstance(options.propensity, Real):
+                self._add_one("propensity", options.propensity)
+        else:
+            for j, value in enumerate(self._by_arm.values()):
+                if not isinstance(value, Real):
+                    self._add(f"propensity[{j}]", value)
+
+    @property
+    def column_names(self) -> list[str]:
+        return [value for value in self._given.values() if isinstance(value, str)]
+
+    @property
+    def taken(self) -> list[str]:
+        """The columns that ``.`` leaves out: those named, and those passed as Series."""
+        labels = [str(self._table.label(name)) for name in self.column_names]
+        return labels + [str(getattr(value, "name", "")) for value in self._given.values()]
+
+    def read(self) -> dict[str, Column]:
+        columns = {}
+        for key, value in self._given.items():
+            option, table = key.partition("[")[0], self._table
+            series = table.vector(table[value] if isinstance(value, str) else value, option)
+            name = value if isinstance(value, str) else series.name
+            columns[key] = read_column(series, option if name is None else str(name))
+        return columns
+
+    def propensity(self, columns: Mapping[str, Column], arms: Arms, rows: int) -> tuple[Any, str]:
+        """The known propensity, if any, with one row for each arm if there are several."""
+        if self._propensity is None:
+            return None, ""
+        if self._by_arm is None:
+            if len(arms) > 2:
+                example = ", ".join(f"{label!r}: ..." for label in arms.labels[:3])
+                raise EteError(f"With several arms, give each one's propensity: {{{example}}}.")
+            if "propensity" in columns:
+                column = columns["propensity"]
+                return read_numbers(column, "propensity").copy(), column.name
+            check_between("propensity", self._propensity, 0, 1)
+            return np.full(rows, float(self._propensity)), f"{self._propensity:.4g}"
+
+        chances, shown = np.full((len(arms), rows), np.nan), []
+        for j, (arm, value) in enumerate(self._by_arm.items()):
+            code, column = arms.code_of(arm, "propensity: the arm"), columns.get(f"propensity[{j}]")
+            if column is None:
+                check_between(f"The propensity of {arm!r}", value, 0, 1)
+            chances[code] = value if column is None else read_numbers(column, "propensity")
+            shown.append(f"{arms.labels[code]}: {column.name if column else format(value, '.4g')}")
+        chances = _normalised(chances, arms.labels)
+        return chances[1] if len(arms) == 2 else chances, ", ".join(shown)
+
+    def _add_one(self, option: str, value: Any) -> None:
+        values = self._several(value)
+        if len(values) > 1:
+            more = "; multi-way clustering is not supported" if option == "cluster" else ""
+            raise EteError(f"{option} takes one column{more}.")
+        if values:
+            self._add(option, values[0])
+
+    def _add(self, key: str, value: Any) -> None:
+        option, table = key.partition("[")[0], self._table
+        if is_polars_expression(value):
+            value = table.add(value, option)
+        elif callable(value) and isinstance(table.given, pd.DataFrame):
+            try:  # pd.col("age") > 65, or lambda data: data.age > 65
+                value = table.given.assign(**{option: value})[option].rename(None)
+            except Exception as error:
+                raise EteError(f"{option} cannot be computed: {error!r}") from error
+        self._given[key] = value
+
+    def _several(self, value: Any) -> list[Any]:
+        """The columns in an option that may be one, a list of them, a frame or a matrix."""
+        if value is None:
+            return []
+        if is_frame(value):
+            frame = Table(value)
+            return [frame[name] for name in frame.names]
+        if is_matrix(value):
+            return list(np.asarray(value).T)
+        if isinstance(value, list | tuple) and 0 < len(value) <= 10:
+            is_column = [isinstance(item, str) or np.ndim(item) == 1 for item in value]
+            if all(is_column) and len(value) != self._table.count_rows():
+                return list(value)
+        return [value]
+
+    def _propensity_by_arm(self, value: Any) -> dict[Any, Any] | None:
+        if is_frame(value) and len((frame := Table(value)).names) > 1:
+            return {name: frame[name] for name in frame.names}
+        is_short = isinstance(value, pd.Series) and len(value) <= MOST_ARMS
+        if isinstance(value, Mapping) or (is_short and len(value) != self._table.count_rows()):
+            return dict(value.items())
+        if len(self._several(value)) > 1:
+            raise EteError(
+                "Say which propensity is which arm's: pass a mapping from arm to number or "
+                "column, or a frame with a column for each arm."
+            )
+        return None
+
+
+def read_numbers(column: Column, option: str) -> Array:
+    """The values of ``weights=`` or ``propensity=``."""
+    if not column.is_number:
+        if column.is_factor:
+            numbers_from_text(column, [])
+        raise EteError(
+            f"{option} must be numeric, but {column.name!r} holds {show(column.example())}. "
+            "Convert it with pandas.to_numeric."
+        )
+    values = column.values
+    check_finite(values, column.name)
+    if option == "weights":
+        bad, rule = values < 0, "must not be negative"
+    else:
+        bad, rule = (values <= 0) | (values >= 1), "must lie strictly between 0 and 1"
+    if bad.any():
+        raise EteError(
+            f"{option} {rule}, but {column.name!r} holds {show(values[bad][0])} "
+            f"({bad.sum()} such rows). Correct them, or leave them out with subset=."
+        )
+    return values
+
+
+def subset_mask(column: Column) -> Array:
+    """The rows that ``subset=`` selects. A missing value selects nothing."""
+    odd = ~column.missing()
+    if column.is_number and not column.is_matrix:
+        odd &= ~np.isin(column.values, (0, 1))
+    if odd.any():
+        example = show(column.values[odd][0])
+        raise EteError(
+            f"subset must be True or False for each row, but it holds {example}. "
+            "Pass a condition, such as subset='age < 65'."
+        )
+    return column.values == 1 if column.is_number else odd
+
+
+def read_labels(labels: Any, known: list[str], notes: list[EteWarning]) -> dict[str, str] | None:
+    """Blank labels are skipped, so that a Stata or SPSS file's own can be passed as they are."""
+    if labels is None:
+        return None
+    if not isinstance(labels, Mapping | pd.Series):
+        raise EteError(
+            "labels must map column names to words, as in labels={'earny4': 'weekly earnings'}, "
+            f"not be a {type(labels).__name__}."
+        )
+    by_key = {"".join(name.split()): name for name in known}
+    found, unknown = {}, []
+    for name, words in labels.items():
+        if words is not None and not isinstance(words, str):
+            raise EteError(f"The label of {name!r} must be text, not {words!r}.")
+        own = str(name) if str(name) in known else by_key.get("".join(str(name).split()))
+        if own is None:
+            unknown.append(str(name))
+        if words and words.strip():
+            found[own or str(name)] = " ".join(words.split())
+    if unknown:
+        notes.append(
+            DataWarning(
+                f"labels= names {listing(unknown)}, which the data do not have."
+                f"{suggest(unknown[0], known)}"
+            )
+        )
+    return found
+
+
+def _normalised(chances: Array, labels: tuple[str, ...]) -> Array:
+    absent = np.isnan(chances[:, 0])
+    if len(labels) == 2 and absent.sum() == 1:
+        chances[absent] = 1 - chances[~absent]
+    elif absent.any():
+        lacking = [label for label, gap in zip(labels, absent, strict=True) if gap]
+        raise EteError(f"propensity= lacks the arms {listing(lacking)}. Give one for every arm.")
+    totals = chances.sum(axis=0)
+    worst = totals[np.abs(totals - 1).argmax()]
+    if abs(worst - 1) > 0.0101:  # three times 0.33 is a rounded third
+        raise EteError(f"The arms' propensities must sum to one, but they sum to {worst:.4g}.")
+    return chances / totals if abs(worst - 1) > 1e-12 else chances

@@ -1,0 +1,85 @@
+"""The treatment and the responses on the selected rows: their gaps, and then their numbers."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.design.arms import Arms, group_rows
+from etereg.design.coding import Coded, code_response
+from etereg.design.columns import Column
+from etereg.design.derived import Derived
+from etereg.design.events import check_follow_up, code_event
+from etereg.design.expressions import Evaluator
+from etereg.design.inputs import as_used
+from etereg.design.parse import Response
+from etereg.design.roles import OUTCOME
+from etereg.design.selection import Gap, Selection
+from etereg.design.syntax import aliases_in
+from etereg.design.table import is_vector
+from etereg.exceptions import EteError, EteWarning
+
+
+class Responses:
+    """Computes expressions into the selection, under their own code."""
+
+    def __init__(self, selection: Selection, evaluator: Evaluator, notes: list[EteWarning]) -> None:
+        self._selection, self._evaluator, self._notes = selection, evaluator, notes
+
+    def compute(self, code: str) -> Column:
+        columns = self._selection.columns
+        if aliases_in(code, columns) != [code]:
+            used = {
+                alias: as_used(columns[alias], [code], self._evaluator, self._notes)
+                for alias in aliases_in(code, columns)
+            }
+            columns[code] = Derived.compute(self._evaluator, code, used)[1]
+        return columns[code]
+
+    def outside_unrecorded(self, gaps: list[Gap], treatment: str, several: bool) -> list[Gap]:
+        """A post-treatment variable's gaps, but for those in arms where nobody has a value."""
+        lacking = np.logical_or.reduce([gap.rows for gap in gaps], initial=False)
+        if not lacking.any():
+            return []
+        arms = group_rows(self._selection.columns[treatment])
+        is_recorded = np.bincount(arms[~lacking] + 1, minlength=arms.max() + 2) > 0
+        # Without control=, two arms that have values are the study, and other rows are strays.
+        recorded_arms = is_recorded[1:].sum()
+        if recorded_arms == 0 or (recorded_arms > 1 and not several):
+            return gaps
+        is_recorded[0] = True  # the rows without an arm
+        return [replace(gap, rows=gap.rows & is_recorded[arms + 1]) for gap in gaps]
+
+    def code(self, response: Response, role: str, arms: Arms, codes: Array) -> Coded:
+        columns, call = self._selection.columns, response.event
+        if call is None:
+            coded = code_response(columns[response.code], role, self._notes)
+            gaps = np.isnan(coded.values)
+        else:
+            given = {"horizon": call.horizon, "cause": call.cause, "censored": call.censored}
+            settings = {name: self._setting(code) for name, code in given.items() if code}
+            name = self._evaluator.display(response.code)
+            time, status = columns[call.time], columns[call.event]
+            coded = code_event(name, call.measure, time, status, settings, self._notes)
+            compared = {arms.labels[arm]: codes == arm for arm in (0, *arms.contrasts)}
+            check_follow_up(coded, compared)
+            assert coded.event is not None
+            gaps = np.isnan(coded.event.time)
+        if not gaps.any():
+            return coded
+        unrecorded = np.flatnonzero(np.bincount(codes[~gaps], minlength=len(arms)) == 0).tolist()
+        if unrecorded and role == OUTCOME:
+            raise EteError(
+                f"The outcome {coded.name!r} is missing throughout the arm "
+                f"{arms.labels[unrecorded[0]]!r}, so no effect can be estimated."
+            )
+        return replace(coded, unrecorded_arms=tuple(unrecorded))
+
+    def _setting(self, code: str) -> Any:
+        """A single value, which may be computed from the data, as in ``time.median()``."""
+        columns = self._selection.columns
+        data = {alias: columns[alias].held(False) for alias in aliases_in(code, columns)}
+        value = self._evaluator.value(code, data, {})
+        is_constant_column = data and is_vector(value) and len(set(value)) == 1
+        return next(iter(value)) if is_constant_column else value

@@ -1,0 +1,76 @@
+"""Count a design's columns, and refuse one that is too large, before it is built."""
+
+import ast
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from etereg.design.columns import Column
+from etereg.design.engines import Term
+from etereg.design.expressions import Evaluator
+from etereg.design.memory import check_memory, design_bytes
+from etereg.design.syntax import aliases_in, called, tree
+
+# A factor is absorbed only if it is large, and its levels have the rows to estimate them.
+ABSORBED_LEVELS = 500
+ABSORBED_ROWS_PER_LEVEL = 10
+
+_WIDTH_ARGUMENTS = ("df", "degree", "knots", "levels")
+
+
+def check_size(
+    terms: list[Term],
+    plain: Mapping[Term, str],
+    inputs: Mapping[str, Column],
+    levels: Mapping[str, list[Any]],
+    evaluator: Evaluator,
+    rows: int,
+    limit: float,
+) -> str | None:
+    """Return the plain factor, if any, that must stay one column of codes for the rest to fit."""
+
+    def width(node: ast.expr) -> int:
+        if isinstance(node, ast.Name) and node.id in inputs:
+            values = inputs[node.id].values
+            return len(levels[node.id]) if node.id in levels else math.prod(values.shape[1:])
+        if not isinstance(node, ast.Call):
+            return 1
+        data = [arg for arg in node.args if aliases_in(ast.unparse(arg), inputs)]
+        return math.prod(map(width, data)) * _basis_size(node, inputs, evaluator)
+
+    widths = {
+        term: 1 if plain.get(term, "") == term[0] and term[0] not in levels
+        else math.prod(width(tree(factor)) for factor in term)
+        for term in terms
+    }  # fmt: skip
+    total = sum(widths.values())
+    if design_bytes(rows, total) <= limit:
+        return None
+    widest = max(widths, key=widths.__getitem__, default=("1",))
+    count = widths.get(widest, 0)
+    is_absorbable = widest in plain and ABSORBED_LEVELS <= count <= rows / ABSORBED_ROWS_PER_LEVEL
+    if is_absorbable and design_bytes(rows, total - count + 1) <= limit:
+        return plain[widest]
+    check_memory(
+        design_bytes(rows, total),
+        limit,
+        f"A design of {rows:,} rows and about {total:,} columns",
+        f"Simplify the covariates ({evaluator.display(':'.join(widest))!r} makes {count:,})",
+    )
+    return None
+
+
+def _basis_size(call: ast.Call, inputs: Mapping[str, Column], evaluator: Evaluator) -> int:
+    """The columns that a spline or a polynomial makes of one."""
+    if called(call) in ("C", "I", "center", "scale", "standardize"):
+        return 1
+    given = [keyword.value for keyword in call.keywords if keyword.arg in _WIDTH_ARGUMENTS]
+    sizes = [1]
+    for node in given + call.args[1:2]:
+        if not aliases_in(ast.unparse(node), inputs):
+            value = evaluator.constant(node)
+            sizes.append(int(value) if isinstance(value, Integral) else np.size(value))
+    return max(sizes)

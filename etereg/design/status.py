@@ -1,0 +1,125 @@
+"""Read how each follow-up ended: 0 censored, 1 the event of interest, 2 a competing event."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.design.columns import Column
+from etereg.design.meanings import Spellings, find_key, means, obvious_one, spellings_of, word_of
+from etereg.design.table import is_vector
+from etereg.design.text import FEW_LEVELS, date_error, spelled
+from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show
+
+_CENSORED = {"censored", "censor", "cens", "censoring", "alive", "living", "none", "no event"}
+_CENSORED |= {"event-free", "event free", "lost", "lost to follow-up", "withdrawn", "withdrew"}
+
+
+def code_status(
+    status: Column, measure: str, settings: Mapping[str, Any], notes: list[EteWarning]
+) -> tuple[Array, str, str]:
+    """The codes, the cause if others compete with it, and the coding in words."""
+    if not (status.is_number or status.is_factor):
+        raise date_error(status.name, status.example())
+    spellings = spellings_of(status)
+    cause, given = settings.get("cause"), settings.get("censored")
+    if cause is not None and measure != "risk":
+        raise EteError(
+            f"cause= belongs to risk(). For {measure}(), say in the event which values count, "
+            f"as in {_written(status)} != 0 for any event."
+        )
+    if len(spellings) > FEW_LEVELS:
+        raise EteError(
+            f"The event {status.name!r} has {len(spellings):,} values, but must say how follow-up "
+            f"ended. The order is {measure}(time, event, horizon)."
+        )
+    censored = _censored(spellings) if given is None else _keys(given, spellings)
+    if given is not None and not censored and not (is_vector(given) and len(given) == 0):
+        raise _not_found("censored", given, status, spellings)
+    others = [key for key in spellings if key not in censored]
+    if cause is None:
+        is_plain = others == ["1"] or (bool(censored) and (given is not None or status.is_factor))
+        if others and not (is_plain and len(others) == 1):
+            raise _ambiguous(status, measure, spellings, censored)
+        events = others
+    else:
+        events = _keys(cause, spellings)
+        if not events:
+            raise _not_found("cause", cause, status, spellings)
+        if set(events) & set(censored):
+            raise EteError(f"cause={cause!r} marks censoring in {status.name!r}, not an event.")
+    competing = [key for key in others if key not in events]
+    if competing and not censored and given is None:
+        _no_censoring(status, _labels(competing, spellings), spellings[events[0]][0], notes)
+
+    roles = {"event": events, "competing": competing, "censored": censored}
+    codes = np.zeros(len(status.values), dtype=np.intp)
+    for code, keys in ((1, events), (2, competing)):
+        codes[status.codes([level for key in keys for level in spellings[key]]) >= 0] = code
+    coding = ", ".join(f"{role} = {_labels(k, spellings)}" for role, k in roles.items() if k)
+    return codes, _labels(events, spellings) if competing else "", coding
+
+
+def _censored(spellings: Spellings) -> list[str]:
+    one = obvious_one(spellings)
+    by_word = [key for key, found in spellings.items() if word_of(found[0]) in _CENSORED]
+    if one is not None and not by_word:
+        return [key for key in spellings if key != one]
+    return [k for k, found in spellings.items() if k in ("0", *by_word) or means(found[0], "0")]
+
+
+def _keys(values: Any, spellings: Spellings) -> list[str]:
+    found = [find_key(value, spellings) for value in (values if is_vector(values) else [values])]
+    return [key for key in dict.fromkeys(found) if key is not None]
+
+
+def _labels(keys: list[str], spellings: Spellings) -> str:
+    return " or ".join(show(level) for key in keys for level in spellings[key])
+
+
+def _written(status: Column) -> str:
+    return f"({status.name})" if status.is_computed else spelled(status.name)
+
+
+def _not_found(option: str, value: Any, status: Column, spellings: Spellings) -> EteError:
+    lead = "There are no events: " if option == "cause" else ""
+    return EteError(
+        f"{lead}{option}={value!r} is not a value of {status.name!r}, which has "
+        f"{listing([found[0] for found in spellings.values()], 8)} in the rows used."
+    )
+
+
+def _ambiguous(status: Column, measure: str, spellings: Spellings, censored: list[str]) -> EteError:
+    labels = [found[0] for found in spellings.values()]
+    last = show(next(spellings[key][0] for key in reversed(spellings) if key not in censored))
+    text = (
+        f"The event {status.name!r} has the values {listing(labels, 8)}, so it is not clear which "
+        f"is the event. If it is {last} and all others are censoring, write "
+        f"{measure}(time, {_written(status)} == {last}, horizon)."
+    )
+    if len(labels) > 2:
+        marks = "" if censored else ", censored=..."
+        text += (
+            " If other events compete with it, write "
+            f"risk(time, {_written(status)}, horizon, cause={last}{marks})."
+        )
+    else:
+        text += " cause= is for competing events, with 0 as censoring."
+    return EteError(text)
+
+
+def _no_censoring(status: Column, competing: str, event: Any, notes: list[EteWarning]) -> None:
+    """R's status of 1 and 2 would pass for two causes, and so would an unknown word."""
+    fix = f"name it with censored=, or write {_written(status)} == {show(event)} without cause=."
+    if status.is_factor:
+        raise EteError(
+            f"It is not clear which value of the event {status.name!r} marks censoring. "
+            f"If there is none, write censored=[]. Otherwise {fix}"
+        )
+    notes.append(
+        DataWarning(
+            f"No row of {status.name!r} is 0, so nobody is censored, and {competing} is a "
+            f"competing event. If it marks censoring, {fix}"
+        )
+    )
