@@ -34,19 +34,6 @@ def literal(text: str, width: int = 64) -> str:
     return (" " if wrapped.startswith("_") else "") + wrapped.replace("$", r"\$")
 
 
-def new_axes(rows: int, columns: int, size: tuple[float, float]) -> list["Axes"]:
-    import matplotlib.pyplot as plt
-
-    axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1]
-    for ax in axes.flat:
-        ax.spines[["top", "right"]].set_visible(False)
-    return list(axes.flat)
-
-
-def one_axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Axes":
-    return new_axes(1, 1, size)[0] if ax is None else ax
-
-
 @contextmanager
 def canvas(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> Iterator["Axes"]:
     """The user's axes, or those of a new figure, which is closed if the drawing fails."""
@@ -69,10 +56,11 @@ def panels(rows: int, columns: int, size: tuple[float, float]) -> Iterator[list[
     """The axes of a new figure, which is closed if the drawing fails."""
     import matplotlib.pyplot as plt
 
-    axes = new_axes(rows, columns, size)
-    figure = plt.gcf()
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     try:
-        yield axes
+        for ax in axes.flat:
+            ax.spines[["top", "right"]].set_visible(False)
+        yield list(axes.flat)
     except BaseException:
         plt.close(figure)
         raise

@@ -87,9 +87,6 @@ class TextTable(SimpleTable):
         return self.as_html(**options) if options else self.grid.as_html()
 
 
-Table = TextTable
-
-
 class Facts(TextTable):
     """Labelled sentences, which wrap."""
 

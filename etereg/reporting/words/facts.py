@@ -4,6 +4,7 @@ from etereg.analyses.fit import Fit
 from etereg.analyses.projection import Projection
 from etereg.design.coding import Coded
 from etereg.design.sample import Sample
+from etereg.reporting.words.flow import assumptions, flow_facts
 from etereg.reporting.words.variables import count, label, score_words, variable
 
 _ESTIMATORS = {
@@ -41,7 +42,7 @@ def design_facts(fit: Fit, model: str | None = None) -> list[tuple[str, str]]:
 
 
 def sample_facts(fit: Fit) -> list[tuple[str, str]]:
-    sample, rows = fit.sample, fit.sample.rows
+    sample = fit.sample
     size = f"{sample.nobs:,} ({_arm_sizes(sample)})"
     if "weights" in sample.option_names:
         size += f", weighted by {option_words(sample, 'weights')}"
@@ -49,16 +50,7 @@ def sample_facts(fit: Fit) -> list[tuple[str, str]]:
     if sample.blocks is not None:
         blocks = f"{int(sample.blocks.max()) + 1:,}, by {option_words(sample, 'blocks')}"
         facts.append(("Blocks", f"{blocks}; the propensity is each block's share in the arm"))
-    missing = ", ".join(f"{label(sample, name)}: {n:,}" for name, n in rows.missing.items())
-    left = [
-        (rows.dropped, f"with missing values ({missing})"),
-        (rows.outside_subset, "outside the subset"),
-        (rows.zero_weight, "with zero weight"),
-    ]
-    dropped = "; ".join(f"{number:,} {reason}" for number, reason in left if number)
-    if dropped:
-        facts.append(("Rows dropped", dropped))
-    return facts
+    return facts + flow_facts(fit.study or sample)
 
 
 def option_words(sample: Sample, option: str) -> str:
@@ -67,14 +59,17 @@ def option_words(sample: Sample, option: str) -> str:
 
 
 def _recorded_facts(fit: Fit) -> list[tuple[str, str]]:
-    """What earlier stages did. They know a time-to-event variable only as the formula spells it."""
-    sample, facts = fit.sample, list(fit.crossfit.facts)
-    for coded in (sample.outcome, *sample.pvs):
-        if coded.event is not None:
-            facts = [
-                (key, text.replace(coded.name, variable(sample, coded))) for key, text in facts
-            ]
-    return facts
+    """What earlier stages did, and last all that is assumed of missing and censored values."""
+    sample, facts, assumed = fit.sample, [], assumptions(fit.sample)
+    for key, text in fit.crossfit.facts:
+        # Those stages know a time-to-event variable only as the formula spells it.
+        for coded in (sample.outcome, *sample.pvs):
+            text = text.replace(coded.name, variable(sample, coded)) if coded.event else text
+        if key == "Assumption":
+            assumed.append(text)
+        else:
+            facts.append((key, text))
+    return [*facts, ("Assumption", "; ".join(assumed))] if assumed else facts
 
 
 def _arm_sizes(sample: Sample) -> str:
@@ -87,7 +82,9 @@ def _arm_sizes(sample: Sample) -> str:
 
 def _with_coding(sample: Sample, coded: Coded) -> str:
     name = variable(sample, coded)
-    return f"{name} ({coded.coding})" if coded.coding else name
+    if not coded.coding:
+        return name
+    return f"{name}; {coded.coding}" if coded.event else f"{name} ({coded.coding})"
 
 
 def model_words(projection: Projection) -> str:

@@ -141,9 +141,22 @@ def _inference(fit: Fit, is_weak: bool) -> list[str]:
 
 
 def _rows(fit: Fit) -> list[str]:
-    sample, text = fit.sample, []
+    sample, rows, text = fit.sample, fit.sample.rows, []
     if "weights" in sample.option_names:
         text.append(f"Rows were weighted by {option_words(sample, 'weights')}.")
-    if sample.rows.dropped:
-        text.append(f"We excluded {count(sample.rows.dropped, 'row')} with missing values.")
+    if rows.unassigned:
+        text.append(f"We left out {count(rows.unassigned, 'row')} with no assigned treatment.")
+    if rows.dropped:
+        text.append(
+            f"We excluded {count(rows.dropped, 'row')} with missing values, which assumes that "
+            "this loss is unrelated to the outcome in either arm."
+        )
+    if rows.dropped_blocks:
+        blocks, size = (
+            count(len(rows.dropped_blocks), "block"),
+            count(rows.in_dropped_blocks, "row"),
+        )
+        text.append(f"We excluded {blocks} ({size}) that lacked an arm.")
+    if rows.filled_covariates:
+        text.append("Missing covariates were filled and flagged, with an indicator or a level.")
     return text

@@ -17,21 +17,35 @@ _SCORES = {
     "never-takers": "probability of being a never-taker ({m} in neither arm)",
     "given": "{m}",
 }
-# Parts of a term that name no column: a quoted value, and a level as in g[T.a] or g=a.
-_NOT_A_COLUMN = r"""'[^']*'|"[^"]*"|\[T\.[^\]]*\]"""
+_MEASURES = {
+    "risk": "risk by",
+    "survival": "survival probability at",
+    "rmst": "restricted mean survival time up to",
+}
+# Parts of a term that name no column: a quoted value, and a level as in g[T.a].
+_NOT_A_COLUMN = r"""'[^']*'|"[^"]*"|\[[TSH]\.[^\]]*\]"""
 
 
 def label(sample: Sample, name: str) -> str:
     """A column's label. In a term, as ``log(pay)`` or ``site[T.a]``, each column gets its own."""
     labels = sample.labels or {}
+    if name in labels:
+        return labels[name]
     for coded in (sample.outcome, *sample.pvs):
-        if coded.event is not None and coded.name == name and name not in labels:
+        if coded.event is not None and coded.name == name:
             return _event_words(sample, coded.event)
-    if name in labels or not labels:
-        return labels.get(name, name)
-    columns = "|".join(map(re.escape, sorted(labels, key=len, reverse=True)))
-    pattern = rf"{_NOT_A_COLUMN}|(?<![\w.])`?(?P<column>{columns})`?(?![\w(])"
-    return re.sub(pattern, lambda found: labels.get(found["column"], found[0]), name)
+    if not labels:
+        return name
+    # Longer names first, labelled or not, so that "age group" is not read as "age".
+    known = sorted({*labels, *_columns(sample)}, key=len, reverse=True)
+    column = "|".join(map(re.escape, known))
+    quoted = rf"""\bQ\(['"]({column})['"]\)|`({column})`"""
+    bare = rf"(?<![\w.])({column})(?![\w(]|=[^=])"
+
+    def replace(found: re.Match[str]) -> str:
+        return next((labels[n] for n in found.groups() if n in labels), found[0])
+
+    return re.sub(f"{quoted}|{_NOT_A_COLUMN}|{bare}", replace, name)
 
 
 def variable(sample: Sample, coded: Coded) -> str:
@@ -76,7 +90,8 @@ def score_words(fit: Fit, score: Score) -> str:
 
 
 def effect_words(fit: Fit) -> str:
-    return f"effect of {contrast(fit)} on {outcome(fit)}"
+    article = "the " if fit.sample.outcome.event else ""
+    return f"effect of {contrast(fit)} on {article}{outcome(fit)}"
 
 
 def scores_words(fit: Fit) -> str:
@@ -97,16 +112,26 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
+def _columns(sample: Sample) -> list[str]:
+    """The columns that the formula uses as they are."""
+    responses = [coded.name for coded in (sample.outcome, sample.treatment, *sample.pvs)]
+    covariates = [column.name for column in sample.covariates.variables.values()]
+    return covariates + [name for name in responses if "(" not in name]
+
+
 def _event_words(sample: Sample, event: Event) -> str:
-    name = label(sample, event.event_name)
-    is_labelled = event.event_name in (sample.labels or {})
-    if event.cause:
-        name = f"{name} = {event.cause}"
-    horizon = f"{event.horizon:.10g} {event.unit}" if event.unit else f"time {event.horizon:.10g}"
-    if event.measure == "survival":
-        return f"survival probability at {horizon} (event: {name})"
-    if event.measure == "rmst":
-        return f"restricted mean survival time up to {horizon} (event: {name})"
-    if is_labelled and not event.cause:
-        return f"risk of {name} by {horizon}"
-    return f"risk by {horizon} (event: {name})"
+    """A bare column name rarely reads as an event, so without a label it goes in brackets."""
+    labels, name = sample.labels or {}, label(sample, event.event_name)
+    horizon, details = f"{event.horizon:.10g}", []
+    if event.unit:
+        horizon += f" {event.unit}"
+    elif event.time_name in labels:
+        details.append(labels[event.time_name])
+    else:
+        horizon = f"time {horizon}"
+    if event.measure == "risk" and event.event_name in labels and not event.cause:
+        text = f"risk of {name} by {horizon}"
+    else:
+        text = f"{_MEASURES[event.measure]} {horizon}"
+        details.append(f"event: {name} = {event.cause}" if event.cause else f"event: {name}")
+    return f"{text} ({'; '.join(details)})" if details else text

@@ -1,0 +1,63 @@
+"""What became of the rows, by arm, and what the analysis assumes about those it lacks."""
+
+from collections.abc import Mapping
+
+from etereg.design.rows import ArmFlow
+from etereg.design.sample import Sample
+from etereg.reporting.words.variables import count, label
+
+_MOST_NAMED = 8
+
+
+def flow_facts(sample: Sample) -> list[tuple[str, str]]:
+    """Nothing, if every row was assigned and is complete."""
+    rows, facts = sample.rows, []
+    left = [
+        (rows.dropped, f"with missing values ({_by_variable(sample, rows.missing)})"),
+        (rows.outside_subset, "outside the subset"),
+        (rows.zero_weight, "with zero weight"),
+    ]
+    if dropped := "; ".join(f"{number:,} {reason}" for number, reason in left if number):
+        facts.append(("Rows dropped", dropped))
+    if rows.unassigned:
+        text = f"{count(rows.unassigned, 'row')} without a treatment, not counted as lost"
+        facts.append(("Never assigned", text))
+    if rows.dropped_blocks:
+        size = count(rows.in_dropped_blocks, "row")
+        text = f"{len(rows.dropped_blocks):,} lacking an arm ({size}): {_some(rows.dropped_blocks)}"
+        facts.append(("Blocks dropped", text))
+    if rows.unassigned or any(arm.lost or arm.excluded or arm.gaps for arm in rows.flow):
+        facts += [("Flow", _arm_flow(sample, arm)) for arm in rows.flow]
+    if rows.filled_covariates:
+        names = _some(tuple(label(sample, name) for name in rows.filled_covariates))
+        facts.append(("Covariates", f"missing values are filled and flagged in {names}"))
+    return facts
+
+
+def assumptions(sample: Sample) -> list[str]:
+    found = []
+    if sample.rows.dropped:
+        found.append("being dropped for a missing value is unrelated to the outcome in either arm")
+    if sample.rows.filled_covariates and sample.propensity is None:
+        found.append("treatment was randomised, or the recorded covariates remove the confounding")
+    return found
+
+
+def _arm_flow(sample: Sample, arm: ArmFlow) -> str:
+    steps = [f"{arm.assigned:,} assigned"]
+    if arm.lost:
+        steps.append(f"{arm.lost:,} lost ({arm.lost / arm.assigned:.1%})")
+    if arm.excluded:
+        steps.append(f"{arm.excluded:,} excluded")
+    steps.append(f"{arm.analysed:,} analysed")
+    gaps = f", some with a missing value ({_by_variable(sample, arm.gaps)})" if arm.gaps else ""
+    return f"{arm.arm}: {', '.join(steps)}{gaps}"
+
+
+def _by_variable(sample: Sample, counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{label(sample, name)}: {number:,}" for name, number in counts.items())
+
+
+def _some(names: tuple[object, ...]) -> str:
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(map(str, names[:_MOST_NAMED])) + more
