@@ -80,6 +80,11 @@ class Priority:
             key = np.inf if levels else -np.inf
         return float(-key if self.highest_first else key)
 
+    def share_from(self, threshold: float) -> float:
+        """The share of people who reach a threshold."""
+        key = -threshold if self.highest_first else threshold
+        return float(self.ranking.edges[np.searchsorted(self.ranking.keys, key, side="right")])
+
     def tilt(self, residual: Array) -> float:
         """The feedback of a statistic whose weights rise by one per unit towards the front."""
         if self.noise is None:

@@ -33,6 +33,15 @@ class Choice:
     def threshold(self) -> float:
         return self.targeting.priority.threshold(self.levels)
 
+    @property
+    def is_blocked_by_ties(self) -> bool:
+        """Whether the next people in line are many, share a score, and exceed the budget."""
+        ranking, budget = self.targeting.priority.ranking, self.targeting.budget
+        is_last_that_fits = ranking.levels_within(np.array(budget)) == self.levels
+        return bool(
+            is_last_that_fits and self.share < 0.98 * budget and ranking.sizes[self.levels] > 1
+        )
+
     def beats(self, policy: str) -> bool:
         return bool(self.advantages["lower"][policy] > 0)
 

@@ -13,8 +13,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_LEAST_SHARE = 0.05
+
 
 def toc_figure(ax: "Axes", targeting: Targeting, frame: pd.DataFrame, band: str) -> "Figure":
+    # Nearer the front, the band is so wide that it would flatten the rest.
+    frame = frame[frame["share"] >= min(_LEAST_SHARE, targeting.budget)]
     shares = frame["share"].to_numpy()
     plots.draw_band(ax, shares, frame, "TOC", band)
     if targeting.rival is not None:
@@ -24,7 +28,7 @@ def toc_figure(ax: "Axes", targeting: Targeting, frame: pd.DataFrame, band: str)
         ax.plot(shares, other, color=plots.GREEN, ls="-.", label=f"By {label}")
     plots.draw_zero(ax)
     benefit = words.capital(targeting_words.benefit_words(targeting))
-    return _finish(ax, targeting, f"{benefit} in that share, minus the average")
+    return _finish(ax, targeting, f"{benefit} in that share, minus average")
 
 
 def gain_figure(ax: "Axes", choice: Choice, frame: pd.DataFrame, band: str) -> "Figure":

@@ -56,11 +56,12 @@ def threshold_words(choice: Choice) -> str:
     """Whom the rule treats, with as many digits as it takes to tell them from the others."""
     if not np.isfinite(choice.threshold):
         return "everyone" if choice.levels else "no one"
-    priority = choice.targeting.priority
-    gap = np.ptp(priority.ranking.keys[choice.levels - 1 : choice.levels + 1])
-    digits = 4
-    while digits < 8 and abs(float(f"{choice.threshold:.{digits}g}") - choice.threshold) > gap / 2:
+    priority, digits = choice.targeting.priority, 3
+    misplaced = np.inf
+    while misplaced > 0.0005 and digits < 17:
         digits += 1
+        shown = float(f"{choice.threshold:.{digits}g}")
+        misplaced = abs(priority.share_from(shown) - choice.share)
     side = "at least" if priority.highest_first else "at most"
     return f"the {percent(choice.share)} with a score of {side} {choice.threshold:.{digits}g}"
 
@@ -81,11 +82,12 @@ def verdict(choice: Choice) -> str:
             f"Its gain{net} over treating no one is {_advantage(choice, 'no one')} per person in "
             "the whole population."
         )
-    first_share = targeting.priority.ranking.edges[1]
-    if not choice.levels and first_share > targeting.budget:
+    by_lot = float(targeting.net.tally.upto(np.array([targeting.budget]))[0])
+    if choice.is_blocked_by_ties and by_lot > choice.gains["estimate"]["rule"]:
         text.append(
-            f"The first {percent(first_share)} share one score, so no threshold fits the budget; "
-            "a lottery among them has the gain of the curve at that budget."
+            f"The next {percent(targeting.priority.ranking.widths[choice.levels])} share one "
+            "score, and do not all fit in the budget; filling it by lot among them has an "
+            f"estimated gain of {amount(by_lot)}."
         )
     return " ".join([*text, _comparison(choice)])
 

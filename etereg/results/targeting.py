@@ -176,7 +176,7 @@ class TargetingResults(Coefficients):
         alpha: float = 0.05,
         band: Band = "uniform",
     ) -> "Figure":
-        """Plot the TOC, and the gain with the rule.
+        """Plot the TOC, from a share of 5% on, and the gain with the rule.
 
         Parameters
         ----------

@@ -74,7 +74,7 @@ def test_ties_are_never_parted(df):
     assert found.predict(frame)["treat"].tolist() == (frame["grade"] == 2).tolist()
     tight = res.targeting(budget=0.1).rule
     assert tight.share == 0
-    assert "no threshold fits the budget" in tight.verdict
+    assert "do not all fit in the budget" in tight.verdict
 
 
 @pytest.mark.parametrize("first", ["high", "low"])
