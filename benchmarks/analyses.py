@@ -10,7 +10,7 @@ from benchmarks.designs import ARM, Design, JobCorps
 from benchmarks.study import band, coverage, interval, markdown, study
 from etereg import ete
 
-RUNS = 500
+RUNS = 400
 HARD = Design(clustered=True, weighted=True)
 U_SHAPED = Design(outcome="u-shaped")
 

@@ -20,7 +20,8 @@ NOISE_MULTIPLE = 1.5
 _WIDEST_RULE = 1.0
 _WIDEST_LOCAL = 4.0  # beyond that, the smoother is just the straight line
 
-_STEP = 1.1
+_STEP = 1.2
+_HALVINGS = 4  # of the last step, so that the widths of neighbouring points do not jump
 _TAPER = 1.0  # how fast a widened kernel narrows again, per unit of the score
 
 
@@ -43,15 +44,20 @@ class Widths:
 
 def widen(binned: Binned, centres: Array, widths: Array) -> Array:
     """For each centre, the narrowest kernel from its width up whose equation is stable."""
-    widths = widths.copy()
+    found = widths.copy()
     pending = np.flatnonzero(np.isfinite(widths))
     while len(pending):
-        pending = pending[~is_stable(binned, centres[pending], widths[pending])]
-        widths[pending] *= _STEP
-        hopeless = widths[pending] > _WIDEST_LOCAL
-        widths[pending[hopeless]] = np.inf
+        pending = pending[~is_stable(binned, centres[pending], found[pending])]
+        found[pending] *= _STEP
+        hopeless = found[pending] > _WIDEST_LOCAL
+        found[pending[hopeless]] = np.inf
         pending = pending[~hopeless]
-    return widths
+    widened = np.flatnonzero(np.isfinite(found) & (found > widths))
+    for halving in range(1, _HALVINGS + 1):
+        narrower = found[widened] / _STEP ** (0.5**halving)
+        serves = is_stable(binned, centres[widened], narrower)
+        found[widened[serves]] = narrower[serves]
+    return found
 
 
 def score_noise(fit: Fit, strength: Strength | None) -> float:

@@ -9,7 +9,8 @@ from etereg._typing import Array
 from etereg.analyses.culprits import Culprit, find_culprit
 from etereg.analyses.fit import Fit
 from etereg.design.coding import Coded
-from etereg.exceptions import EteWarning, OverlapWarning
+from etereg.design.covariates import Covariates
+from etereg.exceptions import EteWarning, OverlapWarning, show
 from etereg.nuisance.glm.algebra import chunks
 from etereg.nuisance.training import pv_key
 
@@ -144,21 +145,36 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
 
 def balance(fit: Fit) -> pd.DataFrame:
     """Standardised differences, treated minus control, before and after propensity weighting."""
-    sample, z = fit.sample, fit.observed.z
-    x, inverse = sample.covariates.matrix, fit.observed.inverse_weights(propensities(fit))
-    weights = np.vstack([z == 0, z == 1, inverse]) * sample.weights
+    covariates, z = fit.sample.covariates, fit.observed.z
+    inverse = fit.observed.inverse_weights(propensities(fit))
+    weights = np.vstack([z == 0, z == 1, inverse]) * fit.sample.weights
     weights /= weights.sum(axis=1, keepdims=True)
-    means, squares = np.zeros((4, x.shape[1])), np.zeros((2, x.shape[1]))
+    width = len(covariates.names) - covariates.is_absorbing
+    x, names = covariates.matrix[:, :width], covariates.names[:width]
+    means, squares = np.zeros((4, width)), np.zeros((2, width))
     for rows in chunks(0, *x.shape):
         centred = x[rows] - x[0]
         means += weights[:, rows] @ centred
         squares += weights[:2, rows] @ centred**2
+    if covariates.is_absorbing:
+        levels, shares = _level_shares(covariates, weights)
+        names = [*names, *levels]
+        means, squares = np.hstack([means, shares]), np.hstack([squares, shares[:2]])
     variance = (squares - means[:2] ** 2).mean(axis=0)
     spread = np.sqrt(np.where(variance > 0, variance, np.nan))  # it may vary in other arms alone
     return pd.DataFrame(
         {"before": (means[1] - means[0]) / spread, "after": (means[3] - means[2]) / spread},
-        index=pd.Index(sample.covariates.names, name="covariate"),
+        index=pd.Index(names, name="covariate"),
     )
+
+
+def _level_shares(covariates: Covariates, weights: Array) -> tuple[list[str], Array]:
+    """The names and the means of the dummies that an absorbed factor would have had."""
+    levels = covariates.levels[covariates.unchanged[-1].alias]
+    codes = covariates.matrix[:, -1].astype(np.intp)
+    shares = np.array([np.bincount(codes, row, len(levels)) for row in weights])
+    names = ["{}[{}]".format(covariates.names[-1], show(level).strip("'")) for level in levels]
+    return names[1:], shares[:, 1:]
 
 
 def nuisance_fit(fit: Fit) -> pd.DataFrame:
