@@ -1,0 +1,132 @@
+"""Bias and coverage with missing and censored values. ``--speed`` times the completion instead."""
+
+import sys
+import time
+import tracemalloc
+import warnings
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.incomplete import Attrition, FollowUp, truth
+from benchmarks.study import coverage, interval, markdown, study
+from etereg import ete
+
+TARGET = (0.93, 0.985)
+MOST_BIAS = 0.2  # in standard deviations of the estimate
+
+
+@dataclass(frozen=True)
+class Cell:
+    design: Attrition | FollowUp
+    options: dict = field(default_factory=dict)
+    runs: int = 1000
+    n: int = 2000
+    terms: tuple[str, ...] = ("slope", "ATE")
+    is_foil: bool = False  # it should fail, which shows that the design can tell
+
+
+def cells() -> dict[str, Cell]:
+    three = {"missing Y": Attrition(), "risk": FollowUp(), "RMST": FollowUp(measure="rmst")}
+    grid = {f"glm: {name}": Cell(design) for name, design in three.items()}
+    grid["glm: missing Y and M"] = Cell(Attrition(pv="missing"))
+    grid["glm: missing M, and then Y"] = Cell(Attrition(pv="dropout"))
+    grid["glm: competing events"] = Cell(FollowUp(competing=True))
+    grid["harder: risk, four visits"] = Cell(FollowUp(visits=4), runs=500)
+    grid["harder: risk, weaker score"] = Cell(FollowUp(signal=0.75), runs=500)
+    grid["harder: missing Y, few rows"] = Cell(Attrition(), runs=500, n=300)
+    grid["harder: risk, few rows"] = Cell(FollowUp(), runs=500, n=300)
+    for name, kind in (("missing Y", Attrition), ("risk", FollowUp)):
+        for part in ("outcome", "observation"):
+            grid[f"wrong {part} model: {name}"] = Cell(kind(bent=(part,)), runs=500, terms=("ATE",))
+        both = kind(bent=("outcome", "observation"))
+        grid[f"both models wrong: {name}"] = Cell(both, runs=200, terms=("ATE",), is_foil=True)
+    grid["complete cases: missing Y"] = Cell(Attrition(), {"missing": "drop"}, 200, is_foil=True)
+    grid["Y lost by an unseen M"] = Cell(Attrition(pv="hidden"), runs=200, is_foil=True)
+    for name in ("missing Y", "risk"):
+        options = {"estimator": "moment", "n_boot": 100}
+        grid[f"moment: {name}"] = Cell(three[name], options, 400, 1000)
+    for name, design in three.items():
+        grid[f"xgboost: {name}"] = Cell(design, {"learner": "xgboost", "folds": 5}, 300)
+    return grid
+
+
+def run(label: str, seed: int) -> list[dict]:
+    cell = cells()[label]
+    design, options = cell.design, cell.design.options | cell.options
+    res = ete(design.formula, design.draw(cell.n, [11, seed]), seed=seed, progress=False, **options)
+    rows = {"slope": res.tidy().iloc[1], "ATE": res.ate.tidy().iloc[0]}
+    return [interval(term, rows[term], truth(design)[term]) for term in cell.terms]
+
+
+def main(argv=None) -> None:
+    grid = cells()
+    records = study("completion", {k: (partial(run, k), c.runs) for k, c in grid.items()}, argv)
+    rows = []
+    for label, found in records.groupby("cell", sort=False):
+        row = {"Cell": label, "n": f"{grid[label].n:,}", "Runs": f"{found['seed'].nunique():,}"}
+        for term in ("slope", "ATE"):
+            row |= _verdict(term, found[found["term"] == term], grid[label].is_foil)
+        row["Refused"] = int(found["refused"].count()) if "refused" in found else 0
+        rows.append(row)
+    print(markdown(rows))
+
+
+def _verdict(term: str, found: pd.DataFrame, is_foil: bool) -> dict[str, str]:
+    """Bias and coverage, in bold where they miss the target."""
+    names = (f"{term}: bias / SD", f"{term}: coverage")
+    if found.empty:
+        return dict.fromkeys(names, "")
+    bias = (found["estimate"] - found["truth"]).mean() / found["estimate"].std()
+    covered = coverage(found)
+    texts = (f"{bias:+.2f}", f"{covered:.3f}")
+    passes = (abs(bias) < MOST_BIAS, TARGET[0] <= covered <= TARGET[1])
+    marked = (t if ok or is_foil else f"**{t}**" for t, ok in zip(texts, passes, strict=True))
+    return dict(zip(names, marked, strict=True))
+
+
+def speed(sizes=(10_000, 1_000_000)) -> None:
+    """Each fit against that of the same people with nothing lost. The best turn counts."""
+    warnings.simplefilter("ignore")
+    rows = []
+    for n in sizes:
+        for covariates in (3, 30):
+            designs = {
+                "missing Y": Attrition(covariates),
+                "missing Y and M": Attrition(covariates, pv="missing"),
+                "risk": FollowUp(covariates),
+                "competing events": FollowUp(covariates, competing=True),
+            }
+            for name, design in designs.items():
+                frames = [design.draw(n, 0, whole) for whole in (True, False)]
+                fits = [
+                    partial(ete, design.formula, f, progress=False, **design.options)
+                    for f in frames
+                ]
+                turns = [[_seconds(fit) for fit in fits] for _ in range(7 if n < 100_000 else 1)]
+                plain, completed = np.min(turns, axis=0)
+                peaks = " / ".join(f"{_peak_bytes(fit) / 1e6:,.0f}" for fit in fits)
+                row = {"Case": name, "n": f"{n:,}", "Covariates": covariates}
+                row |= {"Plain, s": f"{plain:.3f}", "Completed, s": f"{completed:.3f}"}
+                rows.append(row | {"Ratio": f"{completed / plain:.1f}", "Peak MB": peaks})
+    print(markdown(rows))
+
+
+def _seconds(fit) -> float:
+    start = time.process_time()
+    fit()
+    return time.process_time() - start
+
+
+def _peak_bytes(fit) -> int:
+    tracemalloc.start()
+    fit()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+if __name__ == "__main__":
+    speed() if sys.argv[1:] == ["--speed"] else main()
