@@ -94,7 +94,11 @@ def _section_covariance(values: Array, section: Array, observed: Observed) -> Ar
     cells = (np.tile(units, 2), np.concatenate([section, section + count]))
     sums = sparse.csr_array((np.concatenate([weighted, weights]), cells))
     clusters = sums.shape[0]
-    if len(values) > 32 * clusters:  # large clusters touch most sections
-        dense = sums.toarray()
-        return dense.T @ dense * clusters / (clusters - 1)
-    return (sums.T @ sums).toarray() * clusters / (clusters - 1)
+    if len(values) < 8 * clusters:
+        return (sums.T @ sums).toarray() * clusters / (clusters - 1)
+    # Larger clusters touch so many sections that dense products are faster.
+    gram = np.zeros((2 * count, 2 * count))
+    for start in range(0, clusters, 2048):
+        dense = sums[start : start + 2048].toarray()
+        gram += dense.T @ dense
+    return gram * clusters / (clusters - 1)

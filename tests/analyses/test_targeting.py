@@ -91,9 +91,9 @@ def test_errors_include_the_feedback_of_cross_fitting():
     assert compared.params["difference:QINI"] == 0
 
 
-@pytest.mark.parametrize("options", [{}, {"cluster": "g", "weights": "w"}, {"cluster": "large"}])
+@pytest.mark.parametrize("options", [{}, {"cluster": "g", "weights": "w"}, {"cluster": "small"}])
 def test_sums_by_section_equal_the_full_sandwich(data, options, monkeypatch):
-    frame = pd.concat([data] * 3, ignore_index=True).assign(large=np.arange(1800) % 45)
+    frame = pd.concat([data] * 3, ignore_index=True).assign(small=np.arange(1800) // 4)
     for middle, score in (("M", "s1"), ("tied", "given")):
         found = ete(f"Y ~ Z | {middle} ~ X1 + X2", frame, score=score, **options).targeting()
         expected = found.curve()
