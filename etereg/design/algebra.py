@@ -4,10 +4,30 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from etereg.design.formula import is_numeral
+from etereg.exceptions import DataWarning
 
 
 def misreadings(text: str, display: Callable[[str], str], has_dot: bool) -> list[str]:
     """A sentence for each such place in a part whose factors are all plain names."""
+    found = (_misreading(*operation, has_dot) for operation in _operations(text))
+    return [display(sentence) for sentence in dict.fromkeys(found) if sentence]
+
+
+def quotients(text: str) -> list[tuple[str, str]]:
+    """The names in each ``a / b``, which nests one in the other and does not divide."""
+    operations = _operations(text) if "/" in text else []
+    pairs = [(left, right) for sign, left, right in operations if sign == "/"]
+    return [(a.token, b.token) for a, b in pairs if not (_sign(a) or _sign(b))]
+
+
+def nesting_warning(top: str, bottom: str) -> DataWarning:
+    return DataWarning(
+        f"In a formula, {top} / {bottom} means {top} + {top}:{bottom}. "
+        f"For the ratio, write I({top} / {bottom})."
+    )
+
+
+def _operations(text: str) -> list[tuple[str, Any, Any]]:
     from formulaic.errors import FormulaParsingError
     from formulaic.parser import DefaultFormulaParser
 
@@ -15,11 +35,8 @@ def misreadings(text: str, display: Callable[[str], str], has_dot: bool) -> list
         root = DefaultFormulaParser(include_intercept=False).get_ast(text)
     except FormulaParsingError:  # left to the engine, which may know this syntax
         return []
-    found = []
-    for node in _nodes(root):
-        if _sign(node) and len(node.args) == 2:
-            found.append(_misreading(_sign(node), *node.args, has_dot))
-    return [display(sentence) for sentence in dict.fromkeys(found) if sentence]
+    binary = (node for node in _nodes(root) if _sign(node) and len(node.args) == 2)
+    return [(_sign(node), node.args[0], node.args[1]) for node in binary]
 
 
 def _misreading(sign: str, left: Any, right: Any, has_dot: bool) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
+from etereg.design.algebra import nesting_warning
 from etereg.design.arms import Arms, find_arms
 from etereg.design.blocks import block_shares, codes_of, complete_blocks
 from etereg.design.coding import Coded, check_vector, code_response
@@ -78,13 +79,13 @@ class _Builder:
         taken = [*per_row.taken, *spares, str(getattr(spare, "name", ""))]
         self.parsed = parsed = Parser(names, evaluator, self.notes).parse(parts, taken)
         check_roles(parsed, names.variables, evaluator, given_score)
-        self.query = per_row.query and parse_query(per_row.query, names, evaluator)
+        self.query = "" if per_row.query is None else parse_query(per_row.query, names, evaluator)
 
         self.scores = [pv.code for pv in parsed.pvs] if given_score else []
         self.pvs = [] if given_score else [pv for pv in parsed.pvs if pv != parsed.outcome]
         self.factors = list(dict.fromkeys(factor for term in parsed.terms for factor in term))
         codes = [parsed.outcome.code, parsed.treatment, *(pv.code for pv in parsed.pvs)]
-        aliases = aliases_in(" ".join([*codes, *self.factors, self.query or ""]), names.variables)
+        aliases = aliases_in(" ".join([*codes, *self.factors, self.query]), names.variables)
         own = [names.columns[alias] for alias in aliases if alias in names.columns]
         table.narrow(own + per_row.column_names + spares)
         columns = {
@@ -218,6 +219,9 @@ class _Builder:
         variables = read_variables(self.factors + self.scores, columns, self.evaluator, self.notes)
         inputs = Inputs(self.names, self.evaluator, variables)
         lowered = {factor: inputs.lower(factor) for factor in self.factors}
+        for pair in parsed.quotients:
+            if all(inputs.is_measurement(lowered.get(factor, "")) for factor in pair):
+                self.notes.append(nesting_warning(*map(self.evaluator.display, pair)))
         given = [inputs.compute(code) for code in self.scores]
         for alias, derived in inputs.derived.items():
             role: Role = "design" if alias in given else "covariate"

@@ -98,6 +98,8 @@ class Derived:
 
     def _complete(self, columns: Mapping[str, Column]) -> Array:
         rows = np.ones(len(columns[next(iter(self.training))].values), dtype=bool)
+        if syntax.called(syntax.tree(self.code)) == syntax.STACK:  # each column has its own gaps
+            return rows
         for alias in syntax.needed_in(self.code, self.training):
             rows &= ~columns[alias].missing()
         return rows

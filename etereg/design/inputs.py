@@ -8,6 +8,8 @@ import ast
 from collections.abc import Mapping
 from dataclasses import replace
 
+import pandas as pd
+
 from etereg.design import syntax
 from etereg.design.columns import Column, check_not_infinite, clean
 from etereg.design.derived import Derived, NotPerRow
@@ -40,6 +42,13 @@ class Inputs:
 
     def is_number(self, alias: str) -> bool:
         return (self._variables.get(alias) or self.columns[alias]).is_number
+
+    def is_measurement(self, factor: str) -> bool:
+        """Whether a lowered factor is one column of numbers, with more than two values."""
+        column = self._variables.get(factor) or self.columns.get(factor)
+        if column is None or not column.is_number or column.is_matrix:
+            return False
+        return len(pd.unique(column.values[~column.missing()])) > 2
 
     def _derive(self, code: str) -> str:
         for alias, known in self.derived.items():

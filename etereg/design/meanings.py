@@ -23,9 +23,9 @@ def spellings_of(column: Column) -> Spellings:
     words = {level.casefold() for level in levels if isinstance(level, str)}
     # "active" and "treated", or "placebo" and "control", may well be different arms.
     distinct = any(len({w for w in words & side if len(w) > 5}) > 1 for side in (_ONES, _ZEROS))
+    distinct |= {"n", "f"} <= words or {"y", "t"} <= words  # so may letters
     merged = _grouped(levels, _meaning)
-    # And among several arms, "N" and "F" need not both mean no.
-    return _grouped(levels, _literal) if distinct or len(merged) > 2 else merged
+    return merged if set(merged) <= {"0", "1"} and not distinct else _grouped(levels, _literal)
 
 
 def find_key(value: Any, spellings: Spellings) -> str | None:

@@ -6,13 +6,14 @@ and the variables are known before any row is dropped or any matrix is built.
 
 import copy
 import itertools
+from collections import ChainMap
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from etereg.design.table import Table, is_frame, is_vector
+from etereg.design.table import Table, columns_of, is_vector
 
 
 class Names:
@@ -24,7 +25,8 @@ class Names:
     """
 
     def __init__(self, table: Table, scope: Mapping[str, Any], text: str) -> None:
-        self.table, self.scope = table, scope
+        self.table = table
+        self.scope: Mapping[str, Any] = ChainMap(table.matrices, scope)  # type: ignore[arg-type]
         self.labels: dict[str, str] = {}
         self.context: dict[str, Any] = {}
         self.variables: dict[str, Callable[[], Any]] = {}
@@ -52,15 +54,7 @@ class Names:
 
     def matrix(self, source: str, values: Any) -> list[str]:
         """The aliases of the columns of a frame or of a two-dimensional array."""
-        if not is_frame(values):
-            array = values if np.ma.isMaskedArray(values) else np.asarray(values)
-            labels = [f"{source}[{j}]" for j in range(array.shape[1])]
-            return [self.vector(label, label, array[:, j]) for j, label in enumerate(labels)]
-        if isinstance(values, pd.DataFrame):  # by position, since its names may repeat
-            found = [(str(name), column) for name, column in values.items()]
-        else:
-            frame = Table(values)
-            found = [(name, frame[name]) for name in frame.names]
+        found = columns_of(values, source)
         return [self.vector(f"{source}[{j}]", *named) for j, named in enumerate(found)]
 
     def constant(self, label: str, value: Any) -> str:

@@ -12,7 +12,7 @@ from etereg._typing import Array
 from etereg.design.arms import MOST_ARMS, Arms
 from etereg.design.columns import Column, check_finite, read_column
 from etereg.design.memory import DEFAULT_LIMIT
-from etereg.design.table import Table, is_frame, is_matrix, is_polars_expression
+from etereg.design.table import Table, columns_of, is_frame, is_matrix, is_polars_expression
 from etereg.design.text import numbers_from_text
 from etereg.exceptions import (
     DataWarning,
@@ -55,7 +55,9 @@ class PerRow:
         self._given: dict[str, Any] = {}
         subset = options.subset
         self.query = subset if isinstance(subset, str) and subset not in table else None
-        for option in ("cluster", "weights") if self.query else ("cluster", "weights", "subset"):
+        for option in (
+            ("cluster", "weights") if self.query is not None else ("cluster", "weights", "subset")
+        ):
             self._add_one(option, getattr(options, option))
         for j, value in enumerate(self._several(options.blocks)):
             self._add(f"blocks[{j}]", value)
@@ -136,11 +138,8 @@ class PerRow:
         """The columns in an option that may be one, a list of them, a frame or a matrix."""
         if value is None:
             return []
-        if is_frame(value):
-            frame = Table(value)
-            return [frame[name] for name in frame.names]
         if is_matrix(value):
-            return list(np.asarray(value).T)
+            return [column for _, column in columns_of(value, "")]
         if isinstance(value, list | tuple) and 0 < len(value) <= 10:
             is_column = [isinstance(item, str) or np.ndim(item) == 1 for item in value]
             if all(is_column) and len(value) != self._table.count_rows():
@@ -148,8 +147,8 @@ class PerRow:
         return [value]
 
     def _propensity_by_arm(self, value: Any) -> dict[Any, Any] | None:
-        if is_frame(value) and len((frame := Table(value)).names) > 1:
-            return {name: frame[name] for name in frame.names}
+        if is_frame(value) and len(columns := columns_of(value, "")) > 1:
+            return dict(columns)
         is_short = isinstance(value, pd.Series) and len(value) <= MOST_ARMS
         if isinstance(value, Mapping) or (is_short and len(value) != self._table.count_rows()):
             return dict(value.items())

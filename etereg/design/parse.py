@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from keyword import iskeyword
 
 from etereg.design import habits
-from etereg.design.algebra import misreadings
+from etereg.design.algebra import misreadings, quotients
 from etereg.design.engines import ENGINES, Term
 from etereg.design.expressions import Evaluator
-from etereg.design.formula import Parts, groups, is_numeral, is_word, operands
+from etereg.design.formula import Parts, groups, is_numeral, is_word, operands, pieces
 from etereg.design.names import Names
 from etereg.design.resolve import parse_expression, resolve
 from etereg.design.syntax import ALIAS, aliases_in, called, tree
@@ -51,6 +51,7 @@ class Parsed:
     treatment: str
     pvs: list[Response]
     terms: list[Term]
+    quotients: list[tuple[str, str]]  # the factors of each a / b among the covariates
 
 
 class Parser:
@@ -66,11 +67,15 @@ class Parser:
         (outcome,) = self._variables(parts.outcome, "outcome")
         (treatment,) = self._variables(parts.treatment, "treatment")
         pvs = self._variables(parts.pvs, "post-treatment part")
-        terms = self._covariates(parts.covariates, taken)
+        used = {*(self._names.labels[alias] for alias in self._names.variables), *taken}
+        others = [name for name in self._names.table.names if name not in used]
+        algebra = self._algebra(parts.covariates, others)
+        terms = self._covariates(algebra, parts.covariates)
         for code in (treatment.code, *(factor for term in terms for factor in term)):
             if code in self._events:
                 raise habits.unknown_function(self._events[code].measure)
-        return Parsed(outcome, treatment.code, pvs, terms)
+        nested = [(self._code(a), self._code(b)) for a, b in quotients(algebra)]
+        return Parsed(outcome, treatment.code, pvs, terms, nested)
 
     def _variables(self, text: str, role: str) -> list[Response]:
         algebra = self._algebra(text, None)
@@ -92,15 +97,12 @@ class Parser:
         codes = [_without_c(self._code(factor), role, text) for factor in dict.fromkeys(factors)]
         return [Response(code, self._events.get(code)) for code in codes]
 
-    def _covariates(self, text: str, taken: list[str]) -> list[Term]:
-        names = self._names
-        used = {*(names.labels[alias] for alias in names.variables), *taken}
-        algebra = self._algebra(text, [name for name in names.table.names if name not in used])
-        factors = _summands(algebra)
+    def _covariates(self, algebra: str, text: str) -> list[Term]:
+        names, factors = self._names, _summands(algebra)
         if factors is not None:  # a plain sum needs no engine, which would dominate a small fit
             terms = [(factor,) for factor in dict.fromkeys(factors)]
         else:
-            has_dot = "." in operands(text.replace("(", " ").replace(")", " "))
+            has_dot = "." in pieces(text)
             sentences = misreadings(algebra, self._evaluator.display, has_dot)
             terms = self._expand(algebra, text, " ".join(sentences))
             self._notes += map(DataWarning, sentences)

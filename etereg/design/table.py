@@ -26,6 +26,11 @@ class Table:
     def __init__(self, data: Any) -> None:
         self.given = data
         self._data = _as_frame({} if data is None else data)
+        self.matrices: dict[str, Any] = {}  # a mapping's, whose columns count as ours
+        if isinstance(self._data, Mapping):
+            self.matrices = {str(k): v for k, v in self._data.items() if is_matrix(v)}
+        if self.matrices:
+            self._data = _flattened(self._data)
         self._index: pd.Index | None = None
         self.labelled = isinstance(self._data, pd.DataFrame)
         if isinstance(self._data, Mapping):
@@ -186,6 +191,17 @@ def collected(value: Any) -> Any:
     return value.collect() if _is_lazy(value) else value
 
 
+def columns_of(matrix: Any, name: str) -> list[tuple[str, Any]]:
+    """The named columns of a frame, or those of an array as ``name[0]``, ``name[1]``, ..."""
+    if isinstance(matrix, pd.DataFrame):  # by position, since its names may repeat
+        return [(str(label), column) for label, column in matrix.items()]
+    if is_frame(matrix):
+        frame = Table(matrix)
+        return [(label, frame[label]) for label in frame.names]
+    array = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
+    return [(f"{name}[{j}]", array[:, j]) for j in range(array.shape[1])]
+
+
 def as_series(values: Any, what: str) -> tuple[pd.Series, bool]:
     """Any vector as a Series, and whether its index came from the user."""
     if isinstance(values, pd.Series):
@@ -242,6 +258,16 @@ def _fields(text: str) -> list[str]:
     for separator in _SEPARATORS:
         text = text.replace(separator, "\n")
     return [field.strip(" \"'") for field in text.split("\n")]
+
+
+def _flattened(data: Mapping[Any, Any]) -> dict[Any, Any]:
+    columns = {}
+    for name, values in data.items():
+        if is_matrix(values):
+            columns |= {k: v for k, v in columns_of(values, str(name)) if k not in data}
+        else:
+            columns[name] = values
+    return columns
 
 
 def _library(value: Any) -> str:
