@@ -59,6 +59,7 @@ class Scikit(Learner):
     ) -> None:
         self._estimator = nested.unfitted_copy(estimator)
         nested.limit_threads(self._estimator)
+        self._template = nested.Template(self._estimator)
         self.name = type(nested.last_step(estimator)[1]).__name__
         self._config = get_config()  # it belongs to this thread, so workers would not see it
         with collected_warnings():  # of selectors that are tried on frames they will never see
@@ -100,9 +101,7 @@ class Scikit(Learner):
         y = self._target(rows)
 
         def fit(routing: bool, **arguments: Any) -> Any:
-            estimator = nested.unfitted_copy(self._estimator)
-            nested.seed_parts(estimator, np.random.default_rng(seed))
-            nested.split_by_units(estimator, rows.x, y, rows.units)
+            estimator = self._template.copy_for(rows, seed)
             features.adapt(estimator)
             if arguments and not routing:
                 nested.open_pipelines_to_weights(estimator)

@@ -13,9 +13,8 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from etereg._typing import Array
 from etereg.exceptions import EteError
-from etereg.nuisance.learners.base import draw_seed
+from etereg.nuisance.learners.base import TrainingRows, draw_seed
 
 _SEEDS = ("random_state", "random_seed", "seed")
 _THREADS = ("n_jobs", "nthread", "n_threads", "num_threads", "thread_count")
@@ -83,12 +82,32 @@ def last_step(estimator: Any) -> tuple[str, Any]:
     return prefix, estimator
 
 
-def seed_parts(estimator: Any, rng: np.random.Generator) -> None:
-    """Give a seed to every part that takes one and has none."""
-    for part in parts(estimator):
-        seeds = {name: value for name, value in _settings(part).items() if name in _SEEDS}
-        if seeds and all(value is None for value in seeds.values()):
-            _set(part, min(seeds, key=_SEEDS.index), draw_seed(rng))
+class Template:
+    """Makes copies of an estimator that are ready to fit.
+
+    It is inspected only once, because listing a booster's settings takes milliseconds.
+    """
+
+    def __init__(self, estimator: Any) -> None:
+        self._estimator = estimator
+        self._unseeded = []
+        for part in parts(estimator):
+            seeds = {name: value for name, value in _settings(part).items() if name in _SEEDS}
+            if seeds and all(value is None for value in seeds.values()):
+                self._unseeded.append((part, min(seeds, key=_SEEDS.index)))
+        splitter = _settings(last_step(estimator)[1]).get("cv")
+        self._needs_groups = bool(get_routing_for_object(splitter).consumes("split", ["groups"]))
+
+    def copy_for(self, rows: TrainingRows, seed: int) -> Any:
+        """With a seed for each part that has none, and the clusters for a ``GroupKFold``."""
+        estimator, unseeded = copy.deepcopy((self._estimator, self._unseeded))
+        rng = np.random.default_rng(seed)
+        for part, name in unseeded:
+            _set(part, name, draw_seed(rng))
+        if self._needs_groups:
+            final = last_step(estimator)[1]
+            _set(final, "cv", list(final.cv.split(rows.x, rows.y, rows.units)))
+        return estimator
 
 
 def limit_threads(estimator: Any) -> None:
@@ -105,14 +124,6 @@ def open_pipelines_to_weights(estimator: Any) -> None:
     for part in parts(estimator):
         if type(part) is Pipeline:
             part.__class__ = WeightedPipeline
-
-
-def split_by_units(estimator: Any, x: Array, y: Array, units: Array) -> None:
-    """Give the clusters to a splitter that needs groups, such as ``GroupKFold``."""
-    final = last_step(estimator)[1]
-    splitter = _settings(final).get("cv")
-    if get_routing_for_object(splitter).consumes("split", ["groups"]):
-        _set(final, "cv", list(final.cv.split(x, y, units)))
 
 
 def _settings(part: Any) -> dict[str, Any]:
