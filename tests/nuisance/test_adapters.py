@@ -24,6 +24,7 @@ from sklearn.ensemble import (
 )
 from sklearn.linear_model import GammaRegressor, LassoCV, LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
@@ -114,6 +115,7 @@ def scaled(estimator):
         Plain(),
         Untagged(),
         make_pipeline(FunctionTransformer(), Untagged()),
+        OneVsRestClassifier(LogisticRegression()),  # it takes weights only by routing
         VotingClassifier([("a", LogisticRegression())], voting="soft"),
         GridSearchCV(LogisticRegression(), {"tol": [1e-4]}, cv=2),
     ],
@@ -260,6 +262,24 @@ def test_boosters_accept_the_column_names(df, selection):
             expected = predictions(df, "outcome", pipeline(booster), WITH_FACTORS)
         framed = pipeline(booster).set_output(transform="pandas")
         assert_allclose(predictions(df, "outcome", framed, WITH_FACTORS), expected)
+
+
+def test_boosters_accept_the_names_that_an_encoder_makes_of_levels(df):
+    for booster in boosters():
+        learner = by_columns(["g", "h"], final=booster)
+        with collected_warnings():
+            expected = predictions(df, "outcome", learner, WITH_FACTORS)
+        learner.set_output(transform="pandas")
+        assert_allclose(predictions(df, "outcome", learner, WITH_FACTORS), expected)
+
+
+def test_a_factor_with_gaps_is_selected_whole(df):
+    df["k"] = (df.index % 3).where(df.index % 7 > 0)
+    found, expected = (
+        predictions(df, "outcome", learner, FORMULA + " + C(k)", missing="adjust")
+        for learner in (by_columns(["k"]), "glm")
+    )
+    assert_allclose(found, expected)
 
 
 def test_settings_may_name_columns(df):

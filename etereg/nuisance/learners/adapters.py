@@ -3,6 +3,7 @@
 import inspect
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,7 +27,9 @@ from etereg.nuisance.learners.base import (
 )
 from etereg.nuisance.learners.features import Features, candidate_features, overlooked_columns
 
-_REFUSES_WEIGHTS = re.compile(r"(unexpected keyword|not support|n't support).{0,20}sample.weight")
+_REFUSES_WEIGHTS = re.compile(
+    r"(unexpected keyword|unexpected argument|not support|n't support).{0,20}sample.weight"
+)
 
 
 @dataclass(frozen=True)
@@ -98,37 +101,44 @@ class Scikit(Learner):
         raise RuntimeError(f"on an array, {errors[0]!r}; on a data frame, {last!r}") from last
 
     def _fit_copy(self, rows: TrainingRows, features: Features, seed: int) -> Any:
-        y = self._target(rows)
-
-        def fit(routing: bool, **arguments: Any) -> Any:
+        def fit(routing: bool, prepare: Callable[[Any], None] | None, **arguments: Any) -> Any:
             estimator = self._template.copy_for(rows, seed)
             features.adapt(estimator)
-            if arguments and not routing:
-                nested.open_pipelines_to_weights(estimator)
             config = self._config | {"enable_metadata_routing": routing}
             with config_context(**config), parallel_config(n_jobs=1):
-                estimator.fit(features(rows.x), y.copy(), **arguments)
+                if prepare is not None:
+                    prepare(estimator)
+                estimator.fit(features(rows.x), self._target(rows).copy(), **arguments)
             return estimator
 
-        routing = self._config["enable_metadata_routing"]
         if rows.weights is None:
-            return fit(routing)
-        if routing:
-            # It stops at once unless the user has said which parts take the weights.
-            with suppress(NotImplementedError, TypeError, ValueError):
-                return fit(True, sample_weight=rows.weights.copy())
-        prefix, final = nested.last_step(self._estimator)
+            return fit(self._config["enable_metadata_routing"], None)
         try:
-            fitted = fit(False, **{f"{prefix}sample_weight": rows.weights.copy()})
+            return self._fit_weighted(fit, rows.weights.copy())
         except (TypeError, ValueError) as error:
             if _REFUSES_WEIGHTS.search(str(error)):
                 raise Unsuitable(
                     f"{self.name} cannot take weights. Use a learner that accepts sample_weight"
                 ) from error
             raise
+
+    def _fit_weighted(self, fit: Callable[..., Any], weights: Array) -> Any:
+        """By the user's own routing, or else as a plain argument, or else by our routing."""
+        if self._config["enable_metadata_routing"]:
+            # It stops at once unless the user has said which parts take the weights.
+            with suppress(NotImplementedError, TypeError, ValueError):
+                return fit(True, None, sample_weight=weights)
+        prefix, final = nested.last_step(self._estimator)
+        argument = f"{prefix}sample_weight"
+        try:
+            fitted = fit(False, nested.open_pipelines_to_weights, **{argument: weights})
+        except ValueError as error:
+            if "enable_metadata_routing" not in str(error):
+                raise
+            return fit(True, nested.request_weights, sample_weight=weights)
         if _may_swallow_weights(final):
             with suppress(Exception):  # as it must fail, if it reads them
-                fit(False, **{f"{prefix}sample_weight": object()})
+                fit(False, nested.open_pipelines_to_weights, **{argument: object()})
                 warnings.warn("it accepts sample_weight, but seems to ignore it.", stacklevel=1)
         return fitted
 

@@ -11,14 +11,14 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.design.covariates import Covariates
 from etereg.exceptions import listing
-from etereg.nuisance.learners.nested import column_transformers, listed_names
+from etereg.nuisance.learners.nested import column_transformers, has_booster, listed_names
 
 _REFUSED_BY_BOOSTERS = re.compile(r'[\[\]{}<>,:"]')
 _FACTOR_DTYPES = ("category", object, "string")
 
 
 @dataclass(frozen=True)
-class Factor:
+class Decoder:
     """The way back from a factor's columns in the matrix to its levels."""
 
     name: str
@@ -36,7 +36,7 @@ class Features:
     """An array, or with ``names`` a frame, in which ``factors`` stand in for their dummies."""
 
     names: list[str] | None = None
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[Decoder, ...] = ()
     factor_dtype: Any = "category"
     renamed: dict[str, str] | None = None
 
@@ -72,14 +72,19 @@ def candidate_features(
 ) -> list[Features]:
     """The forms to try in turn, until the estimator accepts one."""
     dummies = Features(names)
-    every_factor = replace(dummies, factors=() if covariates is None else _factors(covariates))
-    transformers, listed = column_transformers(estimator), listed_names(estimator)
-    named = replace(dummies, factors=tuple(f for f in every_factor.factors if f.name in listed))
+    every_factor = replace(dummies, factors=() if covariates is None else _decoders(covariates))
+    transformers = column_transformers(estimator)
     if transformers:
-        arrays, frames = [], [_as_selected(every_factor, transformers), dummies, every_factor]
-    else:
-        arrays, frames = [Features()], [named, dummies, every_factor]
-    return arrays + [form for frame in _distinct(frames) for form in _with_safe_names(frame)]
+        frames = [_as_selected(every_factor, transformers)]
+        # Dummies are a second choice only where no selector can drop them in silence.
+        if frames[0].factors and all(found.remainder != "drop" for found in transformers):
+            frames.append(dummies)
+        return [form for frame in frames for form in _spellings(frame, estimator)]
+    listed = listed_names(estimator)
+    named = tuple(factor for factor in every_factor.factors if factor.name in listed)
+    choices = {len(factors): factors for factors in (named, (), every_factor.factors)}
+    frames = [replace(dummies, factors=factors) for factors in choices.values()]
+    return [Features(), *(form for frame in frames for form in _spellings(frame, estimator))]
 
 
 def overlooked_columns(features: Features, estimator: Any) -> str | None:
@@ -87,7 +92,7 @@ def overlooked_columns(features: Features, estimator: Any) -> str | None:
     transformers = column_transformers(estimator)
     if len(transformers) != 1 or transformers[0].remainder != "drop":
         return None
-    frame, selections = features.example(), _selections(transformers)
+    frame, selections = replace(features, renamed=None).example(), _selections(transformers)
     chosen = [_selected(selection, frame) for selection in selections]
     unused = [name for name in frame if not any(name in names for names in chosen)]
     if unused and any(
@@ -100,16 +105,18 @@ def overlooked_columns(features: Features, estimator: Any) -> str | None:
     return None
 
 
-def _factors(covariates: Covariates) -> tuple[Factor, ...]:
-    factors = []
-    for key, variable in covariates.variables.items():
-        columns = [j for j, origin in enumerate(covariates.origins) if origin == {variable.name}]
-        if key in covariates.levels and columns and variable.name not in covariates.names:
-            codes, levels = pd.factorize(variable.values)
-            first_rows = [int(np.argmax(codes == level)) for level in range(len(levels))]
+def _decoders(covariates: Covariates) -> tuple[Decoder, ...]:
+    decoders = []
+    for factor in covariates.factors:
+        columns = list(factor.main_columns)
+        if columns and factor.name not in covariates.names:
+            seen, first_rows = np.unique(factor.codes, return_index=True)
+            levels = pd.Index([factor.levels[code] for code in seen])
+            if levels.inferred_type.startswith("mixed"):  # numbers, and a level for the gaps
+                levels = levels.astype(str)
             patterns = covariates.matrix[np.ix_(first_rows, columns)]
-            factors.append(Factor(variable.name, columns, pd.Index(list(levels)), patterns))
-    return tuple(factors)
+            decoders.append(Decoder(factor.name, columns, levels, patterns))
+    return tuple(decoders)
 
 
 def _as_selected(every_factor: Features, transformers: list[Any]) -> Features:
@@ -129,11 +136,6 @@ def _as_selected(every_factor: Features, transformers: list[Any]) -> Features:
     return max(options, key=lambda option: len(option.factors))
 
 
-def _distinct(frames: list[Features]) -> list[Features]:
-    by_factors = {(tuple(f.name for f in one.factors), one.factor_dtype): one for one in frames}
-    return list(by_factors.values())
-
-
 def _selections(transformers: list[Any]) -> list[Any]:
     return [selection for found in transformers for _, _, selection in found.transformers]
 
@@ -147,16 +149,32 @@ def _selected(selection: Any, frame: pd.DataFrame) -> set[str]:
     return {name for name in np.ravel(np.array(chosen, dtype=object)) if isinstance(name, str)}
 
 
-def _with_safe_names(features: Features) -> list[Features]:
-    """The frame, and if xgboost or LightGBM would refuse its names, the same under others."""
-    names = list(features.example())
+def _spellings(features: Features, estimator: Any) -> list[Features]:
+    """The frame, and its variants with text that xgboost and LightGBM accept in names."""
+    forms = [features]
+    renamed = _safe_spellings(list(features.example()))
+    if renamed:
+        forms.insert(0 if has_booster(estimator) else 1, replace(features, renamed=renamed))
+    # An encoder puts the levels into its columns' names.
+    relabelled = [_safe_spellings(list(factor.levels)) for factor in features.factors]
+    if any(relabelled):
+        factors = tuple(
+            replace(factor, levels=pd.Index([new.get(level, level) for level in factor.levels]))
+            for factor, new in zip(features.factors, relabelled, strict=True)
+        )
+        forms.append(replace(features, factors=factors, renamed=renamed or None))
+    return forms
+
+
+def _safe_spellings(names: list[Any]) -> dict[str, str]:
     renamed: dict[str, str] = {}
-    for name in filter(_REFUSED_BY_BOOSTERS.search, names):
-        safe = _REFUSED_BY_BOOSTERS.sub("_", name)
-        while safe in names or safe in renamed.values():
-            safe += "_"
-        renamed[name] = safe
-    return [features, replace(features, renamed=renamed)] if renamed else [features]
+    for name in names:
+        if isinstance(name, str) and _REFUSED_BY_BOOSTERS.search(name):
+            safe = _REFUSED_BY_BOOSTERS.sub("_", name)
+            while safe in names or safe in renamed.values():
+                safe += "_"
+            renamed[name] = safe
+    return renamed
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ The functions change the estimator in place, so they are given a private copy.
 
 import copy
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,11 @@ def column_transformers(estimator: Any) -> list[Any]:
     return [part for part in parts(estimator) if isinstance(part, ColumnTransformer)]
 
 
+def has_booster(estimator: Any) -> bool:
+    modules = [kind.__module__ for part in parts(estimator) for kind in type(part).__mro__]
+    return any(module.startswith(("xgboost.", "lightgbm.")) for module in modules)
+
+
 def listed_names(estimator: Any) -> set[str]:
     """Text in the settings that may name columns, as in ``categorical_features=["site"]``."""
     settings = [value for part in parts(estimator) for value in _settings(part).values()]
@@ -124,6 +130,14 @@ def open_pipelines_to_weights(estimator: Any) -> None:
     for part in parts(estimator):
         if type(part) is Pipeline:
             part.__class__ = WeightedPipeline
+
+
+def request_weights(estimator: Any) -> None:
+    """With metadata routing, ask for the weights in every part that predicts."""
+    for part in parts(estimator):
+        for method in ("set_fit_request", "set_score_request"):
+            with suppress(AttributeError, TypeError):  # it takes no weights there
+                getattr(part, method)(sample_weight=hasattr(part, "predict"))
 
 
 def _settings(part: Any) -> dict[str, Any]:
