@@ -106,7 +106,7 @@ def estimate(frame, repeats, score, model, estimator, weights=None, clusters=Non
     """The effect, treated and control coefficients, and their covariance."""
     n = len(frame)
     w = np.ones(n) if weights is None else np.asarray(weights) / np.mean(weights)
-    betas, influence = [], []
+    betas, influence, feedbacks = [], [], []
     for arm in (1, 0):
 
         def rows(beta, arm=arm):
@@ -128,12 +128,52 @@ def estimate(frame, repeats, score, model, estimator, weights=None, clusters=Non
             ).T
         betas.append(beta)
         influence.append(np.linalg.solve(jacobian, rows(beta)))
+        if estimator == "aipw":
+            gradients = [
+                MODELS[model](SCORES[score](nu["h1"], nu["h0"])[0], beta)[2] for nu in repeats
+            ]
+            gradient = np.mean(gradients, axis=0)
+            multipliers = np.linalg.solve(jacobian, gradient)
+            feedbacks.append(feedback(frame, repeats, score, multipliers, arm, w, clusters))
+            if model in ("exponential", "logistic"):  # each row counts as if it were left out
+                leverage = w * (
+                    gradient * np.linalg.solve(w * gradient @ gradient.T, gradient)
+                ).sum(0)
+                influence[-1] /= 1 - 0.99 * leverage
     psi = np.vstack([influence[0] - influence[1], *influence]).T
     factor = 1.0
     if clusters is not None:
         psi = np.array([psi[np.asarray(clusters) == c].sum(axis=0) for c in set(clusters)])
         factor = len(psi) / (len(psi) - 1)
-    return np.concatenate([betas[0] - betas[1], *betas]), factor * psi.T @ psi / n**2
+    cov = factor * psi.T @ psi / n**2
+    if feedbacks:
+        u = np.concatenate([feedbacks[0] - feedbacks[1], *feedbacks])
+        cov += np.outer(u, u)
+    return np.concatenate([betas[0] - betas[1], *betas]), cov
+
+
+def feedback(frame, repeats, score, multipliers, arm=None, weights=None, clusters=None):
+    """The vector whose outer product is ``v / var(R) * u u' / n``, for one arm or the effect."""
+    y, z, m = (frame[name].to_numpy(float) for name in "YZM")
+    n = len(y)
+    w = np.ones(n) if weights is None else np.asarray(weights) / np.mean(weights)
+    each = []
+    for nu in repeats:
+        t, r1, r0 = SCORES[score](nu["h1"], nu["h0"])
+        treated, control = z / nu["pi"], (1 - z) / (1 - nu["pi"])
+        r = r1 * treated * (m - nu["h1"]) + r0 * control * (m - nu["h0"])
+        q1, q0 = treated * (y - nu["mu1"]), control * (y - nu["mu0"])
+        q = {1: q1, 0: q0, None: q1 - q0}[arm]
+        each.append([t, r, q, r1**2 * nu["var_h1"] + r0**2 * nu["var_h0"]])
+    t, r, q, measured = np.mean(each, axis=0)
+    t = t - np.mean(w * t)
+    v = max(np.mean(w * measured), -np.mean(w * t * r))
+    units = np.arange(n) if clusters is None else np.unique(clusters, return_inverse=True)[1]
+    sums = np.array([np.bincount(units, w * (t * x - np.mean(w * t * x))) for x in (r, q)])
+    factor = 1 if clusters is None else sums.shape[1] / (sums.shape[1] - 1)
+    (var_r, cov_rq), _ = factor * sums @ sums.T / (n * np.mean(w * t**2))
+    slopes = np.asarray(multipliers) @ (w * t) / np.sum(w * t**2)
+    return slopes * cov_rq * np.sqrt(v / var_r / n)
 
 
 def _published(nu, arm, beta, score, model, w):

@@ -7,6 +7,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
+from etereg.analyses.projection import Projection
 from etereg.estimation.inference import (
     Estimate,
     critical_value,
@@ -33,7 +34,8 @@ def band_frame(
     curve: Fitted, t: Array, grid: Array | None, alpha: float, band: str, block: str = "effect"
 ) -> pd.DataFrame:
     """The curve at ``t``. A uniform band holds over ``grid`` too, however few ``t`` are."""
-    critical = critical_value(alpha, curve.fit.estimator.df)
+    df = curve.df if isinstance(curve, Projection) else curve.fit.estimator.df
+    critical = critical_value(alpha, df)
     if band == "uniform" and (grid is None or grid is t):
         joint = curve.joint(t, block)
         values, errors = joint.values, joint.std_err

@@ -13,7 +13,7 @@ from etereg.estimation.curves import CONSTANT, Curve, IndexCurve, UserCurve
 from etereg.estimation.estimator import both_arms, stack
 from etereg.estimation.expansion import Expansion
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
-from etereg.estimation.leverage import without_own_unit
+from etereg.estimation.leverage import effective_df, is_failing, without_own_unit
 from etereg.estimation.models import WorkingModel, bind
 from etereg.estimation.moment import Root, solve
 from etereg.exceptions import EteError, EteWarning, FitWarning
@@ -33,6 +33,11 @@ class Projection:
     models: tuple[WorkingModel, WorkingModel]  # (control, treated)
     curves: tuple[Curve, Curve]
     estimate: Estimate
+    is_strained: bool = False  # a few rows or clusters decide a nonlinear curve
+
+    @property
+    def df(self) -> int | None:
+        return self.estimate.df
 
     @property
     def is_shared(self) -> bool:
@@ -162,28 +167,46 @@ def project(fit: Fit, models: tuple[WorkingModel, WorkingModel]) -> Projection:
     _check_supported(fit, curves, u)
     linear = all(curve.is_linear for curve in curves)
 
+    strained = []  # the influence values of each arm that hangs on a few units
+
     def statistic(expansion: Expansion) -> tuple[Array, Array]:
-        roots = {arm: solve(expansion, curves[arm], arm) for arm in (1, 0)}
-        return stack((root.beta, arm_influence(fit, curves[z], root)) for z, root in roots.items())
+        parts = []
+        for arm in (1, 0):
+            root = solve(expansion, curves[arm], arm)
+            influence = arm_influence(fit, curves[arm], root)
+            if influence is not root.influence and is_failing(
+                root.influence, influence, fit.observed
+            ):
+                strained.append(influence)
+            parts.append((root.beta, influence))
+        return stack(parts)
 
     estimate = estimator.estimate(statistic, flat, batched=linear, feedback=0 if flat else 1)
+    if strained:
+        df = effective_df(np.vstack(strained), fit.observed)
+        estimate = replace(estimate, df=min(df, estimate.df or df))
     noisy = estimate.std_err >= _rounding_error(fit, curves, estimate)
     exact = np.concatenate(
         [np.full(curves[z].size, not noisy[_span(curves, z)].any()) for z in (1, 0)]
     )
-    return Projection(fit, models, curves, estimate.exact_where(exact))
+    return Projection(fit, models, curves, estimate.exact_where(exact), bool(strained))
 
 
 def arm_influence(fit: Fit, curve: Curve, root: Root) -> Array:
-    """An arm's influence values. A curve over a fixed score may hang on its most extreme rows.
+    """An arm's influence values, allowing for a nonlinear curve that hangs on its extreme rows.
 
-    A log link does so above all: its gradient grows exponentially along the score.
+    A log link does so above all: its gradient grows exponentially along the score. "eif" stays
+    as published, and "eif-bc" keeps the plain sandwich unless that clearly fails.
     """
     estimator = fit.estimator
-    if curve.is_linear or not estimator.holds_score or not root.influence.size:
+    is_published = estimator.method == "eif" and not estimator.is_given
+    if curve.is_linear or is_published or fit.bootstrap is not None or not root.influence.size:
         return root.influence
     gradient = curve.evaluate(estimator.scale.standardise(estimator.t), root.beta)[1]
-    return without_own_unit(root.influence, gradient, fit.observed)
+    jackknife = without_own_unit(root.influence, gradient, fit.observed)
+    if estimator.holds_score or is_failing(root.influence, jackknife, fit.observed):
+        return jackknife
+    return root.influence
 
 
 def average_effect(fit: Fit) -> Estimate:

@@ -8,9 +8,11 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.estimation.expansion import Observed
-from etereg.estimation.sandwich import by_unit
+from etereg.estimation.sandwich import by_unit, covariance
 
 _MOST = 0.99  # of a unit's leverage: one that decides a coefficient alone has no residual left
+_FEWEST_DF = 3  # below this, the t distribution has no variance
+_FAILING = 1.15  # the jackknife's error over the sandwich's; 100 even clusters stay below 1.06
 
 
 def without_own_unit(influence: Array, gradient: Array, observed: Observed) -> Array:
@@ -41,3 +43,17 @@ def within_groups(member: Array, observed: Observed) -> Array:
     weights = observed.weights
     share = np.bincount(cell, weights)[cell] / np.bincount(member, weights)[member]
     return 1 / (1 - _MOST * share)
+
+
+def is_failing(sandwich: Array, jackknife: Array, observed: Observed) -> bool:
+    """Whether the plain influence values clearly understate some coefficient's error."""
+    plain, wider = (covariance(values, observed).diagonal() for values in (sandwich, jackknife))
+    return bool((wider > _FAILING**2 * plain).any())
+
+
+def effective_df(influence: Array, observed: Observed) -> int:
+    """Satterthwaite's degrees of freedom for the variance that rests on the fewest units."""
+    squares = by_unit(influence, observed.weights, observed.clusters) ** 2
+    squares = squares[squares.any(axis=1)]
+    shares = squares / squares.sum(axis=1, keepdims=True)
+    return max(round(1 / np.sum(shares**2, axis=1).max()), _FEWEST_DF)

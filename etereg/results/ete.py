@@ -215,7 +215,8 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         if unreliable:
             tables += summaries.weak_score_tables(projection, alpha)
         facts = summaries.heterogeneity_facts(projection, unreliable)
-        tables.append(Facts(facts + self._diagnostics._facts() + summaries.split_facts(projection)))
+        facts += summaries.leverage_facts(projection) + self._diagnostics._facts()
+        tables.append(Facts(facts + summaries.split_facts(projection)))
         title = title or "Empirical-stratum treatment effects"
         return EteSummary(
             title,

@@ -82,6 +82,18 @@ def weak_score_tables(projection: Projection, alpha: float, lead: str = "") -> l
     return tables
 
 
+def leverage_facts(projection: Projection) -> list[Fact]:
+    """Say so where the curve's covariance is not the sandwich that the design names."""
+    if not projection.is_strained:
+        return []
+    unit = "row" if projection.fit.sample.clusters is None else "cluster"
+    text = (
+        f"A few {unit}s decide this curve, so its standard errors leave out one {unit} at a time, "
+        f"and its t distribution has {projection.df} degrees of freedom."
+    )
+    return [("Leverage", text)]
+
+
 def split_facts(projection: Projection) -> list[Fact]:
     """How far the random splits move the estimates, or how to find out."""
     fit, repeats = projection.fit, len(projection.fit.crossfit.repeats)

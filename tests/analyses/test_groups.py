@@ -5,9 +5,10 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from benchmarks.designs import Design
-from etereg import DataWarning, EteError, ete
+from benchmarks.held_score import Cell
+from etereg import DataWarning, EteError, FitWarning, ete
 from tests import manual
-from tests.helpers import FORMULA, weak_scores_allowed
+from tests.helpers import FORMULA, assert_same, weak_scores_allowed
 
 
 def test_groups_respect_weights_clusters_and_repeats():
@@ -20,12 +21,24 @@ def test_groups_respect_weights_clusters_and_repeats():
     member = pd.cut(res.scores, [0, 0.5, 0.8, 1], right=False)
     dummies = pd.get_dummies(member, dtype=float).to_numpy()
 
-    def regress(values):
-        fit = sm.WLS(values, dummies, frame["w"]).fit()
-        options = {"groups": frame["id"], "use_correction": False}
-        return fit.params, fit.get_robustcov_results("cluster", **options).cov_params() * 200 / 199
+    w = frame["w"].to_numpy()
+    shares = dummies * w[:, None] / (w @ dummies)
+    leverage = pd.DataFrame(shares).groupby(frame["id"]).sum().to_numpy()
 
+    def regress(values):
+        fit = sm.WLS(values, dummies, w).fit()
+        parts = pd.DataFrame(shares * np.asarray(fit.resid)[:, None]).groupby(frame["id"]).sum()
+        parts = parts.to_numpy() / (1 - 0.99 * leverage)
+        return fit.params, parts.T @ parts * 200 / 199
+
+    u1, u0 = (
+        manual.feedback(
+            frame, [nu, second], "s1", (dummies * w.sum() / (w @ dummies)).T, arm, w, frame["id"]
+        )
+        for arm in (1, 0)
+    )
     effects, cov = regress(treated - control)
+    cov = cov + np.outer(u1 - u0, u1 - u0)
     assert_allclose(groups.params, effects)
     assert_allclose(groups.cov_params(), cov, atol=1e-12)
     tidy, means = groups.tidy(), np.array([regress(treated)[0], regress(control)[0]])
@@ -45,8 +58,45 @@ def test_groups_respect_weights_clusters_and_repeats():
     ratios = groups.risk_ratios()
     assert_allclose(ratios["risk_ratio"], means[0] / means[1])
     linearised = treated / (dummies @ means[0]) - control / (dummies @ means[1])
-    assert_allclose(ratios["std_err_log"] ** 2, np.diag(regress(linearised)[1]))
+    variance = np.diag(regress(linearised)[1]) + (u1 / means[0] - u0 / means[1]) ** 2
+    assert_allclose(ratios["std_err_log"] ** 2, variance)
     assert "risk ratio" in groups.summary().as_text()
+
+
+@pytest.mark.parametrize(
+    "options", [{"estimator": "moment", "n_boot": 20}, {"estimator": "eif", "folds": 1}]
+)
+def test_a_noisy_score_fitted_on_all_rows_does_not_form_the_groups(options):
+    cell = Cell(covariates=40)
+    frame = cell.draw(0)
+    with weak_scores_allowed():
+        res = ete(cell.formula, frame, score="s0", **options)
+        crossed = ete(cell.formula, frame, score="s0").groups()
+    in_sample = frame.groupby([pd.qcut(res.scores, 4, labels=False), "Z"])["Y"].mean().unstack()
+    assert np.ptp(in_sample[0]) > 2 * crossed.contrast.std_err  # the controls sort themselves
+    groups = res.groups()
+    assert_same(groups, crossed)
+    assert "cross-fitted scores" in " ".join(groups.summary().notes)
+    res.plot_curve(groups=groups)
+
+
+def test_a_curve_over_a_noisy_score_fitted_on_all_rows_warns():
+    cell = Cell()
+    with pytest.warns(FitWarning, match="folds=1.*biases the slopes"):
+        ete(cell.formula, cell.draw(0), score="s0", estimator="aipw", folds=1)
+
+
+@pytest.mark.parametrize(("covariates", "whole"), [(3, True), (5, False)])
+def test_patterns_of_a_noisy_score_bias_no_contrast(covariates, whole):
+    cell, ratios = Cell(covariates=covariates, discrete=True), []
+    for seed in range(40):
+        frame = cell.draw(seed)
+        groups = ete(cell.formula, frame, score="s0", estimator="aipw").groups(2)
+        ratios.append(groups.contrast.tvalues.iloc[0])
+    assert np.mean(np.square(ratios)) < 1.3
+    patterns = [frame[name] for name in frame.filter(regex="^X")]
+    assert (groups.membership.groupby(patterns).nunique() == 1).all() == whole
+    assert ("equal covariates" in " ".join(groups.summary().notes)) != whole
 
 
 def test_a_score_on_a_cut_joins_the_upper_group(res):

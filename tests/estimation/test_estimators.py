@@ -200,7 +200,8 @@ def test_aipw_is_least_squares_on_the_pseudo_outcome(df, model, terms):
     plain = sm.OLS(treated - control, design).fit(cov_type="HC0").get_prediction()
     found = res.curve(t)
     assert_allclose(found["estimate"], plain.predicted_mean, atol=1e-8)
-    assert_allclose(found["std_err"], plain.se_mean, rtol=1e-6)
+    u = design @ manual.feedback(df, [res.nuisances], "s1", len(df) * np.linalg.pinv(design))
+    assert_allclose(found["std_err"] ** 2, plain.se_mean**2 + u**2, rtol=1e-6)
 
 
 def test_each_arm_can_have_its_own_model():

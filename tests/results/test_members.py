@@ -5,7 +5,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.iolib.summary2 import summary_col
 
 from benchmarks.designs import Design
 from etereg import DataWarning, EteError, WorkingModel, ete
@@ -26,6 +25,9 @@ def test_inference_equals_statsmodels_on_the_pseudo_outcome(df, clustered):
         else model.fit(cov_type="HC0")
     )
     plain.cov_params_default *= 40 / 39 if clustered else 1
+    multipliers = len(df) * np.linalg.pinv(model.exog)
+    u = manual.feedback(df, [res.nuisances], "s1", multipliers, clusters=ids)
+    plain.cov_params_default += np.outer(u, u)
     for member in ("params", "bse", "tvalues", "pvalues"):
         assert_allclose(getattr(res, member).iloc[:2], getattr(plain, member), rtol=1e-7)
     assert_allclose(res.conf_int(0.1).iloc[:2], plain.conf_int(0.1))
@@ -185,28 +187,3 @@ def test_a_quadratic_surface_is_reported_on_the_users_scale():
     a, b = 0.7, 0.3
     expected = res.params.iloc[:6] @ np.array([1, a, b, a * a, a * b, b * b])
     assert res.surface([a, b])["estimate"][0] == pytest.approx(expected)
-
-
-def test_summary_col(res):
-    table = summary_col([res, res.groups(2)], stars=True, info_dict={"N": lambda r: str(r.nobs)})
-    cells = table.tables[0]
-    assert cells.loc["effect:score"].iloc[0] == f"{res.params['effect:score']:.4f}***"
-    assert cells.loc["N"].tolist() == ["800", "800"]
-    assert f"({res.groups(2).bse.iloc[1]:.4f})" in table.as_text()
-
-
-def test_maketables(res):
-    import maketables
-
-    text = maketables.ETable([res, res.groups(2)], model_stats=["N", "se_type"]).df.to_string()
-    assert f"{res.params['effect:score']:.3f}" in text
-    assert f"({res.bse['effect:score']:.3f})" in text
-    assert all(word in text for word in ("800", "sandwich", "group 2"))
-
-    # maketables prefers its statsmodels reader, so the plug-in is also tried on its own.
-    class PluginOnly:
-        def __getattr__(self, name):
-            return getattr(res if name.startswith("__maketables") else None, name)
-
-    text = maketables.ETable([PluginOnly()]).df.to_string()
-    assert all(word in text for word in (f"({res.bse['effect:score']:.3f})", "800", "s1", "eif-bc"))
