@@ -6,7 +6,7 @@ from functools import partial
 from benchmarks.designs import Design, JobCorps
 from benchmarks.study import band, coverage, interval, markdown, study
 from benchmarks.truth import SCORES, true_projection
-from etereg import EteError, ete
+from etereg import ETE, EteError
 
 RUNS = 500
 TARGET = (0.93, 0.985)
@@ -44,16 +44,17 @@ def cells() -> dict[str, Cell]:
 def run(label: str, seed: int) -> list[dict]:
     cell = cells()[label]
     design, frame = cell.design, cell.design.draw(cell.n, [2, seed])
-    fit = partial(ete, design.formula, frame, score=cell.score, seed=seed, **design.options)
-    first, records = fit(model="constant", progress=False), []
-    # A spline's knots follow the learned score.
-    knots = tuple(first.scores.quantile([0.05, 0.35, 0.65, 0.95])) if cell.model == "spline" else ()
-    betas, curve = true_projection(design, cell.score, cell.model, knots)
+    options = {"score": cell.score, "model": cell.model, "seed": seed, "progress": False}
+    model, records = ETE.from_formula(design.formula, frame, **options, **design.options), []
     for estimator in ("eif-bc", "eif"):
         try:
-            res = fit(model=cell.model, estimator=estimator, nuisances=first.nuisances)
+            res = model.fit(estimator=estimator)
         except EteError:
             continue
+        knots = ()
+        if cell.model == "spline":  # its knots follow the learned score
+            knots = tuple(res.scores.quantile([0.05, 0.35, 0.65, 0.95]))
+        betas, curve = true_projection(design, cell.score, cell.model, knots)
         last = len(betas[0]) - 1
         drawn = res.curve(band="uniform")
         found = [
@@ -61,7 +62,7 @@ def run(label: str, seed: int) -> list[dict]:
             band("band", drawn, curve(drawn["score"].to_numpy())),
         ]
         records += [
-            r | {"estimator": estimator, "strength": first.diagnostics.strength} for r in found
+            r | {"estimator": estimator, "strength": res.diagnostics.strength} for r in found
         ]
     return records
 

@@ -99,14 +99,15 @@ def run(label: str, seed: int) -> list[dict]:
 
 def plain_sandwich(frame: pd.DataFrame, nuisances: pd.DataFrame, groups):
     """The groups' standard errors, and the contrast's p-value, if rows' terms were independent."""
-    y, z, contrasts = frame["Y"], frame["Z"], []
-    for suffix in {name.removeprefix("pi") for name in nuisances.filter(regex="^pi(_rep|$)")}:
-        pi, mu1, mu0 = (nuisances[name + suffix] for name in ("pi", "mu1", "mu0"))
+    y, z, contrasts = frame["Y"].to_numpy(), frame["Z"].to_numpy(), []
+    for suffix in [name.removeprefix("mu1") for name in nuisances if name.startswith("mu1")]:
+        pi, mu1, mu0 = (nuisances[name + suffix].to_numpy() for name in ("pi", "mu1", "mu0"))
         contrasts.append(mu1 - mu0 + z * (y - mu1) / pi - (1 - z) * (y - mu0) / (1 - pi))
-    inside = pd.get_dummies(groups.membership, dtype=float)
-    residuals = np.mean(contrasts, axis=0) - inside @ groups.params
-    parts = (inside.mul(residuals, axis=0) / inside.sum()).groupby(frame["id"]).sum().to_numpy()
-    parts = parts * np.sqrt(len(parts) / (len(parts) - 1))
+    member, cluster = groups.membership.cat.codes.to_numpy(), frame["id"].to_numpy()
+    residuals = np.mean(contrasts, axis=0) - groups.params.to_numpy()[member]
+    parts = np.zeros((cluster.max() + 1, member.max() + 1))
+    np.add.at(parts, (cluster, member), residuals / np.bincount(member)[member])
+    parts *= np.sqrt(len(parts) / (len(parts) - 1))
     ratio = groups.contrast.estimate / np.linalg.norm(parts[:, -1] - parts[:, 0])
     return np.linalg.norm(parts, axis=0), float(2 * stats.t.sf(abs(ratio), len(parts) - 1))
 

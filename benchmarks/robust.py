@@ -4,11 +4,10 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 
 from benchmarks.study import markdown, study
-from etereg import datasets, ete
+from etereg import ETE, datasets, ete
 
 RUNS = 1000
 TARGET = 0.94
@@ -30,6 +29,7 @@ class Flat:
     cluster_size: int = 1
     risk: bool = False  # M = Y is a rare event instead, and the score is its risk under control
     side_effect: float = 0.0  # the effect varies with a covariate that the score ignores
+    measured: bool = True  # otherwise the nuisances are passed back without their noise
     options: dict = field(default_factory=dict)
 
     def fit(self, seed: int):
@@ -44,15 +44,19 @@ class Flat:
         x, (shock, other, error) = normal(self.covariates), normal(3)
         z = rng.integers(2, size=cluster[-1] + 1)[cluster]
         index = self.signal * x[0] * np.sqrt(8 / n * (1 + 0.09 * (self.cluster_size - 1)))
-        frame = pd.DataFrame({f"X{j}": values for j, values in enumerate(x, 1)})
+        frame = {f"X{j}": values for j, values in enumerate(x, 1)}
         formula = f"Y ~ Z | {'Y' if self.risk else 'M'} ~ {' + '.join(frame)}"
         y = z * (1 + self.side_effect * x[1] + shock + 0.2 * other) + 0.2 * error
         if self.risk:
             y = rng.random(n) < expit(-1.8 + 3 * index)
-        frame = frame.assign(Y=y, Z=z, M=index + shock, id=cluster)
+        frame |= {"Y": y, "Z": z, "M": index + shock, "id": cluster}
         options = {"cluster": "id" if self.cluster_size > 1 else None} | self.options
         score = "s0" if self.risk else "s1"
-        return ete(formula, frame, score=score, seed=seed, progress=False, **options)
+        model = ETE.from_formula(formula, frame, score=score, seed=seed, progress=False, **options)
+        res = model.fit()
+        if self.measured:
+            return res
+        return model.fit(nuisances=res.nuisances[["pi", "h1", "h0", "mu1", "mu0", "fold"]])
 
     @property
     def truth(self) -> tuple[float, float]:
@@ -74,30 +78,31 @@ class Paper:
 
 def cells() -> dict[str, Flat | Paper]:
     grid: dict[str, Flat | Paper] = {}
-    for signal in (0, 1, 2, 4, 8):
+    for signal in (0, 1.5, 3.5, 8):
         grid |= {f"{p} covariates, signal {signal}": Flat(p, signal) for p in (3, 10, 50)}
         grid[f"50 clusters of 20, signal {signal}"] = Flat(5, signal, cluster_size=20)
-    for signal in (0, 2):
-        grid[f"rare event, n = 400, signal {signal}"] = Flat(5, signal, n=400, risk=True)
-        grid[f"other heterogeneity, signal {signal}"] = Flat(5, signal, side_effect=1.0)
+    grid["rare event, n = 400"] = Flat(5, 2, n=400, risk=True)
+    grid["other heterogeneity, no signal"] = Flat(3, 0, side_effect=1.0)
+    grid["the same, noise not measured"] = Flat(3, 0, side_effect=1.0, measured=False)
     return grid | {f"the paper's {name} design": Paper(name) for name in ("printed", "calibrated")}
 
 
 def run(label: str, seed: int) -> list[dict]:
     cell = cells()[label]
     res, (intercept, slope) = cell.fit(seed), cell.truth
-    pieces = res.robust_conf_set().query("term == @SLOPE")
+    pieces = [row for row in res.robust_conf_set().itertuples() if row.term == SLOPE]
     lower, upper = res.conf_int().loc[SLOPE]
-    band = res.curve(res.scores.quantile(LEVELS), band="robust")
-    curve = intercept + slope * band["score"]
+    band = res.curve(np.quantile(res.scores.to_numpy(), LEVELS), band="robust")
     record = {
         "strength": res.diagnostics.strength,
         "Wald": bool(lower <= slope <= upper),
-        "Set": bool(((pieces["lower"] <= slope) & (slope <= pieces["upper"])).any()),
-        "length": float((pieces["upper"] - pieces["lower"]).sum() / (upper - lower)),
+        "Set": any(piece.lower <= slope <= piece.upper for piece in pieces),
+        "length": sum(piece.upper - piece.lower for piece in pieces) / (upper - lower),
     }
-    covered = (band["lower"] <= curve) & (curve <= band["upper"])
-    record |= {f"band {level}": bool(hit) for level, hit in zip(LEVELS, covered, strict=True)}
+    for level, point in zip(LEVELS, band.itertuples(), strict=True):
+        record[f"band {level}"] = bool(
+            point.lower <= intercept + slope * point.score <= point.upper
+        )
     if slope == 0:
         record["Test"] = res.test_heterogeneity("robust").pvalue
         record["Quadratic test"] = res.refit(model="quadratic").test_heterogeneity("robust").pvalue
