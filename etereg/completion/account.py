@@ -6,7 +6,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.completion.arm import Log
-from etereg.completion.variables import Completed, earlier_variables, gaps
+from etereg.completion.variables import Completed, compared_arms, earlier_variables, gaps
 from etereg.design.coding import Coded
 from etereg.design.sample import Sample
 from etereg.exceptions import EteWarning, MissingDataWarning, OverlapWarning
@@ -30,11 +30,9 @@ def facts(sample: Sample, found: Found, clip: float, log: Log | None) -> list[tu
             chances = _chances(sample, completed.observed, is_missing, clip)
             text = f"{name} in {_rows(sample, is_missing)}; chance of being observed {chances}"
             lines.append(("Missing", text))
-            given = ["the arm", "the covariates"]
-            given += [_label(sample, pv.name) for pv in earlier_variables(sample, variable)]
-            assumptions.append(
-                f"{name} is missing at random given {', '.join(given[:-1])} and {given[-1]}"
-            )
+            earlier = [_label(sample, pv.name) for pv in earlier_variables(sample, variable)]
+            given = _series(["the arm", "the covariates", *earlier])
+            assumptions.append(f"{name} is missing at random given {given}")
         if is_censored.any():
             chances = _chances(sample, completed.followed, is_censored, clip)
             text = f"{name} in {_rows(sample, is_censored)}; chance of full follow-up {chances}"
@@ -69,11 +67,9 @@ def _observation_warnings(
         weights = sample.weights[rows][is_seen]
         effective = _effective_size(weights / own[is_seen])
         if unmatched >= max(_FEWEST_UNMATCHED, BOUNDED_SHARE * len(own)):
-            problems.append(f"{unmatched:,} rows of arm {label!r} resemble nobody who has a value")
+            problems.append(f"{unmatched:,} rows of {label} resemble nobody who has a value")
         elif effective < EFFECTIVE_SHARE * _effective_size(weights):
-            problems.append(
-                f"the {len(weights):,} values of arm {label!r} count as {effective:,.0f}"
-            )
+            problems.append(f"the {len(weights):,} values of {label} count as {effective:,.0f}")
     if not problems:
         return []
     return [
@@ -93,9 +89,9 @@ def _censoring_warnings(
     for label, rows in _arms_with(sample, is_censored):
         share, followed = is_censored[rows].mean(), chance[rows].mean()
         if share > CENSORED_SHARE:
-            problems.append(f"{share:.0%} of arm {label!r} is censored")
+            problems.append(f"{share:.0%} of {label} is censored")
         elif followed < FOLLOWED_SHARE:
-            problems.append(f"the chance of full follow-up in arm {label!r} is {followed:.0%}")
+            problems.append(f"the chance of full follow-up in {label} is {followed:.0%}")
     problems += _bounded_problems(chance, clip)
     if not problems:
         return []
@@ -125,12 +121,17 @@ def _effective_size(weights: Array) -> float:
 
 def _arms_with(sample: Sample, is_gap: Array) -> Iterator[tuple[str, Array]]:
     for code in np.unique(sample.treatment.values[is_gap]).astype(int):
-        yield sample.arms[code], sample.treatment.values == code
+        yield _arm(sample, code), sample.treatment.values == code
+
+
+def _arm(sample: Sample, code: int) -> str:
+    label = sample.arms[code]
+    return f"the {label} arm" if label in ("control", "treated") else f"arm {label!r}"
 
 
 def _rows(sample: Sample, chosen: Array) -> str:
     counts = np.bincount(sample.treatment.values[chosen].astype(int), minlength=len(sample.arms))
-    by_arm = ", ".join(f"{arm}: {n:,}" for arm, n in zip(sample.arms, counts, strict=True))
+    by_arm = ", ".join(f"{counts[a]:,} in {_arm(sample, a)}" for a in compared_arms(sample))
     return f"{counts.sum():,} {'row' if counts.sum() == 1 else 'rows'} ({by_arm})"
 
 
@@ -146,8 +147,13 @@ def _method(log: Log | None) -> str:
     purposes: dict[str, list[str]] = {}
     for purpose, models in log.models.items():
         purposes.setdefault(" or ".join(models), []).append(purpose)
-    served = [f"{model} for {' and '.join(found)}" for model, found in purposes.items()]
+    served = [f"{model} for {_series(found)}" for model, found in purposes.items()]
     return "; ".join([f"doubly robust, by {', '.join(served)}", *log.remarks])
+
+
+def _series(items: list[str]) -> str:
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _label(sample: Sample, name: str) -> str:

@@ -43,6 +43,7 @@ class Study:
 
     x: Array
     covariates: Covariates
+    levels: Array | None  # the codes of a factor too large for dummies, which ``x`` leaves out
     weights: Array
     units: Array
     learner_option: Any
@@ -89,13 +90,30 @@ class Arm:
         whitened = Whitener.of(matrix).arrange(matrix, order)
         return Design(whitened, self.weights[order], self.fold[order])
 
+    def level_totals(self, values: Array) -> Array:
+        """For each row, the weighted sum over the other folds of its level of the large factor."""
+        assert self.study.levels is not None
+        levels, count = self.study.levels[self.rows], int(self.fold.max()) + 1
+        size = count * (int(levels.max()) + 1)
+        sums = np.bincount(count * levels + self.fold, self.weights * values, size)
+        sums = sums.reshape(-1, count)
+        if count > 1:
+            sums = sums.sum(axis=1, keepdims=True) - sums
+        return sums[levels, self.fold]
+
+    def level_ratio(self, observed: Array, expected: Array) -> Array:
+        """How many more events a row's level has than expected, shrunk towards 1 by one event."""
+        return (1 + self.level_totals(observed)) / (1 + self.level_totals(expected))
+
     def regression(self, role: str, target: Target, extras: list[str]) -> Regression:
         """With the role's learner, or with a GLM where that cannot fit such a target."""
         binary: dict[str, list[bool]] = {other: [] for other in ROLES} | {role: [target.binary]}
-        covariates, option = self.study.covariates, self.study.learner_option
-        learner = choose_learners(option, binary, [*covariates.names, *extras], covariates)[role][0]
-        if learner.check(target.values, target.binary, bool(np.ptp(self.study.weights))):
-            self.study.log.remarks[f"{learner.name} cannot fit {target.name}"] = None
+        study = self.study
+        names = [*study.covariates.names[: study.x.shape[1]], *extras]
+        covariates = study.covariates if study.levels is None else None
+        learner = choose_learners(study.learner_option, binary, names, covariates)[role][0]
+        if learner.check(target.values, target.binary, bool(np.ptp(study.weights))):
+            study.log.remarks[f"{learner.name} cannot fit {target.name}"] = None
             learner = GLM()
         return Regression(role, target, self.code, learner, self.label)
 

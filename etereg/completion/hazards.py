@@ -7,7 +7,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.completion.arm import FEWEST_EVENTS, Arm, calibrated, cross_predict
-from etereg.completion.shrunk import Cox, exposed
+from etereg.completion.shrunk import Cox, cumulative, exposed
 from etereg.completion.timeline import CENSORED, COMPETING, EVENT, Timeline
 from etereg.design.memory import check_memory, design_bytes
 from etereg.nuisance.training import Target
@@ -40,6 +40,8 @@ class Hazard:
 
 def find_strata(arm: Arm) -> Array | None:
     """A code for each row's covariates, if they take so few patterns that no model is needed."""
+    if arm.study.levels is not None:
+        return None
     most = min(_MOST_STRATA, max(1, len(arm.rows) // _ROWS_PER_STRATUM))
     codes = np.zeros(len(arm.rows), dtype=np.intp)
     for column in arm.study.x.T:
@@ -81,6 +83,13 @@ def fitted_hazards(arm: Arm, timeline: Timeline, role: str, name: str) -> dict[i
             period = _periods(timeline, exit)
             relative = _learned(arm, reach, period, learner_role, target.name)
             arm.study.log.used(purpose, regression.learner.name)
+        if arm.study.levels is not None:
+            baseline = _baseline(reach, period, relative, arm.weights)
+            expected = sum(
+                each * cumulative(baseline * (period == k))[reach]
+                for k, each in enumerate(relative)
+            )
+            relative = relative * arm.level_ratio(target.values, np.asarray(expected))
         hazards[exit] = Hazard(_baseline(reach, period, relative, arm.weights), period, relative)
     return hazards
 

@@ -106,6 +106,8 @@ def _complete(
         mean[order] = _glm_mean(design, filled[order][: is_seen.sum()], target.binary)
     else:
         mean = _learned_mean(arm, for_mean, extras, is_seen)
+    if arm.study.levels is not None:
+        mean += arm.level_totals(is_seen * (filled - mean)) / arm.level_totals(is_seen).clip(min=1)
     # An outlying covariate must not become an outlying value, which nothing would correct.
     mean = mean.clip(0, 1) if target.binary else mean.clip(filled.min(), filled.max())
     log.used("means", for_mean.learner.name)
@@ -117,6 +119,9 @@ def _complete(
             chance[order] = expit(-design.own_index(coefs))
         else:
             chance = 1 - _learned_leaving(arm, for_chance, extras)
+        if arm.study.levels is not None:
+            stays = chance * arm.level_ratio(is_seen, chance)
+            chance = stays / (stays + (1 - chance) * arm.level_ratio(~is_seen, 1 - chance))
         log.used("chances of being observed", "glm" if is_logistic else for_chance.learner.name)
     chance = np.maximum(chance, arm.study.clip)
     return mean + is_seen * (filled - mean) / chance, chance

@@ -171,9 +171,9 @@ class Cox(Likelihood):
 
     def gradients(self, coefs: Array, held_out: Array | None) -> Array:
         x, gradients = self.design.x, np.zeros_like(coefs)
-        cumulative = _cumulative(np.divide(*self._totals(coefs, held_out)))
+        exposure = cumulative(np.divide(*self._totals(coefs, held_out)))
         for rows in pieces(x):
-            expected = _relative(coefs, x[rows]) * cumulative.take(self.reach[rows], axis=1)
+            expected = _relative(coefs, x[rows]) * exposure.take(self.reach[rows], axis=1)
             residuals = self._has_event[rows] - expected
             residuals *= self.design.training_weights(rows, held_out)
             gradients += residuals @ x[rows]
@@ -182,11 +182,11 @@ class Cox(Likelihood):
     def information(self, coefs: Array) -> Array:
         x, width = self.design.x, len(coefs)
         events, at_risk = (totals[0] for totals in self._totals(coefs[None], None))
-        cumulative = _cumulative(events / at_risk)
+        exposure = cumulative(events / at_risk)
         total, sums = np.zeros((width, width)), np.zeros((2 * self.steps + 1, width))
         for rows in pieces(x):
             mass, reach = self.design.weights[rows] * _relative(coefs, x[rows]), self.reach[rows]
-            total += gram(x[rows], mass * cumulative[reach])
+            total += gram(x[rows], mass * exposure[reach])
             sums += _sums_by(reach, mass, x[rows], len(sums))
         means = exposed(sums.T) / at_risk
         total -= (means * events) @ means.T
@@ -224,11 +224,11 @@ def exposed(by_reach: Array) -> Array:
     return (beyond[..., ::2] + beyond[..., 1::2]) / 2
 
 
-def _cumulative(hazards: Array) -> Array:
+def cumulative(hazards: Array) -> Array:
     """From hazards by step to the cumulative hazard at each reach."""
-    cumulative = np.zeros((*hazards.shape[:-1], 2 * hazards.shape[-1] + 1))
-    np.cumsum(np.repeat(hazards / 2, 2, axis=-1), axis=-1, out=cumulative[..., 1:])
-    return cumulative
+    total = np.zeros((*hazards.shape[:-1], 2 * hazards.shape[-1] + 1))
+    np.cumsum(np.repeat(hazards / 2, 2, axis=-1), axis=-1, out=total[..., 1:])
+    return total
 
 
 def _relative(coefs: Array, x: Matrix) -> Array:

@@ -48,9 +48,13 @@ def complete(
     runner: Runner,
 ) -> Completion:
     """Complete each arm on each split, and average over the splits."""
+    x, levels = layout.pooling(sample.covariates.matrix), None
+    if sample.covariates.is_absorbing:
+        x, levels = x[:, :-1], x[:, -1].astype(np.intp)
     study = Study(
-        x=layout.pooling(sample.covariates.matrix),
+        x=x,
         covariates=sample.covariates,
+        levels=levels,
         weights=sample.weights,
         units=np.arange(sample.nobs) if layout.units is None else layout.units,
         learner_option=learner_option,
