@@ -15,6 +15,7 @@ from etereg.exceptions import (
     OverlapWarning,
     WeakScoreWarning,
 )
+from etereg.results.arms import MultiArmResults
 from etereg.results.ete import ETEResults
 from etereg.results.storage import load
 
@@ -28,6 +29,7 @@ __all__ = [
     "FitWarning",
     "MissingDataWarning",
     "MonotonicityWarning",
+    "MultiArmResults",
     "OverlapWarning",
     "WeakScoreWarning",
     "WorkingModel",

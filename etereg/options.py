@@ -1,5 +1,6 @@
 """The options of a fit, checked before any work starts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -68,6 +69,13 @@ class FitOptions:
     def counts_folds(self) -> bool:
         """Whether ``folds`` is a count rather than labels."""
         return not hasattr(self.folds, "__len__")
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the formula's middle part is itself the score."""
+        choices = self.score.values() if isinstance(self.score, Mapping) else [self.score]
+        lists = (choice if isinstance(choice, list | tuple) else [choice] for choice in choices)
+        return any(isinstance(kind, str) and kind == "given" for kinds in lists for kind in kinds)
 
     @property
     def splits_at_random(self) -> bool:

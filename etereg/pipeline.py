@@ -11,7 +11,7 @@ from etereg.analyses.splits import FIRST_REPEATS, SETTLED, largest_split_share, 
 from etereg.completion.stage import Completion, complete, needs_completion, restore
 from etereg.design.sample import Sample
 from etereg.estimation.models import choose_models
-from etereg.exceptions import EteError, EteWarning, FitWarning
+from etereg.exceptions import EteError, EteWarning, FitWarning, MissingDataWarning
 from etereg.nuisance.bootstrap import bootstrap
 from etereg.nuisance.crossfit import cross_fit
 from etereg.nuisance.fitting import FOLDS, stream
@@ -19,7 +19,7 @@ from etereg.nuisance.folds import check_fold_count, fewest_units, given_folds, r
 from etereg.nuisance.frame import StoredColumns, arm_prefix, from_frame
 from etereg.nuisance.layout import plan_layout
 from etereg.nuisance.learned import CrossFit
-from etereg.nuisance.training import build_training
+from etereg.nuisance.training import build_training, needs_dummies
 from etereg.options import FitOptions
 from etereg.parallel import Runner
 
@@ -78,6 +78,8 @@ class _Study:
 
     def __init__(self, sample: Sample, options: FitOptions, runner: Runner) -> None:
         self.options, self.runner = options, runner
+        if sample.covariates.is_absorbing and options.estimator == "moment":
+            raise needs_dummies(sample, "The bootstrap of estimator='moment'", "another estimator")
         is_labelled = not options.counts_folds and options.estimator != "moment"
         labels = given_folds(sample, options.folds) if is_labelled else None
         self.sample = sample
@@ -130,11 +132,15 @@ class _Study:
         """On the first splits only, so that more repeats can be added without changing the data."""
         if not needs_completion(self.sample):
             return Completion(self.sample)
-        learner, settings = self.options.learner, self.options.settings
-        folds = self.folds[:FIRST_REPEATS]
-        return complete(
-            self.sample, self.layout, folds, learner, settings.clip, settings.seed, self.runner
-        )
+        sample, layout, settings = self.sample, self.layout, self.options.settings
+        notes: tuple[EteWarning, ...] = ()
+        if sample.covariates.is_absorbing:
+            zeroed = (*layout.pooling.zeroed, len(sample.covariates.names) - 1)
+            layout = replace(layout, pooling=replace(layout.pooling, zeroed=zeroed))
+            notes = (_completed_without(sample.covariates.names[-1]),)
+        learner, folds = self.options.learner, self.folds[:FIRST_REPEATS]
+        found = complete(sample, layout, folds, learner, settings.clip, settings.seed, self.runner)
+        return replace(found, warnings=found.warnings + notes)
 
     def _described(self, crossfit: CrossFit, notes: tuple[EteWarning, ...]) -> CrossFit:
         """With what was done to the sample before the learners saw it."""
@@ -179,4 +185,12 @@ def _unsettled(repeats: int, share: float) -> EteWarning:
         f"repeats='auto' stopped at its cap of {repeats} splits, with a split error of "
         f"{share:.0%} of a standard error; the aim is under {SETTLED:.0%}. To go further, give a "
         f"larger number, such as repeats={enough}."
+    )
+
+
+def _completed_without(term: str) -> EteWarning:
+    return MissingDataWarning(
+        f"{term!r} has too many levels for the models that complete missing and censored values, "
+        "so they leave it out. That assumes that the loss does not depend on it, given the other "
+        "covariates."
     )

@@ -1,66 +1,104 @@
 """All folds of all the GLMs of one split, as one unit of work."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from etereg._typing import Array
+from etereg.nuisance.assembly import FoldModels
 from etereg.nuisance.fitting import Splits
-from etereg.nuisance.glm.algebra import LinearModels, Whitener, expit_inplace
+from etereg.nuisance.glm.absorbed import fit_absorbed
+from etereg.nuisance.glm.algebra import Whitener, expit_inplace
 from etereg.nuisance.glm.allfolds import Folded, fit_folds
 from etereg.nuisance.glm.multinomial import held_out_probabilities
-from etereg.nuisance.training import Training
+from etereg.nuisance.training import Target, Training
 
 
 @dataclass(frozen=True)
 class GlmFits:
     """The fold models of the arms' regressions, and the held-out chance of each arm."""
 
-    models: dict[str, LinearModels]
+    models: dict[str, FoldModels]
     propensities: Array | None = None  # (arms, n)
 
 
 def fit_glms(splits: Splits, repeat: int, tick: Callable[[], None] = lambda: None) -> GlmFits:
     """``tick`` is called once for each key."""
-    training, fold = splits.training, splits.folds[repeat]
-    count = int(fold.max()) + 1
-    cells = training.arm * np.intp(count) + fold
-    # numpy sorts 16-bit integers in linear time.
-    order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
-    weights = None if training.weights is None else training.weights[order]
-
-    def arrange(whitener: Whitener, x: Array) -> Folded:
-        return Folded(whitener.arrange(x, order), weights, fold[order], count)
-
-    whitener = splits.whitener
-    assert whitener is not None
-    everyone = arrange(whitener, training.x)
-    ends = np.cumsum([0, *np.bincount(training.arm)])
+    training = splits.training
+    rows = _Sorted.of(training, splits.folds[repeat], training.x, splits.whitener)
     models, propensities = {}, None
     for key in splits.glm_keys:
-        arm, target = training.regressions[key].arm, training.regressions[key].target
-        if arm is not None:
-            rows = slice(ends[arm], ends[arm + 1])
-            coefs = fit_folds(everyone.part(rows), target.values[order[rows]], target.binary)
-            models[key] = whitener.models(coefs, target.binary)
+        regression = training.regressions[key]
+        if regression.arm is not None:
+            models[key] = rows.fit(regression.target, regression.arm)
         elif propensities is None:
-            x = training.propensity_x
-            data = everyone if x is None else arrange(Whitener.of(x), x)
-            propensities = _propensities(training, data, order)
+            propensities = _propensities(training, splits.folds[repeat], rows)
         tick()
     return GlmFits(models, propensities)
 
 
-def _propensities(training: Training, data: Folded, order: Array) -> Array:
-    arm = training.arm[order]
-    out = np.empty((len(training.slots), len(arm)))
-    if len(out) > 2:
-        out[:, order] = held_out_probabilities(data, arm)
-        return out
-    coefs, index = fit_folds(data, arm.astype(float), logistic=True), np.empty(len(arm))
-    for fold, rows in data.cells:
-        index[rows] = coefs[fold] @ data.x[rows].T
-    out[1, order] = expit_inplace(index)
-    out[0] = 1 - out[1]
+@dataclass(frozen=True)
+class _Sorted:
+    """The whitened rows, in the order of their arm and then their fold."""
+
+    data: Folded
+    order: Array
+    ends: Array  # where each arm's rows start and stop
+    whitener: Whitener
+    codes: Array | None  # of an absorbed factor
+    levels: int
+
+    @classmethod
+    def of(cls, training: Training, fold: Array, x: Array, whitener: Whitener | None) -> "_Sorted":
+        count = int(fold.max()) + 1
+        cells = training.arm * np.intp(count) + fold
+        # numpy sorts 16-bit integers in linear time.
+        order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
+        codes = None
+        if training.absorbed_levels:
+            x, codes = x[:, :-1], x[order, -1].astype(np.intp)
+            whitener = replace(Whitener.of(x), compressed=None)
+        whitener = whitener or Whitener.of(x)
+        weights = None if training.weights is None else training.weights[order]
+        data = Folded(whitener.arrange(x, order), weights, fold[order], count)
+        ends = np.cumsum([0, *np.bincount(training.arm)])
+        return cls(data, order, ends, whitener, codes, training.absorbed_levels)
+
+    def fit(self, target: Target, arm: int) -> FoldModels:
+        rows = slice(self.ends[arm], self.ends[arm + 1])
+        data, y, binary = self.data.part(rows), target.values[self.order[rows]], target.binary
+        if self.codes is None:
+            return self.whitener.models(fit_folds(data, y, binary), binary)
+        fit = fit_absorbed(data, self.codes[rows], self.levels, y, binary)
+        return fit.models(self.whitener, binary)
+
+    def held_out_chance(self, y: Array) -> Array:
+        """Of a sorted 0/1 variable, by logistic regression on all the rows."""
+        data, index = self.data, np.zeros(len(y))
+        if self.codes is None:
+            slopes = fit_folds(data, y, logistic=True)
+        else:
+            fit = fit_absorbed(data, self.codes, self.levels, y, logistic=True)
+            slopes, index = fit.slopes, fit.effects[data.fold, self.codes]
+        for fold, rows in data.cells:
+            index[rows] += slopes[fold] @ data.x[rows].T
+        return expit_inplace(index)
+
+
+def _propensities(training: Training, fold: Array, rows: _Sorted) -> Array:
+    if training.propensity_x is not None:
+        rows = _Sorted.of(training, fold, training.propensity_x, None)
+    arm, arms = training.arm[rows.order], len(training.slots)
+    if arms == 2:
+        treated = rows.held_out_chance(arm.astype(float))
+        chances = np.array([1 - treated, treated])
+    elif rows.codes is None:
+        chances = held_out_probabilities(rows.data, arm)
+    else:  # each arm against the rest
+        chances = np.array([rows.held_out_chance((arm == a).astype(float)) for a in range(arms)])
+        chances /= chances.sum(axis=0)
+    out = np.empty_like(chances)
+    for unsorted, chance in zip(out, chances, strict=True):
+        unsorted[rows.order] = chance
     return out

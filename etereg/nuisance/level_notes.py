@@ -84,7 +84,8 @@ def warnings(
 def _describe(sample: Sample, census: Census, chosen: Array) -> str:
     levels, rows = np.flatnonzero(chosen).tolist(), int(census.rows[chosen].sum())
     size = f"{rows:,} row{'s' * (rows != 1)}"
+    name = (sample.labels or {}).get(census.levels.name, census.levels.name)
     if len(levels) > 3:
-        return f"{len(levels):,} levels of {census.levels.name} ({size})"
-    labels = [census.levels.label(level, sample.covariates) for level in levels]
+        return f"{len(levels):,} levels of {name} ({size})"
+    labels = [census.levels.label(level, sample.covariates, name) for level in levels]
     return f"{', '.join(labels)} ({size})"

@@ -28,17 +28,22 @@ class Levels:
     def count(self) -> int:
         return len(self.examples)
 
-    def label(self, level: int, covariates: Covariates) -> str:
+    def label(self, level: int, covariates: Covariates, shown_name: str | None = None) -> str:
         """The level, in the terms of the user's own column where there is one."""
-        row = self.examples[level]
-        for variable in covariates.variables.values():
-            if variable.name == self.name:
-                value = variable.values[row]
-                return f"{self.name} = {show(value)}"
+        row, name = self.examples[level], shown_name or self.name
+        for factor in covariates.factors:
+            if factor.name == self.name:
+                return f"{name} = {show(factor.levels[factor.codes[row]])}"
         pattern = covariates.matrix[row, self.columns]
+        for variable in covariates.variables.values():
+            if variable.name == self.name and not variable.is_matrix:
+                value = variable.values[row]
+                return f"{name} = {'(missing)' if pd.isna(value) else show(value)}"
+        if len(pattern) == 1:
+            return f"{name} = {show(pattern[0])}"
         if np.count_nonzero(pattern) == 1:
             return covariates.names[self.columns[pattern.nonzero()[0][0]]]
-        return f"the reference level of {self.name}"
+        return f"the reference level of {name}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +83,12 @@ def find_levels(covariates: Covariates) -> list[Levels]:
     """The factors among the terms, then among the columns that are left."""
     x = covariates.matrix
     terms: dict[frozenset[str], list[int]] = {}
-    for j, origin in enumerate(covariates.origins):
+    found, loose, origins = [], [], covariates.origins
+    if covariates.is_absorbing:
+        *origins, names_of_last = origins
+        found.append(_coded(":".join(sorted(names_of_last)), [len(origins)], x[:, -1]))
+    for j, origin in enumerate(origins):
         terms.setdefault(frozenset(origin), []).append(j)
-    found, loose = [], []
     for names, columns in terms.items():
         levels = _levels(x, ":".join(sorted(names)), columns) if len(columns) > 1 else None
         if levels is None:
@@ -107,9 +115,12 @@ def _levels(x: Array, name: str, columns: list[int]) -> Levels | None:
     most = len(columns) + 1
     if len(pd.unique(_keys(x[: _GLIMPSE + most], columns))) > most:
         return None
-    codes, patterns = pd.factorize(_keys(x, columns))
-    if len(patterns) > most:
-        return None
+    levels = _coded(name, columns, _keys(x, columns))
+    return levels if levels.count <= most else None
+
+
+def _coded(name: str, columns: list[int], keys: Array) -> Levels:
+    codes, patterns = pd.factorize(keys)
     examples = np.empty(len(patterns), dtype=np.intp)
     examples[codes] = np.arange(len(codes))
     return Levels(name, columns, codes, examples)

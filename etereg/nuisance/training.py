@@ -77,6 +77,7 @@ class Training:
     propensity_x: Array | None = None  # if more of its levels are pooled than in ``x``
     given: Array | None = None  # (J, n): scores that were measured, and so need no regression
     dealt_folds: bool = False  # whether the folds were dealt at random, rather than given
+    absorbed_levels: int = 0  # if not 0, the last column of ``x`` holds a huge factor's codes
 
     def __sizeof__(self) -> int:
         # joblib's Dask back end sends an argument once, not per task, only if it looks large.
@@ -185,6 +186,8 @@ def build_training(
     weighted = bool(np.ptp(sample.weights))
     for regression in regressions.values():
         _check_learner(regression, weighted)
+        if sample.covariates.is_absorbing and not regression.is_glm:
+            raise needs_dummies(sample, f"The learner {regression.learner.name}", "learner='glm'")
     matrix = sample.covariates.matrix
     x, propensity_x = layout.pooling(matrix), None
     if sample.propensity is None and layout.propensity_pooling.merges:
@@ -199,6 +202,15 @@ def build_training(
         propensity_x=propensity_x,
         given=np.array([pv.values for pv in sample.pvs]) if is_given else None,
         dealt_folds=dealt_folds,
+        absorbed_levels=int(matrix[:, -1].max()) + 1 if sample.covariates.is_absorbing else 0,
+    )
+
+
+def needs_dummies(sample: Sample, what: str, instead: str) -> EteError:
+    """The error for work that cannot use a factor which was too large to expand."""
+    return EteError(
+        f"{what} needs a dummy for each level of {sample.covariates.names[-1]!r}, and those would "
+        f"exceed the memory limit. Use {instead}, which needs none, or raise max_memory."
     )
 
 

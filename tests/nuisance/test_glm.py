@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
@@ -10,6 +11,7 @@ from etereg import ete
 from etereg.nuisance.glm import sparse
 from etereg.nuisance.glm.algebra import Whitener
 from etereg.nuisance.glm.allfolds import Folded, fit_folds
+from etereg.nuisance.glm.multinomial import held_out_probabilities
 from etereg.nuisance.glm.weighted import fit_weighted
 from tests import manual
 from tests.helpers import FORMULA
@@ -115,3 +117,35 @@ def test_many_weighted_fits_at_once_equal_statsmodels(draws):
     coefs = fit_weighted(x, y, weights, True, start=np.array([4.0, -4.0, 4.0]))
     for row, w in zip(coefs, weights, strict=True):
         assert_allclose(expit(x @ row), manual.glm(y, x, w > 0, w), atol=1e-6)
+
+
+@pytest.mark.parametrize("classes", [3, 5])
+def test_multinomial_folds_equal_statsmodels(classes):
+    rng = np.random.default_rng(0)
+    x, fold = rng.standard_normal((900, 3)), np.repeat(np.arange(3), 300)
+    y = (x @ rng.normal(0, 0.7, (3, classes)) + rng.gumbel(size=(900, classes))).argmax(axis=1)
+    times = rng.integers(1, 3, 900)  # whole weights, which statsmodels gets as repeated rows
+    data = Folded(Whitener.of(x).apply(x), times.astype(float), fold, 3)
+    found, design = held_out_probabilities(data, y), sm.add_constant(x)
+    for k in range(3):
+        rows = np.repeat(np.arange(900), times * (fold != k))
+        expected = sm.MNLogit(y[rows], design[rows]).fit(disp=0).predict(design[fold == k])
+        assert_allclose(found[:, fold == k].T, expected, atol=1e-6)
+
+
+def test_separated_classes_get_finite_chances_whichever_is_the_reference():
+    x, fold = np.random.default_rng(0).standard_normal((300, 2)), np.repeat(np.arange(3), 100)
+    y, data = np.digitize(x[:, 0], [-0.5, 0.5]), Folded(Whitener.of(x).apply(x), None, fold, 3)
+    found = held_out_probabilities(data, y)
+    assert (found.argmax(axis=0) == y).mean() > 0.9
+    assert_allclose(found, held_out_probabilities(data, 2 - y)[::-1], atol=1e-5)
+
+
+def test_a_completed_target_outside_the_unit_interval_solves_the_score_equations():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1000, 2))
+    y = expit(x[:, 0]) + rng.normal(0, 0.8, 1000)
+    whitener, fold = Whitener.of(x), np.repeat(np.arange(4), 250)
+    design = whitener.apply(x)
+    for k, coefs in enumerate(fit_folds(Folded(design, None, fold, 4), y, logistic=True)):
+        assert_allclose((y - expit(design @ coefs))[fold != k] @ design[fold != k], 0, atol=1e-4)

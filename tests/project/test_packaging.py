@@ -11,7 +11,7 @@ import sys
 import pytest
 
 import etereg
-from etereg.design.build import DataOptions
+from etereg.design.options import DataOptions
 from etereg.options import FitOptions
 from tests.helpers import ROOT
 
