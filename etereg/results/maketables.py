@@ -6,6 +6,7 @@ import pandas as pd
 import wrapt
 
 from etereg.analyses.fit import Fit
+from etereg.estimation.inference import Estimate
 from etereg.reporting import words
 
 _LABELS = {
@@ -21,6 +22,7 @@ class TableHooks:
     """maketables' plug-in protocol, for results with ``params``."""
 
     _fit: Fit
+    _estimate: Estimate
 
     @property
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:
@@ -50,7 +52,7 @@ class TableHooks:
             "N": sample.nobs,
             "n_clusters": sample.n_clusters,
             "n_blocks": None if sample.blocks is None else int(sample.blocks.max()) + 1,
-            "df_resid": fit.estimator.df,
+            "df_resid": self._estimate.df,
             "se_type": words.covariance_words(fit),
             "estimator": fit.settings.estimator,
             "score": ", ".join(score.kind for score in fit.scores),

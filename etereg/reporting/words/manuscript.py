@@ -31,7 +31,7 @@ def methods(projection: Projection, is_weak: bool, study: Fit | None = None) -> 
         *_nuisances(fit),
         *(sentence for label, sentence in _IF_RECORDED.items() if label in recorded),
         _equation(fit),
-        *_inference(fit, is_weak),
+        *_inference(projection, is_weak),
         *_rows(fit),
         "The estimates are causal if treatment is as good as random given the covariates"
         f"{' and blocks' if fit.sample.blocks is not None else ''}, and each treatment is "
@@ -120,12 +120,17 @@ def _equation(fit: Fit) -> str:
     )
 
 
-def _inference(fit: Fit, is_weak: bool) -> list[str]:
-    df = fit.estimator.df
+def _inference(projection: Projection, is_weak: bool) -> list[str]:
+    fit, df = projection.fit, projection.df
     reference = (
         "normal distribution" if df is None else f"t distribution with {df} degrees of freedom"
     )
     text = [f"Wald intervals use the {reference} (covariance: {covariance_words(fit)})."]
+    if projection.is_strained:
+        text.append(
+            f"Because a few {'clusters' if fit.sample.n_clusters else 'rows'} decided the curve, "
+            "its standard errors left out one at a time, with Satterthwaite's degrees of freedom."
+        )
     if fit.bootstrap is None:
         feedback = ", with a term in the covariance for the dependence that cross-fitting creates"
         text.append(
