@@ -86,7 +86,7 @@ def arms_figure(
     from matplotlib import cbook
     from matplotlib.lines import Line2D
 
-    control, weak = study.sample.arms[0], []
+    weak = []
     style = cbook.normalize_kwargs(style, Line2D)
     looks = zip(curves.items(), cycle(plots.PALETTE), cycle(_DASHES))
     for k, ((arm, found), colour, dashes) in enumerate(looks):
@@ -94,7 +94,7 @@ def arms_figure(
         if is_weak:
             weak.append(arm)
         window = _window(found.fit, {"effect": frame}, is_weak)
-        name = plots.literal(f"{arm} versus {control}", 30)
+        name = plots.literal(words.versus(found.fit), 30)
         look = {"color": colour, "linestyle": dashes} | style
         plots.draw_band(ax, frame["score"], frame, look.pop("label", name), None, window, **look)
         if found.groups is not None:

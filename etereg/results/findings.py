@@ -24,24 +24,57 @@ def is_weak(res: Any) -> bool:
     return is_unreliable(res) or (res.diagnostics.is_weak and not res._projection.is_flat)
 
 
-def average(res: Any, alpha: float) -> str:
+def opening(res: Any, alpha: float, q: int) -> list[str]:
+    """The paragraphs for two arms."""
+    return [_average(res, alpha), " ".join([*_caveat(res), *_variation(res, alpha, q)])]
+
+
+def arms_opening(study: Any, alpha: float, q: int) -> list[str]:
+    """The paragraphs for a `MultiArmResults`: every average, then each arm's change."""
+    arms = [study[arm] for arm in study.arms]
+    paragraphs, caveats = [_average(res, alpha) for res in arms], [_caveat(res) for res in arms]
+    if all(caveat == caveats[0] for caveat in caveats):  # as when the arms share their score
+        paragraphs, caveats = paragraphs + caveats[0], [[] for _ in arms]
+    for res, caveat in zip(arms, caveats, strict=True):
+        paragraphs.append(
+            " ".join([f"{words.versus(res._fit)}.", *caveat, *_variation(res, alpha, q)])
+        )
+    return [*paragraphs, _arms_differ(study, alpha)]
+
+
+def _average(res: Any, alpha: float) -> str:
     (effect,) = Amount.each(res._fit, res.ate._estimate, alpha)
     return findings.average(res._fit, effect)
 
 
-def variation(res: Any, alpha: float, q: int) -> list[str]:
+def _caveat(res: Any) -> list[str]:
+    """Why the findings do not come from the curve, if they do not."""
+    if res._projection.is_flat:
+        return ["The working model holds the effect constant, so only the groups show any change."]
+    if res._projection.is_tautology:
+        return ["The curve is exact by definition, so only the groups show any change."]
+    return [_weakness(res)] if is_weak(res) else []
+
+
+def _variation(res: Any, alpha: float, q: int) -> list[str]:
     """How the effect changes across each score, and how sure that is."""
-    projection, scores = res._projection, range(len(res._fit.scores))
-    if projection.is_flat:
-        reason = "The working model holds the effect constant, so only the groups show any change."
-    elif projection.is_tautology:
-        reason = "The curve is exact by definition, so only the groups show any change."
-    elif is_weak(res):
-        sentences = [_by_groups(res, j, alpha, q, tested=False) for j in scores]
-        return [_weakness(res), *sentences, _certainty(res, "robust", alpha)]
-    else:
-        return [*(_by_curve(res, j, alpha, q) for j in scores), _certainty(res, "wald", alpha)]
-    return [reason, *(_by_groups(res, j, alpha, q, tested=True) for j in scores)]
+    scores = range(len(res._fit.scores))
+    if res._projection.is_flat or res._projection.is_tautology:
+        return [_by_groups(res, j, alpha, q, tested=True) for j in scores]
+    if is_weak(res):
+        changes = [_by_groups(res, j, alpha, q, tested=False) for j in scores]
+        return [*changes, _certainty(res, "robust", alpha)]
+    return [*(_by_curve(res, j, alpha, q) for j in scores), _certainty(res, "wald", alpha)]
+
+
+def _arms_differ(study: Any, alpha: float) -> str:
+    if any(is_unreliable(study[arm]) for arm in study.arms):
+        return "Whether the arms' curves differ cannot be tested reliably with a weak score."
+    try:
+        pvalue = study.test_equality().pvalue
+    except EteError as error:
+        return str(error)
+    return findings.certainty("The joint test", pvalue, alpha, "the arms' effect curves differ")
 
 
 def _weakness(res: Any) -> str:

@@ -18,7 +18,6 @@ from etereg.reporting import words
 from etereg.reporting.files import read_path
 from etereg.reporting.report import Drawing, Page, Section, versions, write_report
 from etereg.reporting.summary import EteSummary
-from etereg.reporting.words.findings import certainty
 from etereg.results import findings
 from etereg.results.targeting import TargetingResults
 
@@ -37,7 +36,7 @@ def write(
     target = _checked(path, alpha)
     with collected_warnings() as caught:
         decision = _targeting(res, targeting)
-        opening = [findings.average(res, alpha), " ".join(findings.variation(res, alpha, q))]
+        opening = findings.opening(res, alpha, q)
         figures = [_curve(res, [res], alpha, q)]
         if len(res._fit.scores) == 2:
             figures.append(Drawing("The effect over both scores", res.plot_surface))
@@ -62,21 +61,18 @@ def write_arms(
     if isinstance(targeting, TargetingResults):
         raise EteError("Each arm has its own targeting: pass True, or a dict of its arguments.")
     with collected_warnings() as caught:
-        opening, detail = [], []
+        opening, detail = findings.arms_opening(res, alpha, q), []
         methods = [
             words.methods(arms[0]._projection, any(map(findings.is_unreliable, arms)), res._fit)
         ]
-        for arm, own in zip(res.arms, arms, strict=True):
-            sentences = [findings.average(own, alpha), *findings.variation(own, alpha, q)]
-            sections = [*_groups(own, alpha, q), *_strata(own), _diagnostics(own)]
+        for own in arms:
+            pair, sections = words.versus(own._fit), _groups(own, alpha, q)
             if (decision := _targeting(own, targeting)) is not None:
-                sentences.append(decision.rule.with_alpha(alpha).verdict)
-                methods += [decision.methods] if own is arms[0] else []
+                opening.append(f"Targeting, {pair}. {decision.rule.with_alpha(alpha).verdict}")
+                methods.append(decision.methods)
                 sections.append(_decision(decision, alpha))
-            opening.append(" ".join(sentences))
-            lead = f"{arm} versus {res._fit.sample.arms[0]}"
-            detail += [replace(s, title=f"{s.title}: {lead}") for s in sections]
-        opening.append(_arms_differ(res, alpha))
+            sections += [*_strata(own), _diagnostics(own)]
+            detail += [replace(section, title=f"{section.title}: {pair}") for section in sections]
         sections = [
             Section("Curves", figures=(_curve(res, arms, alpha, q),), paragraphs=(_CAUTION,))
         ]
@@ -111,16 +107,6 @@ def _targeting(res: Any, request: Any) -> TargetingResults | None:
     if not (np.array_equal(ours.y, theirs.y) and np.array_equal(ours.z, theirs.z)):
         raise EteError("That targeting belongs to another fit. Use this one's targeting().")
     return request
-
-
-def _arms_differ(res: Any, alpha: float) -> str:
-    if any(findings.is_unreliable(res[arm]) for arm in res.arms):
-        return "With a weak score, the test that the arms' curves are equal is unreliable."
-    try:
-        pvalue = res.test_equality().pvalue
-    except EteError as error:
-        return str(error)
-    return certainty("The joint test", pvalue, alpha, "the arms' effect curves differ")
 
 
 def _curve(res: Any, contrasts: list[Any], alpha: float, q: int) -> Drawing:
@@ -200,6 +186,6 @@ def _diagnostics(res: Any) -> Section:
 def _closing(res: Any, methods: list[str]) -> list[Section]:
     seed = f"{versions()}. Seed {res._fit.settings.seed}."
     return [
-        Section("Methods", paragraphs=tuple(methods)),
+        Section("Methods", paragraphs=tuple(dict.fromkeys(methods))),
         Section("Versions and seed", paragraphs=(seed,)),
     ]

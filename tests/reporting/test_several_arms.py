@@ -53,7 +53,7 @@ def test_one_report_for_all_arms(arms, tmp_path):
     page = Page(arms.report(tmp_path / "report.html", targeting=True).read_text("utf-8"))
     opening = page.text[page.text.index("Findings") : page.text.index("Curves")]
     for arm in ARMS:
-        assert f"({arm} versus Obs) on Y is {arms[arm].ate.estimate:.3g}" in opening
+        assert f"({arm} versus Obs) on Y is {arms[arm].ate.estimate:.2f}" in opening
         assert arms[arm].targeting().rule.verdict in opening
         assert f"Groups: {arm} versus Obs" in page.text
     assert "strong evidence that the arms' effect curves differ" in opening

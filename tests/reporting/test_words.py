@@ -26,7 +26,6 @@ def labelled():
     frame, rng = Design("monotone", "binary").draw(1500, 0), np.random.default_rng(0)
     frame = frame.assign(site=rng.choice(list("abc"), 1500), w=rng.uniform(1, 2, 1500))
     frame = frame.assign(X2=frame["X2"].mask(frame.index % 7 == 0), cost=0.01).add_prefix("raw_")
-    frame.loc[:1, "raw_site"] = "rare"
     return ete(
         "raw_Y ~ raw_Z | raw_M ~ raw_X1 + np.tanh(raw_X2) + raw_X3 + raw_site",
         frame,
@@ -114,7 +113,7 @@ def test_the_flow_counts_each_arm_and_the_unassigned_apart(res, tmp_path):
     frame.loc[200:208:2, "X1"] = np.nan
     frame.loc[700:, "Z"] = 0
     found = facts(ete(FORMULA, frame, blocks="site"))
-    assert found[-6:] == [
+    assert [fact for fact in found if not fact.startswith("Folds")][-6:] == [
         "Rows dropped: 25 with missing values (Y: 20, X1: 5)",
         "Never assigned: 50 rows without a treatment, not counted as lost",
         "Blocks dropped: 1 lacking an arm (100 rows): 7",

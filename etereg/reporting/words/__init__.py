@@ -23,6 +23,7 @@ from etereg.reporting.words.variables import (
     scores_words,
     treatment,
     variable,
+    versus,
 )
 
 __all__ = [
@@ -46,5 +47,6 @@ __all__ = [
     "scores_words",
     "treatment",
     "variable",
+    "versus",
     "warning_texts",
 ]

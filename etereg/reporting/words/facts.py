@@ -5,7 +5,7 @@ from etereg.analyses.projection import Projection
 from etereg.design.coding import Coded
 from etereg.design.sample import Sample
 from etereg.reporting.words.flow import assumptions, flow_facts
-from etereg.reporting.words.variables import count, label, score_words, variable
+from etereg.reporting.words.variables import count, is_outcome_event, label, score_words, variable
 
 _ESTIMATORS = {
     "eif-bc": "efficient influence function, bias-corrected",
@@ -23,7 +23,11 @@ def design_facts(fit: Fit, model: str | None = None) -> list[tuple[str, str]]:
     facts = [("Outcome", _with_coding(sample, sample.outcome))]
     facts.append(("Treatment", _with_coding(sample, sample.treatment)))
     if not is_given:
-        facts.append(("Post-treatment", ", ".join(_with_coding(sample, pv) for pv in sample.pvs)))
+        pvs = [
+            "the outcome itself" if is_outcome_event(sample, pv) else _with_coding(sample, pv)
+            for pv in sample.pvs
+        ]
+        facts.append(("Post-treatment", ", ".join(pvs)))
     for score in fit.scores:
         name = score.kind if len(fit.scores) == 1 else label(sample, score.name)
         facts.append(("Score", f"{name}: {score_words(fit, score)}"))
@@ -61,10 +65,12 @@ def option_words(sample: Sample, option: str) -> str:
 def _recorded_facts(fit: Fit) -> list[tuple[str, str]]:
     """What earlier stages did, and last all that is assumed of missing and censored values."""
     sample, facts, assumed = fit.sample, [], assumptions(fit.sample)
+    # Those stages can label a column, but not a term such as risk(t, died, 5) or bmi[missing].
+    terms = [coded.name for coded in (sample.outcome, *sample.pvs) if "(" in coded.name]
+    terms += [f"{name}[missing]" for name in sample.rows.filled_covariates]
     for key, text in fit.crossfit.facts:
-        # Those stages know a time-to-event variable only as the formula spells it.
-        for coded in (sample.outcome, *sample.pvs):
-            text = text.replace(coded.name, variable(sample, coded)) if coded.event else text
+        for term in dict.fromkeys(terms):
+            text = text.replace(term, label(sample, term))
         if key == "Assumption":
             assumed.append(text)
         else:
@@ -95,7 +101,7 @@ def model_words(projection: Projection) -> str:
 def learner_words(fit: Fit) -> str:
     learners = fit.crossfit.learners
     if len(set(learners.values())) == 1:
-        return learners["pv"]
+        return next(iter(learners.values()))
     return ", ".join(
         f"{learners[role]} ({word})" for role, word in _ROLES.items() if role in learners
     )
@@ -111,7 +117,7 @@ def nuisance_words(fit: Fit) -> str:
         parts.append(f"{folds} folds" if folds > 1 else "no cross-fitting")
     parts += [f"{len(repeats)} repeats"] * (len(repeats) > 1)
     parts += [f"seed {fit.settings.seed}"] * (fit.training is not None)
-    if sample.propensity is not None:
+    if sample.propensity is not None and sample.blocks is None:
         parts.append(f"known propensity ({option_words(sample, 'propensity')})")
     return ", ".join(parts)
 

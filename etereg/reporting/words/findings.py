@@ -54,8 +54,12 @@ class Amount:
         ends = f"{self.digits(self.lower)} to {self.digits(self.upper)}"
         return f"{confidence(self.alpha)} confidence interval {ends}"
 
+    def beside(self, other: "Amount") -> str:
+        """The value, with the digits of ``other`` in the same sentence."""
+        return f"{other.digits(self.value)}{self.unit}"
+
     def __str__(self) -> str:
-        return f"{self.digits(self.value)}{self.unit}"
+        return self.beside(self)
 
 
 def average(fit: Fit, effect: Amount) -> str:
@@ -76,7 +80,7 @@ def average(fit: Fit, effect: Amount) -> str:
 
 def along_curve(score: str, at: list[float], effects: list[Amount], gap: Amount) -> str:
     """The curve at the score's 10th percentile, perhaps its median, and its 90th percentile."""
-    (low, *middle, high), places = effects, _distinct(at)
+    (low, *middle, high), places = [each.beside(gap) for each in effects], _distinct(at)
     if gap.is_settled and not middle:
         verb = "rises" if gap.value > 0 else "falls"
         lead = f"The effect {verb} with {score}: it is"
@@ -93,8 +97,9 @@ def between_groups(score: str, sizes: list[int], low: Amount, high: Amount, gap:
     is_even = max(sizes) <= 1.1 * min(sizes) + 1
     part = _PARTS.get(len(sizes)) if is_even else None
     return (
-        f"With people grouped by {score}, the estimated effect is {low} in the lowest "
-        f"{part or f'of {len(sizes)} groups'} and {high} in the highest. {_difference(gap)}"
+        f"With people grouped by {score}, the estimated effect is {low.beside(gap)} in the "
+        f"lowest {part or f'of {len(sizes)} groups'} and {high.beside(gap)} in the highest. "
+        f"{_difference(gap)}"
     )
 
 

@@ -27,7 +27,9 @@ def flow_facts(sample: Sample) -> list[tuple[str, str]]:
         text = f"{len(rows.dropped_blocks):,} lacking an arm ({size}): {_some(rows.dropped_blocks)}"
         facts.append(("Blocks dropped", text))
     if rows.unassigned or any(arm.lost or arm.excluded or arm.gaps for arm in rows.flow):
-        facts += [("Flow", _arm_flow(sample, arm)) for arm in rows.flow]
+        names = ["control", "treated"] if len(rows.flow) == 2 else [arm.arm for arm in rows.flow]
+        for name, arm in zip(names, rows.flow, strict=True):
+            facts.append(("Flow", f"{name}: {_arm_flow(sample, arm)}"))
     if rows.filled_covariates:
         names = _some(tuple(label(sample, name) for name in rows.filled_covariates))
         facts.append(("Covariates", f"missing values are filled and flagged in {names}"))
@@ -50,12 +52,13 @@ def _arm_flow(sample: Sample, arm: ArmFlow) -> str:
     if arm.excluded:
         steps.append(f"{arm.excluded:,} excluded")
     steps.append(f"{arm.analysed:,} analysed")
-    gaps = f", some with a missing value ({_by_variable(sample, arm.gaps)})" if arm.gaps else ""
-    return f"{arm.arm}: {', '.join(steps)}{gaps}"
+    if gaps := _by_variable(sample, arm.gaps):
+        steps.append(f"some with a missing value ({gaps})")
+    return ", ".join(steps)
 
 
 def _by_variable(sample: Sample, counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{label(sample, name)}: {number:,}" for name, number in counts.items())
+    return ", ".join(f"{label(sample, name)}: {n:,}" for name, n in counts.items() if n)
 
 
 def _some(names: tuple[object, ...]) -> str:

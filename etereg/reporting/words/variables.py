@@ -17,10 +17,11 @@ _SCORES = {
     "never-takers": "probability of being a never-taker ({m} in neither arm)",
     "given": "{m}",
 }
+# Each measure, and the word that leads to its horizon.
 _MEASURES = {
-    "risk": "risk by",
-    "survival": "survival probability at",
-    "rmst": "restricted mean survival time up to",
+    "risk": ("risk", "by"),
+    "survival": ("survival probability", "at"),
+    "rmst": ("restricted mean survival time", "up to"),
 }
 # Parts of a term that name no column: a quoted value, and a level as in g[T.a].
 _NOT_A_COLUMN = r"""'[^']*'|"[^"]*"|\[[TSH]\.[^\]]*\]"""
@@ -71,12 +72,24 @@ def contrast(fit: Fit) -> str:
     sample = fit.sample
     if len(sample.arms) == 2 or len(sample.contrasts) > 1:
         return treatment(fit)
-    return f"{treatment(fit)} ({sample.arms[1]} versus {sample.arms[0]})"
+    return f"{treatment(fit)} ({versus(fit)})"
 
 
-def score_words(fit: Fit, score: Score) -> str:
+def versus(fit: Fit) -> str:
+    control, treated, *_ = fit.sample.arms
+    return f"{treated} versus {control}"
+
+
+def is_outcome_event(sample: Sample, pv: Coded) -> bool:
+    return pv.event is not None and pv.name == sample.outcome.name
+
+
+def score_words(fit: Fit, score: Score, brief: bool = False) -> str:
+    """``brief`` is for text that has just given the outcome's event and horizon."""
     sample, pv = fit.sample, fit.sample.pvs[score.pv]
     m = variable(sample, pv)
+    if brief and pv.event is not None and is_outcome_event(sample, pv):
+        m, _ = _MEASURES[pv.event.measure]
     if score.function is not None:
         return f"{score.kind}(s1, s0) of predicted {m}"
     control, treated = ("control", "treatment") if len(sample.arms) == 2 else sample.arms[:2]
@@ -95,8 +108,10 @@ def effect_words(fit: Fit) -> str:
 
 
 def scores_words(fit: Fit) -> str:
-    """All the scores, to follow a preposition."""
-    phrases = [("" if s.kind == "given" else "the ") + score_words(fit, s) for s in fit.scores]
+    """All the scores, to follow a preposition in text about the outcome."""
+    phrases = [
+        ("" if s.kind == "given" else "the ") + score_words(fit, s, brief=True) for s in fit.scores
+    ]
     return " and ".join(phrases)
 
 
@@ -132,6 +147,6 @@ def _event_words(sample: Sample, event: Event) -> str:
     if event.measure == "risk" and event.event_name in labels and not event.cause:
         text = f"risk of {name} by {horizon}"
     else:
-        text = f"{_MEASURES[event.measure]} {horizon}"
+        text = " ".join([*_MEASURES[event.measure], horizon])
         details.append(f"event: {name} = {event.cause}" if event.cause else f"event: {name}")
     return f"{text} ({'; '.join(details)})" if details else text
