@@ -52,7 +52,10 @@ def lasso_settings() -> dict[str, dict]:
     # scikit-learn asks for the penalty by l1_ratios from 1.8.
     is_older = LogisticRegressionCV().get_params().get("penalty") == "l2"
     penalty = {"penalty": "l1"} if is_older else {"l1_ratios": [1]}
-    logistic = LogisticRegressionCV(solver="liblinear", tol=1e-3, scoring="neg_log_loss", **penalty)
+    strengths = np.geomspace(1e-4, 1, 10)  # the default's weaker penalties are slow and not needed
+    logistic = LogisticRegressionCV(
+        Cs=strengths, solver="liblinear", tol=1e-3, scoring="neg_log_loss", **penalty
+    )
     return {
         "cross-validated lassos, n_jobs=-1": {
             "regressor": make_pipeline(StandardScaler(), LassoCV(eps=0.01, tol=1e-3)),

@@ -188,7 +188,7 @@ def three_arms() -> Case:
 def adjusted(n: int) -> Case:
     """A quarter of the outcomes are missing, most of them where M is 0."""
     plain = simulated(n)
-    is_lost = np.random.default_rng(1).random(n) < 0.4 - 0.3 * plain.frame["M"]
+    is_lost = np.random.default_rng(1).random(len(plain.frame)) < 0.4 - 0.3 * plain.frame["M"]
     call = replace(plain, frame=plain.frame.assign(Y=plain.frame["Y"].mask(is_lost)))
     return against_plain(call.using(missing="adjust"), plain, "the plain fit", 3)
 
