@@ -5,6 +5,7 @@ from etereg.reporting.words.facts import (
     design_facts,
     learner_words,
     model_words,
+    monotonicity_fact,
     option_words,
     sample_facts,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "mean_words",
     "methods",
     "model_words",
+    "monotonicity_fact",
     "option_words",
     "outcome",
     "projection_notes",

@@ -1,6 +1,9 @@
 """The labelled sentences at the head of every summary."""
 
+from dataclasses import replace
+
 from etereg.analyses.fit import Fit
+from etereg.analyses.principal import Monotonicity
 from etereg.analyses.projection import Projection
 from etereg.design.coding import Coded
 from etereg.design.sample import Sample
@@ -55,6 +58,10 @@ def sample_facts(fit: Fit) -> list[tuple[str, str]]:
         blocks = f"{int(sample.blocks.max()) + 1:,}, by {option_words(sample, 'blocks')}"
         facts.append(("Blocks", f"{blocks}; the propensity is each block's share in the arm"))
     return facts + flow_facts(fit.study or sample)
+
+
+def monotonicity_fact(fit: Fit, check: Monotonicity) -> tuple[str, str]:
+    return "Monotonicity", repr(replace(check, variable=label(fit.sample, check.variable)))
 
 
 def option_words(sample: Sample, option: str) -> str:
