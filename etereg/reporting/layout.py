@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ from dataclasses import dataclass
 from etereg.reporting.escape import to_html, to_latex, to_latex_cell
 
 _GAP = "  "
-_LATEX_LINE = 92  # characters of small type that fit the line of a LaTeX article
+_GLUE = "\N{NO-BREAK SPACE}"  # keeps a p-value on one line
+_LATEX_LINE = 86  # characters of small type that fit the line of a LaTeX article
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,9 @@ class Grid:
         columns = r"@{\extracolsep{\fill}}" + self._latex_columns() + "@{}"
         lines = [rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}", r"\toprule"]
         if self.caption:
-            span = rf"\multicolumn{{{len(self.widths)}}}{{@{{}}p{{\linewidth}}@{{}}}}"
-            lines.append(rf"{span}{{\textit{{{to_latex(self.caption)}}}}} \\")
+            # A box of no width, so that the caption does not stretch the last column.
+            text = rf"\parbox[t]{{\linewidth}}{{\textit{{{to_latex(self.caption)}}}\strut}}"
+            lines.append(rf"\makebox[0pt][l]{{{text}}} \\")
         if self.head:
             lines += [*map(row, self.head), r"\midrule"]
         return "\n".join([*lines, *map(row, self.body), r"\bottomrule", r"\end{tabular*}"])
@@ -101,14 +104,14 @@ class Grid:
 def wrap(text: str, width: int, lead: str = "") -> str:
     """Fill ``text`` after ``lead``, breaking at spaces only, so that no name is cut."""
     filled = textwrap.fill(
-        text,
+        re.sub(r"\bp ([=<]) ", rf"p{_GLUE}\1{_GLUE}", text),
         width,
         initial_indent=lead,
         subsequent_indent=" " * len(lead),
         break_long_words=False,
         break_on_hyphens=False,
     )
-    return filled or lead.rstrip()
+    return filled.replace(_GLUE, " ") or lead.rstrip()
 
 
 def csv_text(rows: Iterable[Iterable[str]], delimiter: str = ",") -> str:

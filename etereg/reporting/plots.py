@@ -26,6 +26,7 @@ BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
 PALETTE = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 _STRIP = 0.12  # the share of the height that the score's histogram takes
+_LONGEST_TICK = 48
 
 
 def literal(text: str, width: int = 64) -> str:
@@ -183,7 +184,7 @@ def draw_differences(ax: "Axes", series: dict[str, pd.Series], most: int = 25) -
     # On a categorical axis, plots that share it put each name in the same row.
     names: list[str] = []
     for name in first.index[order]:
-        shown = literal(textwrap.shorten(str(name), 90, placeholder="...") or " ", 90)
+        shown = literal(_elided(str(name)), _LONGEST_TICK)
         while shown in names:
             shown = " " + shown
         names.append(shown)
@@ -219,6 +220,11 @@ def draw_contours(ax: "Axes", x: Array, y: Array, values: Array, null: float) ->
 
 def confidence(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
+
+
+def _elided(name: str) -> str:
+    """A long name without its middle, since its end may hold the level."""
+    return name if len(name) <= _LONGEST_TICK else f"{name[: _LONGEST_TICK - 17]}...{name[-14:]}"
 
 
 def _shared_heights(ax: "Axes") -> Span:

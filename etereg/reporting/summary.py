@@ -20,6 +20,12 @@ class TextCell(Cell):
         data = escape(self.data) if isinstance(self.data, str) else self.data
         return Cell(data, self.datatype, self.row).format(width, output_format, **options)
 
+    def alignment(self, output_format: str, **options: Any) -> str:
+        # statsmodels starts a new tabular wherever a row is aligned unlike the one before.
+        if self.datatype == "header" and output_format == "latex":
+            return Cell("", self.row.index(self), self.row).alignment(output_format, **options)
+        return super().alignment(output_format, **options)
+
 
 class TextTable(SimpleTable):
     """Rows of text whose first ``labels`` columns are names, and the rest numbers.

@@ -1,5 +1,6 @@
 """A summary whose tables are data frames, for statsmodels' ``summary2()``."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -25,8 +26,7 @@ class FrameSummary(summary2.Summary):
             self._add_grid(design)
             self.add_df(params, float_format="%" + number_format(params["Std.Err."]))
             for grid in others:
-                if not _repeats(grid, params):
-                    self._add_grid(grid)
+                self._add_grid(_without(grid, params))
         for note in [*(f"Warning: {text}" for text in summary.warnings), *summary.notes]:
             self.add_text(note)
 
@@ -46,6 +46,8 @@ class FrameSummary(summary2.Summary):
         return self.as_text()
 
     def _add_grid(self, grid: Grid) -> None:
+        if not grid.body:
+            return
         if grid.wraps:
             self.add_df(pd.DataFrame(grid.body), index=False, header=False, align="l")
         else:
@@ -59,9 +61,11 @@ class FrameSummary(summary2.Summary):
         return EteSummary(self.title or "", tables, self.extra_txt)
 
 
-def _repeats(grid: Grid, params: pd.DataFrame) -> bool:
-    """Whether a table is just the coefficients again. One with a caption says more."""
-    return not grid.caption and [name for name, *_ in grid.body] == list(params.index)
+def _without(grid: Grid, params: pd.DataFrame) -> Grid:
+    """Leave out the rows that would repeat ``params``. A table with a caption says more."""
+    if grid.caption or not any("coef" in row for row in grid.head):
+        return grid
+    return replace(grid, body=[row for row in grid.body if row[0] not in params.index])
 
 
 def _text_table(frame: pd.DataFrame, settings: dict[str, Any]) -> TextTable:

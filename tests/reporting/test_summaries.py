@@ -68,6 +68,7 @@ def test_a_table_takes_statsmodels_format_options(res):
     table = res.summary().tables[1]
     assert " | " in table.as_text(colsep=" | ")
     assert len(table.as_text(colwidths=20).splitlines()[-2]) == 7 * 20 + 6 * 2
+    assert table.as_latex_tabular().count(r"\begin{tabular}") == 1
     assert r"\begin{center}" in table.as_latex_tabular()
     assert r"\begin{center}" not in table.as_latex_tabular(center=False)
     table.label_cells(lambda cell: "loud" if cell.data == "effect:score" else None)
@@ -113,6 +114,8 @@ def test_summary2_holds_the_unrounded_coefficients(res):
         assert text.count("effect:score") == 1
         assert all(word in text for word in ("second", "A remark", f"{res.ate:.3f}"))
     assert "<b>" not in found.as_html()
+    groups = res.groups().summary2().as_text()
+    assert (groups.count("group 1"), groups.count("top - bottom")) == (2, 1)
     assert "Out-of-fold fit" in res.diagnostics.summary2().as_text()
 
 
