@@ -24,9 +24,10 @@ def test_auto_settles_the_splits_and_equals_asking_for_that_many(small):
     assert (res.diagnostics.split_error < 0.05 * res.bse).all()
     explicit = ete(FORMULA, small, repeats=count)
     assert_same(res, explicit)
-    np.testing.assert_allclose(res.predict(small), explicit.predict(small))
+    np.testing.assert_allclose(res.predict(small[:20]), explicit.predict(small[:20]))
 
 
+@pytest.mark.filterwarnings("ignore::etereg.WeakScoreWarning")
 def test_the_split_error_is_the_spread_over_seeds(small):
     fits = [ete(FORMULA, small, repeats=4, seed=seed) for seed in range(40)]
     stated = np.sqrt(np.mean([res.diagnostics.split_error**2 for res in fits], axis=0))

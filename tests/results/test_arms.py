@@ -157,5 +157,5 @@ def test_errors_name_the_way(res):
         res.groups()
     with pytest.raises(KeyError, match="It is the control"):
         res["usual"]
-    with pytest.raises(EteError, match="knots of its own"), pytest.warns(Warning):  # noqa: PT030
+    with pytest.raises(EteError, match="knots of its own"):
         res.refit(model="spline").test_equality()

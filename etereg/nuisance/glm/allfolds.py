@@ -9,7 +9,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.nuisance.glm.algebra import Matrix, expit_inplace, gram, invert, pieces, times
-from etereg.nuisance.glm.weighted import RIDGE, fit_weighted, newton
+from etereg.nuisance.glm.weighted import RIDGE, fit_weighted, leaves_unit_interval, newton
 
 _TOLERANCE = 1e-8  # on the estimated error that remains in a whitened coefficient
 _PILOT_ROWS = 200  # per coefficient, for the start of a large fit
@@ -114,9 +114,10 @@ def _full_fit(data: Folded, y: Array) -> tuple[Array, float]:
         pilot = newton(data.x[::stride].copy(), y[::stride], weights[:, ::stride], None, RIDGE)[0]
         start = pilot if np.isfinite(pilot).all() else None
     rough = data.count > 1  # the folds will do the polishing
-    coefs, regular = newton(data.x, y, weights, start, rough=rough)
-    if regular[0]:
-        return coefs[0], 0.0
+    if not leaves_unit_interval(y):
+        coefs, regular = newton(data.x, y, weights, start, rough=rough)
+        if regular[0]:
+            return coefs[0], 0.0
     return newton(data.x, y, weights, start, RIDGE, rough)[0][0], RIDGE
 
 

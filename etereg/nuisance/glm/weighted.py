@@ -23,12 +23,19 @@ def fit_weighted(
         coefs = times(invert(grams(x, weights)), (weights * (y - centre)) @ x)
         coefs[:, 0] += centre
         return coefs
+    if leaves_unit_interval(y):
+        return newton(x, y, weights, start, RIDGE)[0]
     coefs, regular = newton(x, y, weights, start)
     if start is not None and not regular.all():  # the start may have been to blame
         coefs[~regular], regular[~regular] = newton(x, y, weights[~regular])
     if not regular.all():
         coefs[~regular] = newton(x, y, weights[~regular], None, RIDGE)[0]
     return coefs
+
+
+def leaves_unit_interval(y: Array) -> bool:
+    """As a completed 0/1 variable may. That rewards extreme logits, so it always gets the prior."""
+    return bool(y.min() < 0 or y.max() > 1)
 
 
 def newton(
