@@ -251,7 +251,7 @@ COMPLIERS = {
 CELLS = {
     **{f"null: {name}": (partial(null, trial), 1000) for name, trial in NULL.items()},
     **{f"covers: {name}": (run, 400) for name, run in COVERS.items()},
-    **{f"power: {name}": (partial(power, trial), 500) for name, trial in POWER.items()},
+    **{f"power: {name}": (partial(power, trial), 1000) for name, trial in POWER.items()},
     **{f"compliers: {name}": (partial(compliers, d), 400) for name, d in COMPLIERS.items()},
 }
 
