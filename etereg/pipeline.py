@@ -11,7 +11,7 @@ from etereg.analyses.splits import FIRST_REPEATS, SETTLED, largest_split_share, 
 from etereg.completion.stage import Completion, complete, needs_completion, restore
 from etereg.design.sample import Sample
 from etereg.estimation.models import choose_models
-from etereg.exceptions import EteError, EteWarning, FitWarning, MissingDataWarning
+from etereg.exceptions import EteError, EteWarning, FitWarning
 from etereg.nuisance.bootstrap import bootstrap
 from etereg.nuisance.crossfit import cross_fit
 from etereg.nuisance.fitting import FOLDS, stream
@@ -132,15 +132,11 @@ class _Study:
         """On the first splits only, so that more repeats can be added without changing the data."""
         if not needs_completion(self.sample):
             return Completion(self.sample)
-        sample, layout, settings = self.sample, self.layout, self.options.settings
-        notes: tuple[EteWarning, ...] = ()
-        if sample.covariates.is_absorbing:
-            zeroed = (*layout.pooling.zeroed, len(sample.covariates.names) - 1)
-            layout = replace(layout, pooling=replace(layout.pooling, zeroed=zeroed))
-            notes = (_completed_without(sample.covariates.names[-1]),)
-        learner, folds = self.options.learner, self.folds[:FIRST_REPEATS]
-        found = complete(sample, layout, folds, learner, settings.clip, settings.seed, self.runner)
-        return replace(found, warnings=found.warnings + notes)
+        learner, settings = self.options.learner, self.options.settings
+        folds = self.folds[:FIRST_REPEATS]
+        return complete(
+            self.sample, self.layout, folds, learner, settings.clip, settings.seed, self.runner
+        )
 
     def _described(self, crossfit: CrossFit, notes: tuple[EteWarning, ...]) -> CrossFit:
         """With what was done to the sample before the learners saw it."""
@@ -185,12 +181,4 @@ def _unsettled(repeats: int, share: float) -> EteWarning:
         f"repeats='auto' stopped at its cap of {repeats} splits, with a split error of "
         f"{share:.0%} of a standard error; the aim is under {SETTLED:.0%}. To go further, give a "
         f"larger number, such as repeats={enough}."
-    )
-
-
-def _completed_without(term: str) -> EteWarning:
-    return MissingDataWarning(
-        f"{term!r} has too many levels for the models that complete missing and censored values, "
-        "so they leave it out. That assumes that the loss does not depend on it, given the other "
-        "covariates."
     )
