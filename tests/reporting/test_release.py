@@ -59,8 +59,13 @@ def test_a_pickled_fit_opens_with_its_numbers(release, name):
 def test_a_pickled_analysis_opens_with_its_numbers(release, name):
     found = load(io.BytesIO(release["pickles"][name]))
     expected = release["numbers"][name]
-    tolerance = 1e-5 if name == "smooth" else 1e-9  # the kernel is now summed over bins
-    assert_allclose(cases.table(found)[:, : expected.shape[1]], expected, 1e-6, tolerance)
+    table = cases.table(found)[:, : expected.shape[1]]
+    if name == "smooth":
+        # It holds no estimates. Today's code sums over bins, and widens the kernel in the tails.
+        assert_allclose(table[15:35], expected[15:35], rtol=0, atol=1e-5)
+        assert_allclose(table, cases.table(cases.FITS["default"]().smooth())[:, :5], atol=1e-6)
+    else:
+        assert_allclose(table, expected, rtol=1e-6, atol=1e-9)
     assert len(found.summary().as_text().splitlines()) > 10
     for plot in ("plot", "plot_curve"):
         if hasattr(found, plot):
@@ -80,6 +85,7 @@ def test_saved_errors_that_were_too_small_say_so(release):
 
 
 @pytest.mark.parametrize("name", ["default", "patsy", "moment", "scikit-learn"])
+@pytest.mark.usefixtures("unrendered")
 def test_a_pickled_fit_has_every_analysis_of_a_new_one(release, name, tmp_path):
     old, new = pickle.loads(release["pickles"][name]), cases.FITS[name]()
     for analysis, analyse in cases.ANALYSES.items():

@@ -160,6 +160,7 @@ def test_the_report_is_complete_and_self_contained(everything, tmp_path):
         ),
     ],
 )
+@pytest.mark.usefixtures("unrendered")
 def test_the_methods_paragraph_matches_the_options(df, tmp_path, options, present, absent):
     with pytest.warns(MissingDataWarning):
         res = ete(FORMULA, df.assign(X1=df["X1"].mask(df.index % 8 == 0)), **options)
@@ -170,6 +171,7 @@ def test_the_methods_paragraph_matches_the_options(df, tmp_path, options, presen
     assert "were dropped for missing values" in text
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_a_failed_write_leaves_the_old_file_whole(res, tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(28, "No space left on device")

@@ -49,6 +49,7 @@ def test_the_mark_names_the_arm_whose_score_is_weak(trial):
     assert f"Weak score for {ARMS[0]}:" in texts(res.plot_curve())
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_one_report_for_all_arms(arms, tmp_path):
     page = Page(arms.report(tmp_path / "report.html", targeting=True).read_text("utf-8"))
     opening = page.text[page.text.index("Findings") : page.text.index("Curves")]

@@ -36,6 +36,7 @@ def labelled():
     )
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_labels_replace_every_column_name(labelled, tmp_path):
     res = labelled
     plotted = [res.groups(), res.describe_strata(), res.average_ete(), res.complier_effect(2)]
@@ -50,7 +51,6 @@ def test_labels_replace_every_column_name(labelled, tmp_path):
         assert "i" not in [tag for tag, _ in page.tags]
     figures = [res.plot_curve(), res.plot_curve(arms=True), res.plot_diagnostics()]
     for figure in [*figures, *(found.plot() for found in plotted)]:
-        figure.draw_without_rendering()
         shown = " ".join(text.get_text() for text in figure.findobj(plt.Text))
         assert "raw_" not in shown
         assert not re.search(r"(?<!\\)\$", shown)
@@ -104,6 +104,7 @@ def test_a_time_to_an_event_is_put_in_words(df, outcome, labels, expected):
     assert facts(res)[-1].startswith("Assumption: censoring is independent")
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_the_flow_counts_each_arm_and_the_unassigned_apart(res, tmp_path):
     frame = datasets.simulate(800, seed=1).assign(
         Z=np.arange(800) % 2.0, site=np.arange(800) // 100
