@@ -40,7 +40,8 @@ def cross_fit(
     glm_keys = [key for key, r in regressions.items() if r.is_glm and key not in halved]
     notes: list[EteWarning] = []
     whitener = None
-    if any(regression.learner.parametric for regression in regressions.values()):
+    is_parametric = any(regression.learner.parametric for regression in regressions.values())
+    if is_parametric and not training.absorbed_levels:
         whitener = Whitener.of(training.x)
         _check_support(training, folds[0], whitener.width, halved, notes)
     splits = Splits(training, folds, whitener, glm_keys, seed)
