@@ -4,6 +4,7 @@ import ast
 import inspect
 import re
 from dataclasses import dataclass
+from itertools import product
 from keyword import iskeyword
 
 from etereg.design import habits
@@ -60,6 +61,7 @@ class Parser:
     def __init__(self, names: Names, evaluator: Evaluator, notes: list[EteWarning]) -> None:
         self._names, self._evaluator, self._notes = names, evaluator, notes
         self._codes: dict[str, str] = {}  # of the factors that are not plain variables
+        self._matrices: dict[str, list[str]] = {}  # one factor to the algebra, and then columns
         self._events: dict[str, EventCall] = {}
 
     def parse(self, parts: Parts, taken: list[str]) -> Parsed:
@@ -87,6 +89,7 @@ class Parser:
         )
         if is_comparison and self._evaluator.engine == "patsy":
             factors = [factor for term in self._expand(algebra, text) for factor in term]
+        factors = [column for (column,) in self._by_column([(f,) for f in factors or []])]
         if not factors or not (several or len(factors) == 1):
             arithmetic = text.replace("^", "**").replace(":", " * ")
             raise EteError(
@@ -94,18 +97,19 @@ class Parser:
                 f"not {text!r}. Wrap arithmetic in I(), as in I({arithmetic}), and put "
                 "covariates after the second '~'."
             )
-        codes = [_without_c(self._code(factor), role, text) for factor in dict.fromkeys(factors)]
+        codes = [_without_c(self._code(factor), role, text) for factor in factors]
         return [Response(code, self._events.get(code)) for code in codes]
 
     def _covariates(self, algebra: str, text: str) -> list[Term]:
         names, factors = self._names, _summands(algebra)
         if factors is not None:  # a plain sum needs no engine, which would dominate a small fit
-            terms = [(factor,) for factor in dict.fromkeys(factors)]
+            terms = [(factor,) for factor in factors]
         else:
             has_dot = "." in pieces(text)
             sentences = misreadings(algebra, self._evaluator.display, has_dot)
             terms = self._expand(algebra, text, " ".join(sentences))
             self._notes += map(DataWarning, sentences)
+        terms = self._by_column(terms)
         for alias in aliases_in(" ".join(map(":".join, terms)), names.variables):
             label = names.labels[alias]
             if re.fullmatch(r"Unnamed: \d+|index|", label) and label not in text.split():
@@ -116,6 +120,11 @@ class Parser:
                     )
                 )
         return [tuple(map(self._code, term)) for term in terms]
+
+    def _by_column(self, terms: list[Term]) -> list[Term]:
+        """The distinct terms, with one for each column of a matrix."""
+        choices = ([self._matrices.get(factor, [factor]) for factor in term] for term in terms)
+        return list(dict.fromkeys(term for lists in choices for term in product(*lists)))
 
     def _expand(self, algebra: str, text: str, hint: str = "") -> list[Term]:
         numbered = [word for word in algebra.split() if is_numeral(word)]
@@ -166,8 +175,11 @@ class Parser:
         if is_call and first in habits.MEASURES and not callable(names.scope.get(first)):
             return self._stand_in(self._event(text))
         codes = resolve(text, names, self._evaluator.namespace)
-        aliases = [self._stand_in(self._with_rows(code)) for code in codes]
-        return aliases[0] if len(aliases) == 1 else "(" + (" + ".join(aliases) or "1") + ")"
+        if len(codes) == 1:
+            return self._stand_in(self._with_rows(codes[0]))
+        alias = self._stand_in(" + ".join(codes), label=text)
+        self._matrices[alias] = codes
+        return alias
 
     def _with_rows(self, code: str) -> str:
         """An expression of no variable, such as ``np.arange(n)``, is a variable itself."""
@@ -205,13 +217,13 @@ class Parser:
         self._events[code] = call
         return code
 
-    def _stand_in(self, code: str) -> str:
+    def _stand_in(self, code: str, label: str = "") -> str:
         if code in self._names.variables:
             return code
         for alias, known in self._codes.items():
             if known == code:
                 return alias
-        alias = self._names.new(self._evaluator.display(code))
+        alias = self._names.new(label or self._evaluator.display(code))
         self._codes[alias] = code
         return alias
 

@@ -36,7 +36,13 @@ OF_A_NUMBER = [
 OTHERS = [
     *["g", "h", "flag", "grade", "C(k)", "C(g, Treatment('b'))", "C(k, Sum)", "C(g, Helmert)"],
     *["C(grade, Poly)", "C(k, levels=[4, 3, 2, 1])", "I(g == 'a')", "I(a & b)", "I(k % 2)"],
-    *["I(grade >= 'mid')", "grade.cat.codes", "born.dt.year", "C(born.dt.quarter)", "RATES[k]"],
+    *[
+        "I(grade >= 'mid')",
+        "I(grade.cat.codes)",
+        "I(born.dt.year)",
+        "C(born.dt.quarter)",
+        "RATES[k]",
+    ],
     *["g.map(CODES)", "g.str.upper()", "k.isin([1, 3])", "C(k.astype(str))", "C(age // 30)"],
     *["Q('net pay')", "bs(u, knots=KNOTS)", "pd.cut(age, [0, 40, 65, 99])"],
     *["W", "W[:, 1]", "np.exp(W)", "center(W)", "np.column_stack([x * w, u * w])"],
@@ -57,11 +63,10 @@ def random_factor(rng, engine):
 
 
 def random_formula(rng, engine):
-    # A bare matrix is the sum of its columns, which in a power would also multiply each other.
     a, b, c = (random_factor(rng, engine) for _ in range(3))
     shapes = ["{a}", "{a} + {b}", "{a}:{b}", "{a} * {b}", "{a} + {b} + {a}:{b}", "({a} + {b}):{c}"]
     shapes += ["{a} / {b}", "{a} * {b} - {a}", "{a}+{b}\n  + {c}", "{a} + {b} - {b}"]
-    shapes += ["({a} + {b} + {c}) ** 2"] * ("W" not in (a, b, c))
+    shapes += ["({a} + {b} + {c}) ** 2"]
     shapes += ["{a} %in% {b}"] * (engine == "formulaic")
     return " + ".join([rng.choice(shapes).format(a=a, b=b, c=c), random_factor(rng, engine)])
 

@@ -198,7 +198,7 @@ def test_a_gap_that_a_term_makes_is_missing(d, engine, term):
     assert (sample.rows.used == ~gaps).all()
     assert list(sample.rows.missing.values()) == [gaps.sum()]
     np.testing.assert_allclose(for_new(sample, d[~gaps]), sample.covariates.matrix)
-    with pytest.raises(EteError, match="missing in 1 rows|did not see"):
+    with pytest.raises(EteError, match=r"missing in 1 rows|did not see"):
         for_new(sample, d[gaps].head(1))
     with pytest.raises(EteError, match=f"{gaps.sum()} rows have missing values"):
         sample_of(f"u + {term}", d, engine=engine, missing="raise")
