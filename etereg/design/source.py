@@ -34,8 +34,9 @@ class Source:
                 labels = [label for label in data.columns if str(label) not in held]
                 self._checksums = {label: _checksum(data[label]) for label in labels}
         elif isinstance(data, dict):
-            self._data = {label: data[label] for label in data if str(label) not in held}
-            self._checksums = {label: _checksum(values) for label, values in self._data.items()}
+            self._data = dict(data)
+            labels = [label for label in data if str(label) not in held]
+            self._checksums = {label: _checksum(data[label]) for label in labels}
         elif str(getattr(data, "implementation", "")) in ("polars", "pyarrow"):  # by narwhals
             self._data = data.clone()
 
@@ -52,13 +53,13 @@ class Source:
             )
         table = Table(self._data)
         if name not in table:
-            cause = f"{table.unknown(name)} " if table.names else ""
-            raise EteError(f"{cause}If {name!r} was added after the fit: {fix}")
+            cause = table.unknown(name) if table.names else "The fit was given no table."
+            raise EteError(f"{cause} A name refers to the table as it was at the fit. {fix}")
         values = table[name]
         if self._checksums is not None:
             before = self._checksums.get(table.label(name))
             if before is None:
-                raise EteError(f"Column {name!r} is not a plain column of numbers. {fix}")
+                raise EteError(f"The fit cannot tell whether {name!r} has been edited since. {fix}")
             if before != _checksum(values):
                 raise EteError(f"Column {name!r} has been edited since the fit. {fix}")
         return values

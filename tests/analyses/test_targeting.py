@@ -102,6 +102,14 @@ def test_sums_by_section_equal_the_full_sandwich(data, options, monkeypatch):
             assert_allclose(found.curve(), expected, rtol=1e-7, atol=1e-12)
 
 
+def test_sums_by_section_keep_matched_pairs_together(data, monkeypatch):
+    paired = data.assign(Z=np.arange(600) % 2, pair=np.arange(600) // 2)
+    found = ete("Y ~ Z | X1 ~ X2", paired, score="given", blocks="pair").targeting()
+    expected = found.curve()
+    monkeypatch.setattr(gains, "_MOST_CELLS", 0)
+    assert_allclose(found.curve(), expected, rtol=1e-7, atol=1e-12)
+
+
 def test_the_ends_of_the_curves_are_known(res):
     found = res.targeting(cost=1.5)
     gain = found.curve([0, 1], kind="gain")
