@@ -9,8 +9,8 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.design.columns import Column
 from etereg.design.meanings import Spellings, find_key, means, obvious_one, spellings_of
-from etereg.design.table import is_vector
 from etereg.design.text import date_error, spelled
+from etereg.design.vectors import is_vector
 from etereg.exceptions import EteError, listing, plain, show
 
 MOST_ARMS = 20
@@ -88,6 +88,10 @@ def group_rows(column: Column) -> Array:
 def _levels(column: Column) -> Spellings:
     if not (column.is_number or column.is_factor):
         raise date_error(column.name, column.example())
+    if column.is_number:
+        ones, zeros = np.count_nonzero(column.values == 1), np.count_nonzero(column.values == 0)
+        if ones and zeros and ones + zeros == len(column.values):  # the usual case, at no cost
+            return {"0": [False], "1": [True]} if column.boolean else {"0": [0], "1": [1]}
     count = len(column.values.categories if column.is_factor else pd.unique(column.values))
     # An arm may have a few spellings, but a measurement's values are not worth comparing.
     spellings = spellings_of(column) if count <= 10 * MOST_ARMS else {}
@@ -106,10 +110,10 @@ def _codes(column: Column, spellings: Spellings) -> Array:
     arms = [arm for arm, found in enumerate(spellings.values()) for _ in found]
     if not column.is_number or column.exact is not None:
         return np.array([*arms, -1])[column.codes(levels)]
-    codes = np.full(len(column.values), -1)
+    codes = np.full(len(column.values), -1, dtype=np.int8)
     for level, arm in zip(levels, arms, strict=True):
-        codes[column.values == level] = arm
-    return codes
+        codes += (column.values == level) * np.int8(arm + 1)
+    return codes.astype(np.intp)
 
 
 def _key(value: Any, option: str, name: str, spellings: Spellings) -> str:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from etereg.design.table import Table, is_frame
+from etereg.design.table import Table
 from etereg.design.text import spelled
+from etereg.design.vectors import is_frame
 
 
 def formula_for(

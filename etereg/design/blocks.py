@@ -22,7 +22,7 @@ def complete_blocks(
 ) -> tuple[Array, tuple[str, ...]]:
     """The rows of the blocks that have every arm, and the names of the other blocks."""
     blocks, name = codes_of(columns), ", ".join(column.name for column in columns)
-    is_complete = (_counts(blocks, arms) > 0).all(axis=0)
+    is_complete = _counts(blocks, arms).min(axis=0) > 0
     rows, what = is_complete[blocks], "both arms" if arms.max() == 1 else "every arm"
     if not rows.any():
         raise EteError(

@@ -31,6 +31,7 @@ from etereg.design.roles import OUTCOME, PV, SCORE, check_copies, check_effectiv
 from etereg.design.rows import describe_missing
 from etereg.design.sample import Sample
 from etereg.design.selection import Gap, Role, Selection
+from etereg.design.size import Budget
 from etereg.design.source import Source
 from etereg.design.syntax import aliases_in, needed_in
 from etereg.design.table import Table
@@ -116,13 +117,13 @@ class _Builder:
         coded = {parsed.outcome: self.responses.code(parsed.outcome, OUTCOME, arms, codes)}
         coded |= {pv: self.responses.code(pv, PV, arms, codes) for pv in self.pvs}
         scores = [code_response(columns[alias], SCORE, self.notes) for alias in given]
+        is_completed = options.missing == "adjust" or any(response.event for response in coded)
         covariates = build_covariates(
             terms,
             {alias: columns[alias] for alias in (*variables, *terms.inputs.derived)},
             [_unchanged(a, columns[a], score) for a, score in zip(given, scores, strict=True)],
-            nobs,
             options.missing == "adjust",
-            self.limit,
+            Budget(nobs, self.limit, is_completed),
             self.notes,
         )
         outcome = coded[parsed.outcome]
@@ -258,7 +259,7 @@ class _Builder:
     def _design(self, arms: Arms, codes: Array) -> dict[str, Any]:
         """The weights, clusters, blocks and known propensity, as fields of the sample."""
         columns = self.selection.columns
-        names = {key: columns[key].name for key in ("cluster", "weights") if key in columns}
+        names: dict[str, str] = {k: columns[k].name for k in ("cluster", "weights") if k in columns}
         weights, clusters, blocks = np.ones(len(codes)), None, None
         if "weights" in columns:
             weights = columns["weights"].values / columns["weights"].values.mean()

@@ -15,6 +15,7 @@ from etereg.exceptions import EteError, show
 
 _NUMERIC = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
+_RECODE = "Recode them, or set them to NaN"
 _LONG = 2.0**53  # from here on, floats skip integers
 
 
@@ -152,21 +153,21 @@ def clean(label: Any) -> Any:
     return label.strip() or None
 
 
-def check_finite(values: Array, name: str, fix: str = "Recode them, or set them to NaN") -> None:
+def check_finite(values: Array, name: str, fix: str = _RECODE) -> None:
     """Refuse infinities and NaN, which no later stage can use."""
     bad = ~np.isfinite(values)
     if bad.any():
-        rows = bad.any(axis=1) if bad.ndim == 2 else bad
+        rows = np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1))
         raise EteError(
-            f"{name!r} is not finite in {rows.sum()} of {len(rows)} rows "
+            f"{name!r} is not finite in {len(rows)} of {len(bad)} rows "
             f"(for example {values[bad][0]}). {fix}."
         )
 
 
-def check_not_infinite(values: Array, name: str) -> None:
+def check_not_infinite(values: Array, name: str, fix: str = _RECODE) -> None:
     """The same, where NaN is a missing value."""
     if np.isinf(values).any():
-        check_finite(np.where(np.isnan(values), 0.0, values), name)
+        check_finite(np.where(np.isnan(values), 0.0, values), name, fix)
 
 
 def is_number(value: Any) -> bool:
@@ -178,7 +179,9 @@ def _read_objects(series: pd.Series, name: str) -> Column:
     objects = series.to_numpy(object)
     kind = types.infer_dtype(objects[present], skipna=False)
     if kind in _DATES:
-        return Column(name, _dates(np.where(present, objects, None), kind))
+        dates = np.full(len(series), None)
+        dates[present] = objects[present]
+        return Column(name, _dates(dates, kind))
     if kind in _NUMERIC or all(map(is_number, objects[present])):
         numbers = np.full(len(series), np.nan)
         numbers[present] = objects[present]

@@ -89,8 +89,8 @@ class Covariates:
         inputs = {alias: self._read(alias, table, notes) for alias in self.variables}
         if table.index is None or len(table.index) == 0:
             raise EteError("newdata has no rows.")
-        for found in self.computed:
-            inputs[found.alias] = self._compute(found, inputs)
+        for computed in self.computed:
+            inputs[computed.alias] = self._compute(computed, inputs)
         for found in self.unchanged:
             if found.is_required:
                 _refuse_gaps(inputs[found.alias], "The score")

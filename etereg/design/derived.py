@@ -9,7 +9,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.design import syntax
-from etereg.design.columns import Column, check_finite, read_column
+from etereg.design.columns import Column, check_finite, check_not_infinite, read_column
 from etereg.design.engines import Data, is_coded_factor, unwrapped
 from etereg.design.expressions import (
     TRANSFORM_FIX,
@@ -19,7 +19,7 @@ from etereg.design.expressions import (
     depends_on_rows,
     joined,
 )
-from etereg.design.table import as_series, is_matrix, is_vector
+from etereg.design.vectors import as_series, is_matrix, is_vector
 from etereg.exceptions import EteError
 
 
@@ -58,14 +58,14 @@ class Derived:
             approximate = rough._column(training, {})
         except EteError:  # a & b, or rates[k]
             return exact, exact._column(training, {})
+        if approximate.is_number and not syntax.may_depend_on_type(code, evaluator.context):
+            return rough, approximate
         try:
             found = exact._column(training, {})
         except EteError:  # k ** -1
             return rough, approximate
         if found.is_number and approximate.is_number and _is_as_good(approximate, found):
-            is_whole = found.integer and found.exact is None
-            is_same = is_whole and np.array_equal(found.values, approximate.values, equal_nan=True)
-            return rough, found if is_same else approximate
+            return rough, approximate
         return exact, found
 
     @property
@@ -117,9 +117,8 @@ class Derived:
             # log(-1) is a mistake, unlike the NaN of x.where(x > 0).
             is_undefined = bool(invalid) or syntax.has_power(self.code)
             allows_gaps = not is_undefined or syntax.makes_gaps(self.code)
-            values = column.values
-            checked = np.where(np.isnan(values), 0.0, values) if allows_gaps else values
-            check_finite(checked, self.name, TRANSFORM_FIX)
+            check = check_not_infinite if allows_gaps else check_finite
+            check(column.values, self.name, TRANSFORM_FIX)
         return column
 
 

@@ -189,7 +189,8 @@ def agree(alone: Array, together: Array) -> Array:
     """For each column, whether new rows get the same values alone as after the fitted rows."""
     known, new = together[: -len(alone)], together[-len(alone) :]
     size = np.abs(np.nan_to_num(known)).max(axis=0)
-    return np.isclose(alone, new, rtol=1e-9, atol=1e-9 * size, equal_nan=True).all(axis=0)
+    is_close = np.isclose(alone, new, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
+    return np.asarray(is_close.all(axis=0))
 
 
 def depends_on_rows(name: str) -> EteError:

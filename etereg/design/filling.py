@@ -39,7 +39,8 @@ class Filling:
             if alias in extensible:
                 own_level[alias] = _with_gap_level(column)
             elif column.is_matrix:
-                flags += [(alias, j) for j in np.flatnonzero(np.isnan(column.values).any(axis=0))]
+                incomplete = np.flatnonzero(np.isnan(column.values).any(axis=0))
+                flags += [(alias, int(j)) for j in incomplete]
             else:
                 flags.append((alias, None))
         return cls(dict(inputs), factors, own_level, flags)

@@ -13,8 +13,8 @@ UNEQUAL_LOSS = 0.02
 _REMEDIES = {
     "covariate": "missing='adjust' keeps the rows that lack {}, by filling and flagging the gaps.",
     "response": (
-        "missing='adjust' keeps the rows that lack {}, if it is missing at random given what was "
-        "recorded."
+        "Rows that lack {} are kept by missing='adjust', which assumes that the values are "
+        "missing at random given what was recorded."
     ),
     "design": "Rows that lack {} cannot be kept: fill it in if you can.",
 }
@@ -57,7 +57,7 @@ def _remedy(losses: list[Gap]) -> str:
         gaps = sorted((gap for gap in losses if gap.role == role), key=lambda gap: -len(gap.rows))
         names = list(dict.fromkeys(gap.name for gap in gaps))
         if names:
-            named = " or ".join(names[:3]) + (" or others" if len(names) > 3 else "")
+            named = " or ".join(map(repr, names[:3])) + (" or others" if len(names) > 3 else "")
             sentences.append(sentence.format(named))
     return " ".join(sentences)
 

@@ -27,6 +27,11 @@ def design_bytes(rows: int, columns: float) -> float:
     return 8.0 * (3 * rows * columns + 50 * min(rows, columns) ** 2)
 
 
+def completion_bytes(rows: int) -> float:
+    """The vectors of a fit that completes missing or censored values, beside its matrices."""
+    return 8.0 * 56 * rows
+
+
 def check_memory(needed: float, limit: float, what: str, fix: str) -> None:
     if needed > limit:
         raise EteError(

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from etereg.design.table import Table, columns_of, is_vector
+from etereg.design.table import Table, columns_of
+from etereg.design.vectors import is_vector
 
 
 class Names:

@@ -12,8 +12,9 @@ from etereg._typing import Array
 from etereg.design.arms import MOST_ARMS, Arms
 from etereg.design.columns import Column, check_finite, read_column
 from etereg.design.memory import DEFAULT_LIMIT
-from etereg.design.table import Table, columns_of, is_frame, is_matrix, is_polars_expression
+from etereg.design.table import Table, columns_of
 from etereg.design.text import numbers_from_text
+from etereg.design.vectors import is_frame, is_matrix, is_polars_expression
 from etereg.exceptions import (
     DataWarning,
     EteError,
@@ -100,8 +101,8 @@ class PerRow:
                 example = ", ".join(f"{label!r}: ..." for label in arms.labels[:3])
                 raise EteError(f"With several arms, give each one's propensity: {{{example}}}.")
             if "propensity" in columns:
-                column = columns["propensity"]
-                return read_numbers(column, "propensity").copy(), column.name
+                given = columns["propensity"]
+                return read_numbers(given, "propensity").copy(), given.name
             check_between("propensity", self._propensity, 0, 1)
             return np.full(rows, float(self._propensity)), f"{self._propensity:.4g}"
 

@@ -15,7 +15,7 @@ from etereg.design.formula import Parts, groups, is_numeral, is_word, operands, 
 from etereg.design.names import Names
 from etereg.design.resolve import parse_expression, resolve
 from etereg.design.syntax import ALIAS, aliases_in, called, tree
-from etereg.design.table import is_data
+from etereg.design.vectors import is_data
 from etereg.exceptions import DataWarning, EteError, EteWarning
 
 _EVENT_SIGNATURE = inspect.signature(lambda time, event, horizon, cause=None, censored=None: None)
@@ -103,7 +103,7 @@ class Parser:
     def _covariates(self, algebra: str, text: str) -> list[Term]:
         names, factors = self._names, _summands(algebra)
         if factors is not None:  # a plain sum needs no engine, which would dominate a small fit
-            terms = [(factor,) for factor in factors]
+            terms: list[Term] = [(factor,) for factor in factors]
         else:
             has_dot = "." in pieces(text)
             sentences = misreadings(algebra, self._evaluator.display, has_dot)

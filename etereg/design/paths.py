@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from etereg.design.names import Names
-from etereg.design.table import collected, is_data, is_frame, is_matrix
+from etereg.design.vectors import collected, is_data, is_frame, is_matrix
 from etereg.exceptions import EteError
 
 

@@ -14,7 +14,7 @@ from etereg.design.names import Names
 from etereg.design.paths import Found, follow, steps_of
 from etereg.design.quoting import hide_names
 from etereg.design.syntax import STACK, called, names_in, restore
-from etereg.design.table import is_data, is_frame, is_matrix
+from etereg.design.vectors import is_data, is_frame, is_matrix
 from etereg.exceptions import EteError
 
 _ENGINES_OWN = ("C", "I", "Q")  # whatever a notebook has under these names

@@ -17,7 +17,7 @@ from etereg.design.parse import Response
 from etereg.design.roles import OUTCOME
 from etereg.design.selection import Gap, Selection
 from etereg.design.syntax import aliases_in
-from etereg.design.table import is_vector
+from etereg.design.vectors import is_vector
 from etereg.exceptions import EteError, EteWarning
 
 

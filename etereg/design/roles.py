@@ -100,10 +100,10 @@ def _find_copy(matrix: Array, values: Array) -> int | None:
     """The first column that is a linear function of the values, wherever those are known."""
     known: Array | slice = slice(None)
     head: Array | slice = slice(32)
-    if np.isnan(values).any():
+    low, high = values.argmin(), values.argmax()
+    if np.isnan(values[low]):
         known = np.flatnonzero(~np.isnan(values))
-        head = known[:32]
-    low, high = np.nanargmin(values), np.nanargmax(values)
+        head, low, high = known[:32], np.nanargmin(values), np.nanargmax(values)
     if values[low] == values[high]:
         return None
     position = (values - values[low]) / (values[high] - values[low])

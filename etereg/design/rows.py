@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.table import align, as_series
+from etereg.design.table import align
+from etereg.design.vectors import as_series
 
 
 @dataclass(frozen=True)

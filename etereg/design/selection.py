@@ -90,7 +90,7 @@ class Selection:
         def count(rows: Array) -> list[int]:
             return np.bincount(arms[rows] + 1, minlength=len(labels) + 1)[1:].tolist()
 
-        analysed, lost = count(self.positions), count(self.left("missing"))
+        analysed, lost = count(used), count(self.left("missing"))
         excluded = count(np.concatenate([self.left("weight"), self.left("block")]))
         kept = {name: rows[used[rows]] for name, rows in _by_name(self._adjusted).items()}
         gaps = {name: count(rows) for name, rows in kept.items() if len(rows)}

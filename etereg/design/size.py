@@ -3,6 +3,7 @@
 import ast
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from etereg.design.columns import Column
 from etereg.design.engines import Term
 from etereg.design.expressions import Evaluator
-from etereg.design.memory import check_memory, design_bytes
+from etereg.design.memory import check_memory, completion_bytes, design_bytes
 from etereg.design.syntax import aliases_in, called, tree
 
 # A factor is absorbed only if it is large, and its levels have the rows to estimate them.
@@ -21,14 +22,25 @@ ABSORBED_ROWS_PER_LEVEL = 10
 _WIDTH_ARGUMENTS = ("df", "degree", "knots", "levels")
 
 
+@dataclass(frozen=True)
+class Budget:
+    """The memory that a design of so many rows may take."""
+
+    rows: int
+    limit: float
+    is_completed: bool  # missing or censored values will be completed
+
+    def needed(self, columns: int) -> float:
+        return design_bytes(self.rows, columns) + self.is_completed * completion_bytes(self.rows)
+
+
 def check_size(
     terms: list[Term],
     plain: Mapping[Term, str],
     inputs: Mapping[str, Column],
     levels: Mapping[str, list[Any]],
     evaluator: Evaluator,
-    rows: int,
-    limit: float,
+    budget: Budget,
 ) -> str | None:
     """Return the plain factor, if any, that must stay one column of codes for the rest to fit."""
 
@@ -41,22 +53,22 @@ def check_size(
         data = [arg for arg in node.args if aliases_in(ast.unparse(arg), inputs)]
         return math.prod(map(width, data)) * _basis_size(node, inputs, evaluator)
 
-    widths = {
-        term: 1 if plain.get(term, "") == term[0] and term[0] not in levels
-        else math.prod(width(tree(factor)) for factor in term)
-        for term in terms
-    }  # fmt: skip
+    def factor_width(factor: str) -> int:
+        return width(ast.Name(factor) if factor in inputs else tree(factor))
+
+    rows = budget.rows
+    widths = {term: math.prod(map(factor_width, term)) for term in terms}
     total = sum(widths.values())
-    if design_bytes(rows, total) <= limit:
+    if budget.needed(total) <= budget.limit:
         return None
     widest = max(widths, key=widths.__getitem__, default=("1",))
     count = widths.get(widest, 0)
     is_absorbable = widest in plain and ABSORBED_LEVELS <= count <= rows / ABSORBED_ROWS_PER_LEVEL
-    if is_absorbable and design_bytes(rows, total - count + 1) <= limit:
+    if is_absorbable and budget.needed(total - count + 1) <= budget.limit:
         return plain[widest]
     check_memory(
-        design_bytes(rows, total),
-        limit,
+        budget.needed(total),
+        budget.limit,
         f"A design of {rows:,} rows and about {total:,} columns",
         f"Simplify the covariates ({evaluator.display(':'.join(widest))!r} makes {count:,})",
     )

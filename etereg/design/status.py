@@ -8,8 +8,8 @@ import numpy as np
 from etereg._typing import Array
 from etereg.design.columns import Column
 from etereg.design.meanings import Spellings, find_key, means, obvious_one, spellings_of, word_of
-from etereg.design.table import is_vector
 from etereg.design.text import FEW_LEVELS, date_error, spelled
+from etereg.design.vectors import is_vector
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show
 
 _CENSORED = {"censored", "censor", "cens", "censoring", "alive", "living", "none", "no event"}

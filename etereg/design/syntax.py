@@ -77,6 +77,13 @@ def makes_text(code: str) -> bool:
     return is_formatted or bool((words(code) | strings(code)) & {"str", "string", "format"})
 
 
+def may_depend_on_type(code: str, context: Mapping[str, Any]) -> bool:
+    """Whether an expression runs code of the user's own, or handles text or gaps."""
+    has_lambda = any(isinstance(node, ast.Lambda) for node in ast.walk(tree(code)))
+    has_function = any(callable(context[alias]) for alias in aliases_in(code, context))
+    return has_lambda or has_function or bool(strings(code) or words(code) & _READS_GAPS)
+
+
 def makes_gaps(code: str) -> bool:
     """Whether an expression may give NaN on purpose."""
     return bool(words(code) & _MAKES_GAPS)

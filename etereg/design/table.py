@@ -4,14 +4,15 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from etereg.design.vectors import as_series, is_frame, is_lazy, is_matrix, library
 from etereg.exceptions import EteError, listing, suggest
 
-_FOREIGN = ("narwhals", "polars", "pyarrow")
 _SEPARATORS = {";": "sep=';', and decimal=',' if numbers look like 1,5", "\t": r"sep='\t'"}
 _SEPARATORS |= {"|": "sep='|'", ",": "sep=','"}
 
@@ -48,7 +49,7 @@ class Table:
     @property
     def data(self) -> Any:
         """The frame or the mapping. A lazy frame is computed now, once."""
-        if _is_lazy(self._data):
+        if is_lazy(self._data):
             with _reading():
                 self._data = self._data.collect()
         return self._data
@@ -61,7 +62,7 @@ class Table:
 
     def count_rows(self) -> int | None:
         """The number of rows, without computing a lazy frame's columns."""
-        if _is_lazy(self._data):
+        if is_lazy(self._data):
             import narwhals as nw
 
             with _reading():
@@ -70,7 +71,7 @@ class Table:
 
     def narrow(self, names: Iterable[str]) -> None:
         """Say which columns will be read, so that a lazy frame computes no others."""
-        if _is_lazy(self._data):
+        if is_lazy(self._data):
             wanted = dict.fromkeys(self.label(name) for name in names)
             self._data = self._data.select(*(wanted or self.names[:1]))
 
@@ -78,7 +79,7 @@ class Table:
         """Add a polars expression to our view of a polars table, and return the column's name."""
         import narwhals as nw
 
-        if _library(self.given) != "polars":
+        if library(self.given) != "polars":
             raise EteError(
                 f"{option} is a polars expression, but the data are not a polars table. "
                 "Pass a column name, or one value per row."
@@ -92,8 +93,8 @@ class Table:
         self._labels[name] = [name]
         return name
 
-    def __contains__(self, name: str) -> bool:
-        return _key(name) in self._labels
+    def __contains__(self, name: object) -> bool:
+        return _key(str(name)) in self._labels
 
     def label(self, name: str) -> Any:
         """The table's own label for a name, overlooking stray spaces and Unicode forms."""
@@ -158,39 +159,6 @@ class Table:
         return ""
 
 
-def is_frame(value: Any) -> bool:
-    """Whether a value is a pandas, polars or pyarrow table."""
-    if _library(value) in _FOREIGN:
-        return hasattr(type(value), "columns")
-    return isinstance(value, pd.DataFrame)
-
-
-def is_matrix(value: Any) -> bool:
-    return is_frame(value) or (isinstance(value, np.ndarray) and value.ndim == 2)
-
-
-def is_vector(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.ndim == 1 and not value.dtype.names
-    if _library(value) in _FOREIGN:
-        return hasattr(value, "to_numpy") and not is_frame(value)
-    pandas_vectors = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
-    return isinstance(value, (list, tuple, range, *pandas_vectors))
-
-
-def is_data(value: Any) -> bool:
-    return is_vector(value) or is_matrix(value)
-
-
-def is_polars_expression(value: Any) -> bool:
-    return _library(value) == "polars" and hasattr(value, "meta")
-
-
-def collected(value: Any) -> Any:
-    """A lazy frame, computed; anything else as it is."""
-    return value.collect() if _is_lazy(value) else value
-
-
 def columns_of(matrix: Any, name: str) -> list[tuple[str, Any]]:
     """The named columns of a frame, or those of an array as ``name[0]``, ``name[1]``, ..."""
     if isinstance(matrix, pd.DataFrame):  # by position, since its names may repeat
@@ -200,22 +168,6 @@ def columns_of(matrix: Any, name: str) -> list[tuple[str, Any]]:
         return [(label, frame[label]) for label in frame.names]
     array = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
     return [(f"{name}[{j}]", array[:, j]) for j in range(array.shape[1])]
-
-
-def as_series(values: Any, what: str) -> tuple[pd.Series, bool]:
-    """Any vector as a Series, and whether its index came from the user."""
-    if isinstance(values, pd.Series):
-        return values, True
-    if _library(values) in _FOREIGN and is_vector(values):
-        return _from_foreign(values), False
-    if isinstance(values, np.ma.MaskedArray):
-        values = values.tolist()  # masked entries become None
-    if isinstance(values, list | tuple):
-        has_gaps = any(value is None for value in values)  # pandas would round long integers
-        return pd.Series(values, dtype=object if has_gaps else None), False
-    if not is_frame(values) and np.ndim(values) == 1:
-        return pd.Series(values), False
-    raise EteError(f"{what} must hold one value per row, not be a {type(values).__name__}.")
 
 
 def align(
@@ -250,6 +202,7 @@ def label_positions(source: pd.Index, target: pd.Index) -> np.ndarray | None:
     return None if (positions < 0).any() else positions
 
 
+@lru_cache(maxsize=4096)
 def _key(name: str) -> str:
     return unicodedata.normalize("NFC", name).lstrip("\ufeff").strip()
 
@@ -261,21 +214,13 @@ def _fields(text: str) -> list[str]:
 
 
 def _flattened(data: Mapping[Any, Any]) -> dict[Any, Any]:
-    columns = {}
+    columns: dict[Any, Any] = {}
     for name, values in data.items():
         if is_matrix(values):
             columns |= {k: v for k, v in columns_of(values, str(name)) if k not in data}
         else:
             columns[name] = values
     return columns
-
-
-def _library(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
-
-
-def _is_lazy(frame: Any) -> bool:
-    return _library(frame) in _FOREIGN and hasattr(frame, "collect")
 
 
 @contextmanager
@@ -306,27 +251,3 @@ def _as_frame(data: Any) -> Any:
         ) from None
     except ValueError as error:
         raise EteError(f"The data cannot be read as a table: {error}") from error
-
-
-def _from_foreign(values: Any) -> pd.Series:
-    """A polars or pyarrow vector. Integers with gaps stay integers, and dictionaries categories."""
-    import narwhals as nw
-
-    native = values.to_native() if isinstance(values, nw.Series) else values
-    if _library(native) == "pyarrow":
-        return native.to_pandas(integer_object_nulls=True)
-    series = nw.from_native(native, series_only=True)
-    dtype = series.dtype
-    if isinstance(dtype, nw.Enum):
-        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), ordered=True))
-    if dtype == nw.Categorical:
-        return pd.Series(pd.Categorical(series.to_list()))
-    if dtype in (nw.Int128, nw.UInt128):
-        return pd.Series(series.to_list(), dtype=object)
-    if dtype.is_integer() and series.null_count():
-        gaps = series.is_null().to_numpy()
-        return pd.Series(pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), gaps))
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        return pd.Series(series.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
-    array = series.to_numpy()
-    return pd.Series(array if array.ndim == 1 else list(array))

@@ -16,7 +16,7 @@ from etereg.design.engines import Term
 from etereg.design.expressions import EngineTerms, Evaluator
 from etereg.design.filling import Filling
 from etereg.design.inputs import Inputs, contrast_of, levels_argument
-from etereg.design.size import check_size
+from etereg.design.size import Budget, check_size
 from etereg.design.text import check_factor, check_not_identifier, date_error
 from etereg.exceptions import DataWarning, EteWarning, listing, plain, show
 
@@ -39,9 +39,8 @@ def build_covariates(
     terms: Terms,
     columns: Mapping[str, Column],
     scores: list[Unchanged],
-    rows: int,
     fills: bool,
-    limit: float,
+    budget: Budget,
     notes: list[EteWarning],
 ) -> Covariates:
     """Build the matrix, without constant or repeated columns.
@@ -53,10 +52,11 @@ def build_covariates(
     inputs = {alias: columns[alias] for alias in used}
     levels = _find_levels(terms, inputs, notes)
     simple = _plain_terms(terms, columns, levels)
-    absorbed = check_size(terms.lowered, simple, inputs, levels, evaluator, rows, limit)
+    absorbed = check_size(terms.lowered, simple, inputs, levels, evaluator, budget)
     _check_computed(terms, columns, levels, notes)
 
-    filling, flags = None, []
+    filling = None
+    flags: list[Array] = []
     if fills:
         filling = Filling.learn(inputs, frozenset(levels), _extensible(terms, levels))
         inputs, flags = filling.apply(inputs, notes)
@@ -79,7 +79,7 @@ def build_covariates(
     aliased += (filling.flag_names if filling else []) + [found.alias for found in unchanged]
     names += [_engine_name(name, inputs, evaluator) for name in aliased]
     last = flags + [found.values(inputs[found.alias]) for found in unchanged]
-    matrix = assemble(rows, copied, inputs, levels, extra, last)
+    matrix = assemble(budget.rows, copied, inputs, levels, extra, last)
 
     def variables_of(aliases: list[str]) -> set[str]:
         found = [derived[alias].training if alias in derived else [alias] for alias in aliases]
@@ -142,7 +142,8 @@ def _check_computed(
         column = columns[alias]
         if alias in levels:
             check_not_identifier(column.name, levels[alias], len(column.values))
-        values = column.values[~column.missing()]
+        gaps = column.missing()
+        values = column.values[~gaps] if gaps.any() else column.values
         if column.is_matrix or len(values) == 0 or (values != values[0]).any():
             continue
         factors = [columns[source] for source in derived.training if columns[source].is_factor]
@@ -162,7 +163,8 @@ def _plain_terms(
     """The terms that need no engine, with their inputs, in the order of their columns."""
     mentions = (syntax.aliases_in(":".join(term), columns) for term in terms.written)
     counts = Counter(alias for aliases in mentions for alias in aliases)
-    found, rest = {}, []
+    found: dict[Term, str] = {}
+    rest: list[Term] = []
     for term in terms.lowered:
         alias = term[0].removeprefix("C(").removesuffix(")")
         if len(term) == 1 and counts[alias] == 1:  # its variable enters no other term

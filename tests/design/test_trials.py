@@ -99,9 +99,9 @@ def test_the_warning_counts_assigned_rows_and_fits_the_variable(d):
     every_fifth = d.index % 5 == 0
     text = said(sample_of("x", d.assign(x=d.x.mask(every_fifth))))
     assert "30 rows (20%)" in text
-    assert "lack x, by filling" in text
+    assert "lack 'x', by filling" in text
     assert "at random" not in text
-    assert "lack Y, if it is missing at random" in said(
+    assert "lack 'Y' are kept by missing='adjust', which assumes" in said(
         sample_of("x", d.assign(Y=d.Y.mask(every_fifth)))
     )
     assert "adjust" not in said(sample_of("x", d, weights=d.u.mask(every_fifth), missing="adjust"))
