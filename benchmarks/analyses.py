@@ -10,7 +10,7 @@ from benchmarks.designs import ARM, Design, JobCorps
 from benchmarks.study import band, coverage, interval, markdown, study
 from etereg import ete
 
-RUNS = 400
+RUNS = 1000
 HARD = Design(clustered=True, weighted=True)
 U_SHAPED = Design(outcome="u-shaped")
 

@@ -15,6 +15,7 @@ from scipy.stats import rankdata
 from benchmarks.study import band, coverage, interval, markdown, study
 from etereg import ete
 
+RUNS = 1000
 POPULATION = 2**15
 AREAS = ("AUTOC", "QINI")
 
@@ -249,10 +250,10 @@ COMPLIERS = {
     "80 clusters, weights": Encouragement(-1.0, 0.8, trial=Trial(n=2000, width=5, cluster_size=25)),
 }
 CELLS = {
-    **{f"null: {name}": (partial(null, trial), 1000) for name, trial in NULL.items()},
-    **{f"covers: {name}": (run, 400) for name, run in COVERS.items()},
-    **{f"power: {name}": (partial(power, trial), 1000) for name, trial in POWER.items()},
-    **{f"compliers: {name}": (partial(compliers, d), 400) for name, d in COMPLIERS.items()},
+    **{f"null: {name}": (partial(null, trial), RUNS) for name, trial in NULL.items()},
+    **{f"covers: {name}": (run, RUNS) for name, run in COVERS.items()},
+    **{f"power: {name}": (partial(power, trial), RUNS) for name, trial in POWER.items()},
+    **{f"compliers: {name}": (partial(compliers, d), RUNS) for name, d in COMPLIERS.items()},
 }
 
 

@@ -18,9 +18,8 @@ DESIGNS = {
     "20 noise covariates": Design(noise=20),
     "strongly nonlinear": NONLINEAR,
 }
-RUNS = {"glm": 300, "xgboost": 150, "ensemble": 100, "lasso": 150, "forest": 50}
-# The linear learners find no score there, which few runs suffice to show.
-NONLINEAR_RUNS = RUNS | {"glm": 100, "xgboost": 100, "lasso": 50}
+RUNS = {"glm": 300, "xgboost": 200, "ensemble": 200, "lasso": 200, "forest": 100}
+NONLINEAR_RUNS = dict.fromkeys(RUNS, 100)
 HALVED_DESIGNS = {
     "20 noise covariates": Design(noise=20),
     "100 clusters": Design(clustered=True),
@@ -47,7 +46,7 @@ def cells() -> dict:
     for label, design in DESIGNS.items():
         for learner, runs in (NONLINEAR_RUNS if design is NONLINEAR else RUNS).items():
             found[f"{label} / {learner}"] = partial(run, design, learner), runs
-    found["300 noise covariates / lasso"] = partial(run, Design(noise=300), "lasso"), 50
+    found["300 noise covariates / lasso"] = partial(run, Design(noise=300), "lasso"), 100
     halved = dict.fromkeys(["pv", "outcome"], HalvedGLM())
     for label, design in HALVED_DESIGNS.items():
         for halves, is_fresh in (("circle", False), ("fresh halves", True)):
