@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from etereg._typing import Array
-from etereg.analyses.fit import Fit
+from etereg.analyses.fit import Fit, held_out
 from etereg.analyses.groups import check_arms
 from etereg.analyses.partition import Partition, partition
-from etereg.analyses.priority import Priority, held_out
+from etereg.analyses.priority import Priority
 from etereg.analyses.strength import rounded_down
 from etereg.analyses.takeup import Takeup, find_takeup
 from etereg.estimation.inference import Estimate, WaldTest, critical_value, wald_test

@@ -146,6 +146,12 @@ class Fit:
         return np.linspace(low, high, points)
 
 
+def held_out(fit: Fit) -> Fit:
+    """The fit with out-of-fold nuisances and its score held fixed, whatever its estimator."""
+    settings = replace(fit.settings, estimator="aipw")
+    return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
+
+
 def scores_for(sample: Sample, option: Any) -> tuple[Score, ...]:
     names, indicator = [pv.name for pv in sample.pvs], [pv.is_indicator for pv in sample.pvs]
     scores = choose_scores(option, names, indicator, given=bool(sample.given_columns))

@@ -18,7 +18,8 @@ LINE = polynomial(1, 1)
 # Allowing for the score's error takes something off the local Gram matrix. Near a pole, little or
 # nothing of it is left in one direction.
 _LEAST_LEFT = 0.2
-# The weights on the rows average one. That divisor must be two standard errors from zero.
+# The fit divides by the mean of the rows' weights, and its slope by the local variance of the
+# score. Each must be two standard errors from zero.
 _MOST_ERROR = 0.5
 _LEAST_SPREAD = 0.01  # of the scores under the kernel, in widths
 
@@ -50,6 +51,12 @@ class Windows:
         level, slope = np.linalg.inv(gram)[:, 0].T
         return self.kernel * (level[:, None] + slope[:, None] * self.gaps)
 
+    def variance_shares(self, gram: Array) -> Array:
+        """Each node's part in the local variance of the score. Over the rows, these average one."""
+        mean = gram[:, 0, 1] / gram[:, 0, 0]
+        variance = gram[:, 1, 1] - mean * gram[:, 0, 1]
+        return self.kernel * (self.gaps - mean[:, None]) ** 2 / variance[:, None]
+
     def take(self, chosen: Array) -> "Windows":
         return Windows(self.gaps[chosen], self.kernel[chosen])
 
@@ -61,9 +68,16 @@ def is_stable(binned: Binned, centres: Array, widths: Array) -> Array:
     least = (_LEAST_SPREAD * np.minimum(widths, 1) * plain[:, 0, 0]) ** 2
     left = gram - _LEAST_LEFT * plain
     stable = (np.linalg.det(plain) > least) & (left[:, 0, 0] > 0) & (np.linalg.det(left) > 0)
-    weights = windows.take(stable).weights(gram[stable])
-    stable[stable] = np.linalg.norm(binned.unit_mass @ (weights - 1).T, axis=0) <= _MOST_ERROR
+    windows, gram = windows.take(stable), gram[stable]
+    level_error = _error(binned, windows.weights(gram) - 1)
+    slope_error = _error(binned, windows.variance_shares(gram) - 1)
+    stable[stable] = np.maximum(level_error, slope_error) <= _MOST_ERROR
     return stable
+
+
+def _error(binned: Binned, functions: Array) -> Array:
+    """The standard error of the mean of each function, given at the nodes."""
+    return np.linalg.norm(binned.unit_mass @ functions.T, axis=0)
 
 
 @dataclass(frozen=True)

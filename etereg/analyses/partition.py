@@ -1,13 +1,13 @@
 """Split the rows into intervals of the learned score."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.analyses.fit import Fit, quantiles
+from etereg.analyses.fit import Fit, held_out, quantiles
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_count
 
 # In standard errors: the bias that is borne when a row's own response helps to place it.
@@ -54,8 +54,7 @@ def grouping_fit(fit: Fit) -> Fit:
     """
     if fit.held_out is fit.crossfit or fit.checker.own_row_bias() <= _IN_SAMPLE_BIAS:
         return fit
-    settings = replace(fit.settings, estimator="aipw")
-    return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
+    return held_out(fit)
 
 
 def partition(fit: Fit, q: Any, cuts: Any, default: int) -> Partition:

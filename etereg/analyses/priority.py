@@ -127,12 +127,6 @@ class Priority:
         return self.ranking.density(shares, reach) if reach else np.zeros(len(shares))
 
 
-def held_out(fit: Fit) -> Fit:
-    """The fit with out-of-fold nuisances and its score held fixed, whatever its estimator."""
-    settings = replace(fit.settings, estimator="aipw")
-    return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
-
-
 def new_scores(fit: Fit, x: Array) -> Array:
     """The one score of ``fit``, for rows of the covariate matrix."""
     return fit.estimator.score_values(fit.crossfit.predict(x))[0]

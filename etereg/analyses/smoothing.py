@@ -10,7 +10,7 @@ import numpy as np
 from etereg._typing import Array
 from etereg.analyses.bandwidth import Widths, default_bandwidth, score_noise, widen
 from etereg.analyses.binning import NODES_PER_BANDWIDTH, Binned, gather
-from etereg.analyses.fit import Fit
+from etereg.analyses.fit import Fit, held_out
 from etereg.analyses.local_lines import LINE, fit_lines, gaussian
 from etereg.analyses.projection import SIGNS
 from etereg.analyses.strength import score_strength, strength_warnings
@@ -28,6 +28,8 @@ _NARROWEST = 0.01  # standard deviations; the expansion's own steps must be smal
 _TRUSTED_NOISE = 0.5  # bandwidths; see `Smoother._allowance`
 _MOST_CELLS = 5_000_000  # in any array of points by rows
 _SKETCH = 8192
+_MOST_INFLATION = 5  # of the largest standard error, over that of the learned score's curve
+_MANY_ROWS = 100_000
 
 
 @dataclass
@@ -237,7 +239,7 @@ def smooth(fit: Fit, bandwidth: float | None) -> Smoother:
         rule = _GIVEN
     smoother = Smoother(fit, float(bandwidth), noise, rule)
     notes = strength_warnings(fit, strength, None, is_line=False) + _bandwidth_warnings(smoother)
-    smoother.warnings = tuple(notes)
+    smoother.warnings = tuple(notes or _imprecision_warnings(smoother))
     return smoother
 
 
@@ -269,3 +271,25 @@ def _bandwidth_warnings(smoother: Smoother) -> list[EteWarning]:
             )
         ]
     return []
+
+
+def _imprecision_warnings(smoother: Smoother) -> list[EteWarning]:
+    """Widening does not look at the outcome, so it can leave a spike in the band."""
+    fit = smoother.fit
+    if smoother.holds_score or fit.bootstrap is not None:
+        return []
+    if fit.sample.nobs > _MANY_ROWS and not smoother.is_widened:  # no pole is near
+        return []
+    errors = smoother.pointwise(smoother.grid[None])[1]
+    learned = smooth(held_out(fit), smoother.bandwidth if smoother.rule == _GIVEN else None)
+    largest = learned.pointwise(learned.grid[None])[1].max()
+    if errors.max() <= _MOST_INFLATION * largest or largest == 0:
+        return []
+    return [
+        WeakScoreWarning(
+            f"Near a score of {smoother.grid[errors.argmax()]:.3g}, the score's noise makes the "
+            f"standard error {errors.max() / largest:.0f} times the largest of the curve over the "
+            "learned score, and the curve says little there. Use a larger bandwidth, or smooth "
+            "over the learned score: fit with estimator='aipw', and call smooth() on that."
+        )
+    ]

@@ -10,11 +10,11 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.analyses.bands import interval_frame
-from etereg.analyses.fit import Fit
+from etereg.analyses.fit import Fit, held_out
 from etereg.analyses.gains import Gains
 from etereg.analyses.groups import SMALL_ARM
 from etereg.analyses.lookup import find_column, numbers_of
-from etereg.analyses.priority import Priority, held_out
+from etereg.analyses.priority import Priority
 from etereg.design.columns import Column
 from etereg.estimation.inference import Estimate, critical_value, uniform_critical_value
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_between, check_choice

@@ -8,8 +8,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from benchmarks.designs import Design
+from benchmarks.real_studies import STUDIES
 from etereg import EteError, ExtrapolationWarning, WeakScoreWarning, ete
-from etereg.analyses import smoothing
+from etereg.analyses import local_lines, smoothing
 from etereg.estimation.inference import resampled_critical_value, uniform_critical_value
 from tests import manual
 from tests.helpers import FORMULA, weak_scores_allowed
@@ -132,11 +133,21 @@ def test_there_are_no_poles(seed):
     assert smooth.curve(between)["std_err"].max() < 5 * held.curve()["std_err"].max()
 
 
+def test_a_thin_tail_of_scores_gets_no_spike_and_one_that_remains_is_warned_of(monkeypatch):
+    study = STUDIES["pbc"]  # most patients have a low risk, and a few a very high one
+    res, held = study.fit(seed=8), study.fit(seed=8, estimator="aipw")
+    largest = held.smooth().curve()["std_err"].max()
+    assert res.smooth().curve()["std_err"].max() < 5 * largest
+    monkeypatch.setattr(local_lines, "_MOST_ERROR", np.inf)
+    with pytest.warns(WeakScoreWarning, match="times the largest of the curve over the learned"):
+        assert res.smooth().curve()["std_err"].max() > 5 * largest
+
+
 def test_the_kernel_is_widened_locally_and_the_summary_says_where():
     res = ete(FORMULA, Design().draw(1000, [5, 0]))
     smooth = res.smooth()
     widths = smooth.local_bandwidth()
-    assert widths.iloc[0] > smooth.bandwidth == widths.iloc[-5]
+    assert widths.iloc[0] > smooth.bandwidth == widths.iloc[30]
     assert "Widened" in smooth.summary().as_text()
     assert "for scores below" in " ".join(smooth.summary().as_text().split())
     # A point's value does not depend on which others are asked for.
