@@ -18,6 +18,7 @@ CLIPPED_SHARE = 0.01
 EFFECTIVE_SHARE = 0.2
 _BEYOND_CHANCE = 3.5  # standard errors of a difference between the arms
 _MATERIAL_GAP = 0.05  # between the mean fitted propensity and the share treated
+_UNEXPLAINED_SHARES = 0.02  # the SD of the design's propensity, given the covariates
 _ROUNDING = 1e-9
 
 ARMS = ("control", "treated")
@@ -62,6 +63,7 @@ def overlap_warnings(fit: Fit, found: dict[str, float]) -> list[EteWarning]:
         if effective < EFFECTIVE_SHARE * weights.sum() ** 2 / (weights @ weights):
             problems.append(f"the {len(weights):,} {arm} rows count as {effective:,.0f}")
     notes = _mean_propensity_warnings(fit) if not is_clipped else []
+    notes += _ignored_design_warnings(fit)
     if problems:
         culprit, cause = _overlap_cause(fit, is_clipped)
         notes.append(
@@ -141,6 +143,25 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
         return [OverlapWarning(f"The propensity is miscalibrated: it {text}. {advice}")]
     advice = "It must be the probability of the treated arm."
     return [OverlapWarning(f"The given propensity {text}. {advice}")]
+
+
+def _ignored_design_warnings(fit: Fit) -> list[EteWarning]:
+    """The plug-in estimator uses no propensity, so only the covariates can remove confounding."""
+    if fit.settings.estimator != "moment" or not is_by_design(fit):
+        return []
+    shares, x = propensities(fit).T, fit.sample.covariates.matrix
+    shares, x = shares - shares.mean(axis=0), x - x.mean(axis=0)
+    unexplained = shares - x @ np.linalg.lstsq(x, shares, rcond=None)[0]
+    if unexplained.std(axis=0).max() < _UNEXPLAINED_SHARES:
+        return []
+    source = "the given propensity" if fit.sample.blocks is None else "the blocks' shares"
+    return [
+        OverlapWarning(
+            f"estimator='moment' makes no use of {source}, and the covariates do not account for "
+            "how the chance of treatment varies, so the estimates may be confounded. Add what "
+            "decided that chance to the covariates, or use the default estimator."
+        )
+    ]
 
 
 def balance(fit: Fit) -> pd.DataFrame:

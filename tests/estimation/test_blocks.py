@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks import trials
-from etereg import ete
+from etereg import OverlapWarning, ete
 from tests.helpers import FORMULA
 
 
@@ -71,3 +71,11 @@ def test_clusters_that_are_the_blocks_get_the_plain_clustered_covariance():
     res = ete(FORMULA, df, **options)
     assert (res.nuisances["fold"].groupby(df["block"]).nunique() > 1).all()
     assert res.ate.std_err == pytest.approx(contrasts(df, res).groupby(df["block"]).mean().sem())
+
+
+def test_the_plug_in_estimator_warns_unless_the_blocks_are_covariates(blocked):
+    options = {"blocks": "block", "estimator": "moment", "n_boot": 20}
+    with pytest.warns(OverlapWarning, match="makes no use of the blocks' shares"):
+        confounded = ete(FORMULA, blocked, **options).ate
+    adjusted = ete(FORMULA + " + C(block)", blocked, **options).ate
+    assert confounded.estimate > adjusted.estimate + 3 * adjusted.std_err
