@@ -141,11 +141,12 @@ def test_separated_classes_get_finite_chances_whichever_is_the_reference():
     assert_allclose(found, held_out_probabilities(data, 2 - y)[::-1], atol=1e-5)
 
 
-def test_a_completed_target_outside_the_unit_interval_solves_the_score_equations():
+def test_a_completed_target_outside_the_unit_interval_solves_the_penalised_equations():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((1000, 2))
     y = expit(x[:, 0]) + rng.normal(0, 0.8, 1000)
     whitener, fold = Whitener.of(x), np.repeat(np.arange(4), 250)
     design = whitener.apply(x)
     for k, coefs in enumerate(fit_folds(Folded(design, None, fold, 4), y, logistic=True)):
-        assert_allclose((y - expit(design @ coefs))[fold != k] @ design[fold != k], 0, atol=1e-4)
+        gradient = (y - expit(design @ coefs))[fold != k] @ design[fold != k]
+        assert_allclose(gradient, [0, *coefs[1:]], atol=1e-4)  # a standard normal prior on slopes

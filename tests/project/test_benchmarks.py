@@ -28,6 +28,15 @@ def test_a_study_resumes_after_a_cut_off_write(tmp_path):
         ("learners", "calibrated / glm", "RMSE"),
         ("tuning", "glm / linear", "Squared bias"),
         ("analyses", "two", "second slope"),
+        ("held_score", "3 covariates", "SE growth"),
+        ("robust", "paper", "Set covers"),
+        ("levels", "blocks", "Group contrast"),
+        ("placebo", "pbc", "pooled"),
+        ("smoother", "veteran", "No bandwidth serves"),
+        ("alarms", "strong score", "Miscalibrated"),
+        ("trials", "three", "difference of slopes"),
+        ("completion", "glm: competing", "ATE: coverage"),
+        ("decisions", "strong", "Says it helps"),
     ],
 )
 def test_each_study_prints_its_table(name, only, expected, tmp_path, capsys):

@@ -76,7 +76,7 @@ def test_arm_means_agree_with_doubleml_on_the_same_folds(df, res):
     )
     splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(10)]
     peer.set_sample_splitting(splits).fit()
-    order = np.argsort(np.argsort([0, 2, 1])) if list(peer.treatment_levels) == [0, 1, 2] else ...
+    order = [list(peer.treatment_levels).index(code) for code in (0, 2, 1)]
     # DoubleML fits each arm's propensity against the rest, and ours are one multinomial model.
     assert_allclose(res.arm_means.params, peer.coef[order], atol=0.1 * res.arm_means.bse.min())
     assert_allclose(res.arm_means.bse, peer.se[order], rtol=0.02)
