@@ -49,7 +49,7 @@ def load_job_corps(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     Examples
     --------
     >>> from etereg import datasets
-    >>> datasets.load_job_corps().shape  # doctest: +SKIP
+    >>> datasets.load_job_corps().shape
     (9240, 46)
     """
     file = _download() if path is None else Path(path).expanduser()

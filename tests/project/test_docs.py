@@ -1,6 +1,8 @@
 """Every code block and notebook runs, and the printed output in the manual is the real one."""
 
 import doctest
+import importlib
+import inspect
 import re
 
 import nbformat
@@ -8,10 +10,15 @@ import pytest
 from nbclient import NotebookClient
 
 import etereg
-from tests.helpers import ROOT
+from tests.helpers import FORMULA, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "docs/examples").glob("*.ipynb"))
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "etereg").rglob("*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
@@ -33,6 +40,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
 def test_notebooks(path, request, tmp_path, monkeypatch):
     if "job_corps" in path.name:
         monkeypatch.setenv("ETEREG_DATA", str(request.getfixturevalue("job_corps_folder")))
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # which would keep figures out of the cells
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
@@ -45,19 +53,50 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_api_page_names_everything_public(res):
+@pytest.fixture(scope="module")
+def public_objects():
+    """One of every kind that a user can get hold of."""
+    df = etereg.datasets.simulate(2000)
+    model = etereg.ETE.from_formula(FORMULA, df)
+    res = model.fit()
+    arms = etereg.ete(FORMULA, df.assign(Z=df["Z"] * (1 + df.index % 2)), control=0)
+    found = [model, res, res.ate, res.diagnostics, res.groups(), res.describe_strata()]
+    found += [res.average_ete(), res.smooth(), res.sensitivity(), res.complier_effect()]
+    return [*found, res.targeting(), res.targeting().rule, arms, arms.ate]
+
+
+def test_the_api_page_names_everything_public(public_objects):
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    held = [res, res.ate, res.diagnostics, res.groups(), res.describe_strata()]
-    held += [res.average_ete(), res.smooth(), res.sensitivity()]
-    names = {name for found in held for name in dir(found)} | {
-        *etereg.__all__,
-        *etereg.datasets.__all__,
-    }
+    names = {name for found in public_objects for name in dir(found)}
+    names |= {*etereg.__all__, *etereg.datasets.__all__}
     assert [n for n in sorted(names) if n[0] != "_" and not re.search(rf"[`.]{n}\b", page)] == []
 
 
-def test_docstring_examples():
-    for module in (etereg.api, etereg.estimation.models):
-        failed, attempted = doctest.testmod(module)
-        assert attempted
-        assert not failed
+def test_the_reference_has_every_kind_of_result(public_objects):
+    page = (ROOT / "docs/reference.rst").read_text("utf-8")
+    names = {type(found).__name__ for found in public_objects} | set(etereg.__all__)
+    assert [n for n in sorted(names) if n[0] != "_" and not re.search(rf"\b{n}\b", page)] == []
+
+
+def test_every_public_call_is_documented_in_full(public_objects):
+    owners = [etereg, etereg.datasets, *map(type, public_objects)]
+    for owner in owners:
+        for name, call in inspect.getmembers(owner, inspect.isfunction):
+            if name.startswith("_"):
+                continue
+            text = inspect.getdoc(call) or ""
+            parameters = set(inspect.signature(call).parameters) - {"self"}
+            for section in ["Returns", "Examples"] + ["Parameters"] * bool(parameters):
+                assert f"{section}\n---" in text, (owner, name, section)
+            listed = text.partition("Parameters\n---")[2].partition("Returns\n---")[0]
+            assert parameters <= set(re.findall(r"\w+", listed)), (owner, name)
+
+
+@pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
+@pytest.mark.filterwarnings("ignore::etereg.EteWarning")
+def test_docstring_examples(name, request, monkeypatch):
+    if "job_corps" in name:
+        monkeypatch.setenv("ETEREG_DATA", str(request.getfixturevalue("job_corps_folder")))
+    failed, attempted = doctest.testmod(importlib.import_module(name))
+    assert attempted
+    assert not failed

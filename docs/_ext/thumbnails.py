@@ -1,0 +1,21 @@
+"""Give each notebook's first figure to the gallery, so that no picture is kept twice."""
+
+import base64
+from pathlib import Path
+
+import nbformat
+from sphinx.application import Sphinx
+
+
+def write_thumbnails(app: Sphinx) -> None:
+    folder = Path(app.srcdir, "generated")
+    folder.mkdir(exist_ok=True)
+    for path in Path(app.srcdir, "examples").glob("*.ipynb"):
+        cells = nbformat.read(path, as_version=4).cells
+        shown = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
+        picture = next(data["image/png"] for data in shown if "image/png" in data)
+        (folder / f"{path.stem}.png").write_bytes(base64.b64decode(picture))
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("builder-inited", write_thumbnails)

@@ -1,0 +1,43 @@
+"""Sphinx settings. Build with ``sphinx-build -W docs build/html``."""
+
+import sys
+from pathlib import Path
+
+import etereg
+
+sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+
+project = "etereg"
+version = release = etereg.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",  # so that the site needs no network
+    "myst_nb",
+    "numpydoc",
+    "sphinx_design",
+    "thumbnails",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_templates", "**/.ipynb_checkpoints"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_digits = False  # a price is no formula
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # the notebooks hold their outputs, and the tests run them
+
+default_role = "py:obj"
+add_module_names = False  # the modules inside the package are not public
+autodoc_typehints = "none"  # the docstrings give the types in words
+numpydoc_show_class_members = False
+
+html_theme = "pydata_sphinx_theme"
+html_title = f"etereg {version}"
+html_static_path = ["_static"]
+html_css_files = ["site.css"]
+html_show_copyright = False
+html_show_sourcelink = False
+html_sidebars = {"index": [], "examples/index": []}
+html_theme_options = {"navigation_with_keys": False, "show_toc_level": 2}
