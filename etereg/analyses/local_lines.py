@@ -51,11 +51,16 @@ class Windows:
         level, slope = np.linalg.inv(gram)[:, 0].T
         return self.kernel * (level[:, None] + slope[:, None] * self.gaps)
 
-    def variance_shares(self, gram: Array) -> Array:
-        """Each node's part in the local variance of the score. Over the rows, these average one."""
-        mean = gram[:, 0, 1] / gram[:, 0, 0]
-        variance = gram[:, 1, 1] - mean * gram[:, 0, 1]
-        return self.kernel * (self.gaps - mean[:, None]) ** 2 / variance[:, None]
+    def slope_divisor(self, gram: Array) -> Array:
+        """At each node, its part in the local variance of the score, less the average part of one.
+
+        It is scaled down where the scores lie evenly about the centre, as the slope matters less.
+        """
+        total, mean = gram[:, 0, 0], gram[:, 0, 1] / gram[:, 0, 0]
+        variance = gram[:, 1, 1] / total - mean**2
+        parts = self.kernel * (self.gaps - mean[:, None]) ** 2 / (total * variance)[:, None]
+        lever = np.minimum(2 * np.abs(mean) / np.sqrt(variance), 1)
+        return lever[:, None] * (parts - 1)
 
     def take(self, chosen: Array) -> "Windows":
         return Windows(self.gaps[chosen], self.kernel[chosen])
@@ -70,7 +75,7 @@ def is_stable(binned: Binned, centres: Array, widths: Array) -> Array:
     stable = (np.linalg.det(plain) > least) & (left[:, 0, 0] > 0) & (np.linalg.det(left) > 0)
     windows, gram = windows.take(stable), gram[stable]
     level_error = _error(binned, windows.weights(gram) - 1)
-    slope_error = _error(binned, windows.variance_shares(gram) - 1)
+    slope_error = _error(binned, windows.slope_divisor(gram))
     stable[stable] = np.maximum(level_error, slope_error) <= _MOST_ERROR
     return stable
 

@@ -147,7 +147,7 @@ def test_the_kernel_is_widened_locally_and_the_summary_says_where():
     res = ete(FORMULA, Design().draw(1000, [5, 0]))
     smooth = res.smooth()
     widths = smooth.local_bandwidth()
-    assert widths.iloc[0] > smooth.bandwidth == widths.iloc[30]
+    assert widths.iloc[0] > smooth.bandwidth == widths.iloc[-5]
     assert "Widened" in smooth.summary().as_text()
     assert "for scores below" in " ".join(smooth.summary().as_text().split())
     # A point's value does not depend on which others are asked for.
