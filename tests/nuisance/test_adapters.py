@@ -192,9 +192,44 @@ def test_weights_follow_the_users_own_routing(df):
     assert not np.allclose(*found)
 
 
-def test_swallowed_weights_are_reported(df):
-    with pytest.warns(FitWarning, match="seems to ignore"):
-        predictions(df, "outcome", Careless(), weights="w")
+@pytest.mark.parametrize("wrap", [scaled, *WRAPPERS[:4]])
+def test_swallowed_weights_are_reported(df, wrap):
+    with pytest.warns(FitWarning, match="Careless accepts sample_weight, but seems to ignore"):
+        predictions(df, "outcome", wrap(Careless()), weights="w")
+
+
+class OnlyLabels:
+    fit, predict = Plain.fit, Plain.predict
+
+
+@pytest.mark.parametrize(
+    "learner", [OnlyLabels(), TransformedTargetRegressor(LogisticRegression())]
+)
+def test_a_classifier_that_hides_its_kind_is_reported(df, learner):
+    binary = df.assign(Y=(df["Y"] > df["Y"].median()).astype(int))
+    with pytest.warns(FitWarning, match="predicts labels"):
+        predictions(binary, "outcome", learner)
+    assert set(predictions(binary, "outcome", DecisionTreeRegressor())) == {0, 1}
+
+
+def test_a_frozen_estimator_is_reported_and_left_unchanged(df):
+    frozen = pytest.importorskip("sklearn.frozen")
+    earlier = LinearRegression(n_jobs=2).fit(df[["X1", "X2", "X3"]].to_numpy(), df["Y"])
+    with pytest.warns(FitWarning, match="learns nothing"):
+        predictions(df, "outcome", frozen.FrozenEstimator(earlier))
+    assert earlier.n_jobs == 2
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        XGBRegressor(early_stopping_rounds=2),
+        StackingRegressor([("a", LassoCV(cv=GroupKFold(2)))]),
+    ],
+)
+def test_an_error_leaves_out_forms_that_the_learner_never_asked_for(df, learner):
+    with pytest.raises(EteError, match=r"ValueError: (Must have|The 'groups')"):
+        predictions(df, "outcome", learner, WITH_FACTORS)
 
 
 def test_a_regressor_sees_the_own_values_of_a_two_valued_variable(df):
@@ -238,6 +273,18 @@ def test_a_selector_that_finds_nothing_is_reported(df):
     learner = by_columns(["g", "h"], make_column_selector(dtype_include=int))
     with pytest.warns(FitWarning, match="no step uses 'X1', 'X2', 'X3'"):
         predictions(df, "outcome", learner, WITH_FACTORS)
+
+
+def test_a_pipeline_that_drops_the_flag_of_filled_gaps_is_reported(df):
+    df["X1"] = df["X1"].mask(df.index % 7 == 0)
+    with pytest.warns(FitWarning, match=r"no step uses 'X1\[missing\]'"):
+        predictions(df, "outcome", by_columns(["g", "h"]), WITH_FACTORS, missing="adjust")
+    whole = by_columns(["g", "h"], ("X1", "X1[missing]", "X2", "X3"))
+    found, expected = (
+        predictions(df, "outcome", learner, WITH_FACTORS, missing="adjust")
+        for learner in (whole, "glm")
+    )
+    assert_allclose(found, expected)
 
 
 def test_a_misspelt_column_is_named(df):

@@ -1,9 +1,6 @@
 """The user's estimator as a learner, judged by what it turns out able to do."""
 
-import inspect
-import re
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +13,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier, is_regr
 from etereg._typing import Array
 from etereg.design.covariates import Covariates
 from etereg.isolation import collected_warnings
-from etereg.nuisance.learners import nested
+from etereg.nuisance.learners import nested, weights
 from etereg.nuisance.learners.base import (
     Learner,
     Model,
@@ -27,8 +24,14 @@ from etereg.nuisance.learners.base import (
 )
 from etereg.nuisance.learners.features import Features, candidate_features, overlooked_columns
 
-_REFUSES_WEIGHTS = re.compile(
-    r"(unexpected keyword|unexpected argument|not support|n't support).{0,20}sample.weight"
+_PROBES = 200
+_FROZEN = (
+    "it is frozen, so it learns nothing from these data and predicts the same in every arm. For "
+    "a score from elsewhere, put its values in a column and use score='given'."
+)
+_ONLY_LABELS = (
+    "it predicts labels, where probabilities are needed, and this can bias the estimates. Use a "
+    "classifier with predict_proba, or a regressor."
 )
 
 
@@ -67,7 +70,11 @@ class Scikit(Learner):
         self._config = get_config()  # it belongs to this thread, so workers would not see it
         with collected_warnings():  # of selectors that are tried on frames they will never see
             self._features = candidate_features(columns, covariates, self._estimator)
-            self._warning = overlooked_columns(self._features[0], self._estimator)
+            overlooked = overlooked_columns(self._features[0], self._estimator)
+        self._warnings = [overlooked] if overlooked else []
+        if nested.is_frozen(self._estimator):
+            self._warnings.append(_FROZEN)
+        self._has_loose_parts = bool(weights.loose_parts(self._estimator))
 
     def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
         return self._label_problem(y, binary) if _predicts_labels(self._estimator) else None
@@ -85,8 +92,8 @@ class Scikit(Learner):
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
     ) -> Model:
-        if self._warning:
-            warnings.warn(self._warning, stacklevel=1)
+        for text in self._warnings:
+            warnings.warn(text, stacklevel=1)
         seed, errors = draw_seed(rng), []
         for features in self._features:
             try:
@@ -94,53 +101,46 @@ class Scikit(Learner):
             except (MemoryError, Unsuitable):
                 raise
             except Exception as error:  # it may need another form of the covariates
+                if weights.is_refusal(error):
+                    raise Unsuitable(
+                        f"{self.name} cannot take weights. Use a learner that accepts sample_weight"
+                    ) from error
                 errors.append(error)
-        last = errors[-1]
-        if str(last) == str(errors[0]) or self._features[0].names is not None:
-            raise errors[0]
-        raise RuntimeError(f"on an array, {errors[0]!r}; on a data frame, {last!r}") from last
+        first, *others = errors
+        form_matters = others and str(first) not in map(str, others)
+        if form_matters and self._features[0].names is None:
+            last = others[-1]
+            raise RuntimeError(f"on an array, {first!r}; on a data frame, {last!r}") from last
+        raise first
 
     def _fit_copy(self, rows: TrainingRows, features: Features, seed: int) -> Any:
-        def fit(routing: bool, prepare: Callable[[Any], None] | None, **arguments: Any) -> Any:
+        def fresh_copy() -> Any:
             estimator = self._template.copy_for(rows, seed)
             features.adapt(estimator)
+            return estimator
+
+        def fit(estimator: Any, routing: bool, **arguments: Any) -> Any:
             config = self._config | {"enable_metadata_routing": routing}
             with config_context(**config), parallel_config(n_jobs=1):
-                if prepare is not None:
-                    prepare(estimator)
                 estimator.fit(features(rows.x), self._target(rows).copy(), **arguments)
             return estimator
 
+        user_routes = self._config["enable_metadata_routing"]
         if rows.weights is None:
-            return fit(self._config["enable_metadata_routing"], None)
-        try:
-            return self._fit_weighted(fit, rows.weights.copy())
-        except (TypeError, ValueError) as error:
-            if _REFUSES_WEIGHTS.search(str(error)):
-                raise Unsuitable(
-                    f"{self.name} cannot take weights. Use a learner that accepts sample_weight"
-                ) from error
-            raise
-
-    def _fit_weighted(self, fit: Callable[..., Any], weights: Array) -> Any:
-        """By the user's own routing, or else as a plain argument, or else by our routing."""
-        if self._config["enable_metadata_routing"]:
-            # It stops at once unless the user has said which parts take the weights.
-            with suppress(NotImplementedError, TypeError, ValueError):
-                return fit(True, None, sample_weight=weights)
-        prefix, final = nested.last_step(self._estimator)
-        argument = f"{prefix}sample_weight"
-        try:
-            fitted = fit(False, nested.open_pipelines_to_weights, **{argument: weights})
-        except ValueError as error:
-            if "enable_metadata_routing" not in str(error):
-                raise
-            return fit(True, nested.request_weights, sample_weight=weights)
-        if _may_swallow_weights(final):
-            with suppress(Exception):  # as it must fail, if it reads them
-                fit(False, nested.open_pipelines_to_weights, **{argument: object()})
-                warnings.warn("it accepts sample_weight, but seems to ignore it.", stacklevel=1)
+            return fit(fresh_copy(), user_routes)
+        fitted = weights.fit_with_weights(fresh_copy, fit, rows.weights.copy(), user_routes)
+        if self._has_loose_parts:
+            self._check_loose_parts(fresh_copy(), rows, features)
         return fitted
+
+    def _check_loose_parts(self, estimator: Any, rows: TrainingRows, features: Features) -> None:
+        # A part on its own lacks the steps before it, so either form may be the one it can read.
+        forms = [features] if features.names is None else [features, Features()]
+        for part in weights.loose_parts(estimator):
+            y = self._target(rows).copy()
+            if any(weights.ignores_weights(part, form(rows.x), y) for form in forms):
+                text = f"{type(part).__name__} accepts sample_weight, but seems to ignore it."
+                warnings.warn(text, stacklevel=1)
 
     def _target(self, rows: TrainingRows) -> Array:
         if rows.binary and _predicts_labels(self._estimator):
@@ -159,9 +159,12 @@ class Scikit(Learner):
             return ScikitModel(estimator, features, True, self._config)
         if _predicts_labels(estimator):
             is_hard_vote = getattr(nested.last_step(estimator)[1], "voting", None) == "hard"
-            fix = "Set voting='soft'" if is_hard_vote else "Wrap it in CalibratedClassifierCV"
-            raise Unsuitable(f"{self.name} gives no probabilities. {fix}")
-        return ScikitModel(estimator, features, False, self._config, rows.low, rows.span)
+            fix = "voting='soft'" if is_hard_vote else "a CalibratedClassifierCV"
+            raise Unsuitable(f"{self.name} gives no probabilities. Use {fix}")
+        model = ScikitModel(estimator, features, False, self._config, rows.low, rows.span)
+        if rows.binary and _may_be_a_classifier(estimator) and _gives_only_labels(model, rows.x):
+            warnings.warn(_ONLY_LABELS, stacklevel=1)
+        return model
 
 
 def _predicts_labels(estimator: Any) -> bool:
@@ -180,7 +183,13 @@ def _classes(estimator: Any) -> Any:
     return () if classes is None else classes
 
 
-def _may_swallow_weights(estimator: Any) -> bool:
-    """Whether only ``**kwargs`` took the weights, in code other than scikit-learn's own."""
-    is_scikit = estimator.fit.__module__.startswith("sklearn.")
-    return not is_scikit and "sample_weight" not in inspect.signature(estimator.fit).parameters
+def _may_be_a_classifier(estimator: Any) -> bool:
+    """True unless it is a regressor through and through, such as a tree with pure leaves."""
+    if any(_predicts_labels(part) for part in nested.parts(estimator)):
+        return True
+    return not isinstance(nested.last_step(estimator)[1], RegressorMixin)
+
+
+def _gives_only_labels(model: Model, x: Array) -> bool:
+    """Judged between the training rows, since on them an exact fit would give 0 and 1 too."""
+    return bool(np.isin(model((x + x[::-1])[:_PROBES] / 2), (0, 1)).all())

@@ -88,19 +88,25 @@ def candidate_features(
 
 
 def overlooked_columns(features: Features, estimator: Any) -> str | None:
-    """Say so if covariates go unused and a selector finds nothing, as one for integers does."""
+    """Say so where covariates go unused in a way that the user is unlikely to have meant."""
     transformers = column_transformers(estimator)
     if len(transformers) != 1 or transformers[0].remainder != "drop":
         return None
     frame, selections = replace(features, renamed=None).example(), _selections(transformers)
     chosen = [_selected(selection, frame) for selection in selections]
-    unused = [name for name in frame if not any(name in names for names in chosen)]
-    if unused and any(
-        callable(s) and not names for s, names in zip(selections, chosen, strict=True)
-    ):
+    used = set().union(*chosen)
+    unused = [name for name in frame if name not in used]
+    finds_nothing = [callable(s) and not names for s, names in zip(selections, chosen, strict=True)]
+    if unused and any(finds_nothing):  # as a selector of integers does
         return (
             f"a column selector matches nothing, and no step uses {listing(unused)}. Numbers, "
             "booleans and dummies arrive as floats; select them as 'number' or by name."
+        )
+    flags = [name for name in unused if name.removesuffix("[missing]") in used]
+    if flags:
+        return (
+            f"no step uses {listing(flags)}, so filled gaps look like recorded values. Select "
+            "these flags too, or pass remainder='passthrough'."
         )
     return None
 

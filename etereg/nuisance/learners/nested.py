@@ -5,13 +5,11 @@ The functions change the estimator in place, so they are given a private copy.
 
 import copy
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from etereg.exceptions import EteError
@@ -21,19 +19,10 @@ _SEEDS = ("random_state", "random_seed", "seed")
 _THREADS = ("n_jobs", "nthread", "n_threads", "num_threads", "thread_count")
 
 
-class WeightedPipeline(Pipeline):
-    """A pipeline that takes ``sample_weight`` as any estimator does, for its last step."""
-
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> Any:
-        if sample_weight is not None:
-            params[f"{self.steps[-1][0]}__sample_weight"] = sample_weight
-        return super().fit(X, y, **params)
-
-
 def unfitted_copy(estimator: Any) -> Any:
     """scikit-learn's clone, or a plain copy of an object that does not follow its conventions."""
     try:
-        return clone(estimator)
+        return copy.deepcopy(clone(estimator))  # a frozen estimator's clone is the user's own
     except (AttributeError, RuntimeError, TypeError) as error:
         problem = f"The learner cannot be cloned by scikit-learn: {error}"
     if any(name.endswith("_") for name in getattr(estimator, "__dict__", ())):
@@ -65,6 +54,11 @@ def parts(value: Any, seen: set[int] | None = None) -> Iterator[Any]:
 
 def column_transformers(estimator: Any) -> list[Any]:
     return [part for part in parts(estimator) if isinstance(part, ColumnTransformer)]
+
+
+def is_frozen(estimator: Any) -> bool:
+    """Whether the step that predicts keeps an earlier fit, whatever it is trained on."""
+    return type(last_step(estimator)[1]).__name__ == "FrozenEstimator"
 
 
 def has_booster(estimator: Any) -> bool:
@@ -123,21 +117,6 @@ def limit_threads(estimator: Any) -> None:
         for name, value in _settings(part).items():
             if name in _THREADS and not (is_scikit and value is None):
                 _set(part, name, 1)
-
-
-def open_pipelines_to_weights(estimator: Any) -> None:
-    """Without metadata routing, a search, vote or stack cannot send weights into a pipeline."""
-    for part in parts(estimator):
-        if type(part) is Pipeline:
-            part.__class__ = WeightedPipeline
-
-
-def request_weights(estimator: Any) -> None:
-    """With metadata routing, ask for the weights in every part that predicts."""
-    for part in parts(estimator):
-        for method in ("set_fit_request", "set_score_request"):
-            with suppress(AttributeError, TypeError):  # it takes no weights there
-                getattr(part, method)(sample_weight=hasattr(part, "predict"))
 
 
 def _settings(part: Any) -> dict[str, Any]:
