@@ -120,7 +120,7 @@ def _decoders(covariates: Covariates) -> tuple[Decoder, ...]:
             levels = pd.Index([factor.levels[code] for code in seen])
             if levels.inferred_type.startswith("mixed"):  # numbers, and a level for the gaps
                 levels = levels.astype(str)
-            patterns = covariates.matrix[np.ix_(first_rows, columns)]
+            patterns = covariates.matrix[first_rows][:, columns]
             decoders.append(Decoder(factor.name, columns, levels, patterns))
     return tuple(decoders)
 
