@@ -58,11 +58,11 @@ def _view(compliers: Compliers, sets: list[list[tuple[float, float]]]) -> tuple[
 
 def _finish(ax: "Axes", compliers: Compliers, ylabel: str) -> "Figure":
     plots.draw_zero(ax)
-    ticks, xlabel = ["Everyone"], ""
-    if compliers.groups is not None:
-        ranges = compliers.groups.describe(compliers.fit)[["score_min", "score_max"]].to_numpy()
-        ticks = [f"{low:.3g}\nto {high:.3g}" for low, high in ranges]
+    if compliers.groups is None:
+        xlabel = ""
+        ax.set_xticks([0], ["Everyone"])
+        plots.include(ax, x=(-0.5, 0.5))
+    else:
         xlabel = score_label(compliers.fit)
-    ax.set_xticks(np.arange(len(ticks)), ticks)
-    plots.include(ax, x=(-0.4, len(ticks) - 0.6))
+        plots.tick_groups(ax, compliers.groups.describe(compliers.fit))
     return plots.finish(ax, xlabel, words.capital(ylabel), legend="above")

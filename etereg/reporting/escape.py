@@ -1,6 +1,7 @@
 """Keep the user's text as text in HTML and in LaTeX."""
 
 import html
+import re
 
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 _GREEK_END = "pi rho varsigma sigma tau upsilon phi chi psi omega"
@@ -15,7 +16,7 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
     | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}", '"': r"\texttt{\char34}"}
-    | {"\N{MINUS SIGN}": r"\ensuremath{-}"}
+    | {"\N{MINUS SIGN}": r"\ensuremath{-}", "'": r"\textquotesingle{}"}
     | {char: rf"\ensuremath{{\{name}}}" for char, name in _MATHEMATICS.items()}
 )
 
@@ -26,7 +27,7 @@ def to_latex(text: str) -> str:
 
 def to_latex_cell(text: str) -> str:
     """As `to_latex`, with a true minus sign before a number."""
-    return "$-$" + to_latex(text[1:]) if text.startswith("-") else to_latex(text)
+    return re.sub(r"(?<!\S)-(?=[\d.]|inf)", "$-$", to_latex(text))
 
 
 def to_html(text: str) -> str:

@@ -56,7 +56,10 @@ class Grid:
 
     def as_latex(self) -> str:
         def row(cells: list[str]) -> str:
-            return " & ".join(map(to_latex_cell, cells)) + r" \tabularnewline"
+            texts = list(map(to_latex_cell, cells))
+            if self.wraps:
+                texts = [rf"\raggedright {text}" for text in texts]
+            return " & ".join(texts) + r" \tabularnewline"
 
         columns = r"@{\extracolsep{\fill}}" + self._latex_columns() + "@{}"
         lines = [rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}", r"\toprule"]

@@ -6,6 +6,7 @@ No global style is changed and no limit is fixed, so shared axes go on scaling t
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -31,7 +32,12 @@ _LONGEST_TICK = 48
 
 def literal(text: str, width: int = 64) -> str:
     """Wrapped text that matplotlib will neither read as mathematics nor hide from a legend."""
-    wrapped = textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
+    wrap = partial(textwrap.wrap, text, break_long_words=False, break_on_hyphens=False)
+    lines = wrap(width)
+    # Lines of even length leave no word alone, and keep a label within its axis.
+    while len(lines) > 1 and width > 1 and len(wrap(width - 1)) == len(lines):
+        width -= 1
+    wrapped = "\n".join(wrap(width))
     return (" " if wrapped.startswith("_") else "") + wrapped.replace("$", r"\$")
 
 
@@ -164,6 +170,22 @@ def draw_points(ax: "Axes", x: Any, frame: pd.DataFrame, label: str, colour: str
     ax.errorbar(np.asarray(x), values, errors, fmt="o", ms=5, capsize=3, color=colour, label=label)
 
 
+def tick_groups(ax: "Axes", groups: pd.DataFrame) -> None:
+    """A tick for each group, with its range of scores in enough digits to tell the groups apart."""
+    ranges = groups[["score_min", "score_max"]].to_numpy(float)
+    step = np.diff(np.unique(ranges[:, 0])).min(initial=np.inf)
+    decimals = max(0, 1 - int(np.floor(np.log10(min(step, np.ptp(ranges)) or 1.0))))
+    if (ranges % 1 == 0).all():
+        decimals = 0
+    spec = f"z,.{decimals}f" if decimals <= 6 else ".3g"
+    ticks = ["\nto ".join(dict.fromkeys(format(end, spec) for end in ends)) for ends in ranges]
+    # Shared axes have one set of ticks, and one plot's ranges would mislabel the others.
+    if len(ax.get_shared_x_axes().get_siblings(ax)) > 1:
+        ticks = [f"group {k + 1}" for k in range(len(ranges))]
+    ax.set_xticks(np.arange(len(ticks)), ticks)
+    include(ax, x=(-0.5, len(ticks) - 0.5))
+
+
 def draw_distribution(ax: "Axes", scores: Array, weights: Array) -> None:
     """A histogram in a strip of its own below the curves."""
     left, right = ax.dataLim.intervalx
@@ -173,7 +195,7 @@ def draw_distribution(ax: "Axes", scores: Array, weights: Array) -> None:
     include(ax, y=(bottom - 1.1 * _STRIP * ((top - bottom) or 1.0), top))
     heights, edges = np.histogram(scores, 40, (left, right), weights=weights)
     heights = _STRIP * np.append(heights, heights[-1]) / (heights.max() or 1.0)
-    style: dict[str, Any] = {"color": "#cccccc", "lw": 0, "label": "Distribution of the score"}
+    style: dict[str, Any] = {"color": "#b8b8b8", "lw": 0, "label": "Distribution of the score"}
     ax.fill_between(edges, heights, step="post", transform=ax.get_xaxis_transform(), **style)
 
 

@@ -87,7 +87,7 @@ def versions() -> str:
 
 
 def _image(drawing: Drawing) -> tuple[str, bool]:
-    """The figure as a data address, and whether it is too wide to shrink to a phone's screen."""
+    """The figure as a data address, and whether it needs the page's full width."""
     import matplotlib.pyplot as plt
 
     with plt.ioff():

@@ -150,7 +150,7 @@ class EteSummary(Summary):
         body = "\n\\par\\medskip\n".join([rf"\textbf{{{to_latex(self.title)}}}", *tables])
         notes = "".join(f"\\noindent {to_latex(note)}\\par\n" for note in self._all_notes())
         start = r"\begin{center}\small\setlength{\tabcolsep}{3pt}"
-        return f"{start}\n{body}\n\\end{{center}}\n{{\\footnotesize\n{notes}}}\n"
+        return f"{start}\n{body}\n\\end{{center}}\n{{\\footnotesize\\raggedright\n{notes}}}\n"
 
     def as_csv(self) -> str:
         """The tables and the notes as CSV, with an empty line after each table."""

@@ -227,18 +227,11 @@ class GroupResults(Coefficients):
         >>> figure = res.groups().plot()
         """
         frame = self.tidy(alpha)
-        ranges = zip(frame["score_min"], frame["score_max"], strict=True)
-        ticks = [
-            f"{low:.3g}" if low == high else f"{low:.3g}\nto {high:.3g}" for low, high in ranges
-        ]
         label = f"Group effect, {plots.confidence(alpha)} interval"
         with plots.canvas(ax) as ax:
             plots.draw_points(ax, frame.index, frame, label, plots.BLUE)
             plots.draw_zero(ax)
-            # Shared axes have one set of ticks, and one plot's ranges would mislabel the others.
-            is_shared = len(ax.get_shared_x_axes().get_siblings(ax)) > 1
-            ax.set_xticks(frame.index, self._names if is_shared else ticks)
-            plots.include(ax, x=(-0.5, len(frame) - 0.5))
+            plots.tick_groups(ax, frame)
             ylabel = words.capital(words.effect_words(self._fit))
             return plots.finish(ax, score_label(self._fit), ylabel, legend="above")
 

@@ -108,6 +108,15 @@ def test_a_weak_score_is_marked_and_keeps_a_readable_scale(df, res, band):
     assert "Weak" not in texts(res.plot_curve(band=band))
 
 
+@pytest.mark.parametrize(("origin", "spread"), [(2000, 0.1), (5e4, 1e4), (0, 1e-3)])
+def test_ticks_tell_the_groups_apart_at_any_scale(df, origin, spread):
+    groups = ete("Y ~ Z | s ~ X2", df.assign(s=origin + spread * df["X1"]), score="given").groups()
+    ticks = [tick.get_text() for tick in groups.plot().axes[0].get_xticklabels()]
+    ends = [[float(end.replace(",", "")) for end in tick.split("to")] for tick in ticks]
+    expected = groups.tidy()[["score_min", "score_max"]]
+    np.testing.assert_allclose(ends, expected, rtol=0, atol=spread / 100)
+
+
 def test_an_unbounded_band_fills_the_axes():
     frame = pd.DataFrame({"estimate": [1.0, 2, 3], "lower": [0, 1, -np.inf], "upper": np.inf})
     _, ax = plt.subplots()
