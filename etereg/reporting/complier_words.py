@@ -17,7 +17,9 @@ def effect_words(compliers: Compliers) -> str:
 def takeup_fact(compliers: Compliers) -> tuple[str, str]:
     coding = compliers.takeup.variable.coding
     text = takeup(compliers) + (f" ({coding})" if coding else "")
-    return "Take-up", text + ("; taken as zero among controls" * compliers.takeup.is_one_sided)
+    if compliers.takeup.is_one_sided:
+        text += "; taken as zero among controls"
+    return "Take-up", text
 
 
 def notes(compliers: Compliers) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 from etereg.analyses import checks
 from etereg.analyses.fit import Fit
 from etereg.analyses.projection import average_effect
-from etereg.analyses.strength import wald_is_unreliable
+from etereg.analyses.strength import score_strength, wald_is_unreliable
 from etereg.reporting import plots, words
 
 if TYPE_CHECKING:
@@ -59,16 +59,17 @@ def curve_figure(
     else:
         for (arm, colour), dashes in zip(_ARM_COLOURS.items(), _DASHES, strict=False):
             frame, look = frames[arm], {"color": colour, "ls": dashes}
-            shade = band if arm == "control" else None
-            plots.draw_band(
-                ax, frame["score"], frame, _arm(fit, arm), shade, window, **look | style
-            )
+            plots.draw_band(ax, frame["score"], frame, _arm(fit, arm), None, window, **look | style)
+        _name_bands(ax, band)
         ylabel = words.capital(words.mean_words(fit))
     if groups is not None:
         plots.draw_points(ax, groups["score_mean"], groups, "Group effects")
     if distribution:
         plots.draw_distribution(ax, fit.estimator.t[j], fit.sample.weights)
-    _caution(ax, "Weak score" if is_weak else "", band, frames.values())
+    if _is_biased(fit, frames.values()):
+        plots.mark(ax, "Miscalibrated score: this curve is biased")
+    else:
+        _caution(ax, "Weak score" if is_weak else "", band, frames.values())
     return plots.finish(ax, _varied_label(fit, j), ylabel, legend="above")
 
 
@@ -86,12 +87,14 @@ def arms_figure(
     from matplotlib import cbook
     from matplotlib.lines import Line2D
 
-    weak = []
+    weak, biased = [], []
     style = cbook.normalize_kwargs(style, Line2D)
     looks = zip(curves.items(), cycle(plots.PALETTE), cycle(_DASHES))
     for k, ((arm, found), colour, dashes) in enumerate(looks):
         frame, is_weak = found.curve, found.is_weak
-        if is_weak:
+        if _is_biased(found.fit, [frame]):
+            biased.append(arm)
+        elif is_weak:
             weak.append(arm)
         window = _window(found.fit, {"effect": frame}, is_weak)
         name = plots.literal(words.versus(found.fit), 30)
@@ -102,12 +105,14 @@ def arms_figure(
             shift = 0.012 * np.ptp(frame["score"]) * (k - (len(curves) - 1) / 2)
             plots.draw_points(ax, found.groups["score_mean"] + shift, found.groups, "", colour)
     plots.draw_zero(ax)
-    ax.fill_between([], [], [], color=plots.GREY, alpha=0.18, lw=0, label=band)
+    _name_bands(ax, band)
     if any(found.groups is not None for found in curves.values()):
         ax.plot([], [], "o", ms=5, color=plots.GREY, label="Group effects")
     if distribution:
         scores = np.concatenate([found.fit.estimator.t[j] for found in curves.values()])
         plots.draw_distribution(ax, scores, np.tile(study.sample.weights, len(curves)))
+    if biased:
+        plots.mark(ax, f"Miscalibrated score: the curve is biased for {', '.join(biased)}")
     where = "" if len(weak) == len(curves) else f" for {', '.join(weak)}"
     _caution(ax, f"Weak score{where}" if weak else "", band, [c.curve for c in curves.values()])
     ylabel = words.capital(words.effect_words(study))
@@ -180,8 +185,22 @@ def _varied_label(fit: Fit, j: int) -> str:
 
 def _is_weak(fit: Fit, frames: Iterable[pd.DataFrame]) -> bool:
     """Whether a weak score matters here. It does not for the flat line of a constant model."""
-    is_flat = all(len(frame) > 1 and np.ptp(frame["estimate"]) == 0 for frame in frames)
-    return not is_flat and wald_is_unreliable(fit)
+    return not _is_flat(frames) and wald_is_unreliable(fit)
+
+
+def _is_biased(fit: Fit, frames: Iterable[pd.DataFrame]) -> bool:
+    """Whether a miscalibrated score distorts these curves."""
+    strength = None if _is_flat(frames) or fit.estimator.holds_score else score_strength(fit)
+    return strength is not None and bool(strength.miscalibrated)
+
+
+def _is_flat(frames: Iterable[pd.DataFrame]) -> bool:
+    return all(len(frame) > 1 and np.ptp(frame["estimate"]) == 0 for frame in frames)
+
+
+def _name_bands(ax: "Axes", band: str) -> None:
+    """One neutral entry in the legend for bands of several colours."""
+    ax.fill_between([], [], [], color=plots.GREY, alpha=0.18, lw=0, label=band)
 
 
 def _window(fit: Fit, frames: Mapping[str, pd.DataFrame], is_weak: bool) -> plots.Span | None:

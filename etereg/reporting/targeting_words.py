@@ -4,7 +4,8 @@ import numpy as np
 
 from etereg.analyses.rule import Choice
 from etereg.analyses.targeting import Rival, Targeting
-from etereg.reporting import plots, words
+from etereg.reporting import words
+from etereg.reporting.words.findings import Amount
 
 REFITTED = (
     "The fit had no cross-fitting, and a score flatters the rows that trained it. So these "
@@ -20,10 +21,6 @@ def percent(share: float) -> str:
     """Never 0% or 100% for a share that is neither."""
     text = f"{100 * share:.3g}"
     return f"{100 * share:.6g}%" if text == "100" else f"{text}%"
-
-
-def amount(value: float) -> str:
-    return f"{value:z,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:z.3g}"
 
 
 def benefit_words(targeting: Targeting) -> str:
@@ -79,15 +76,15 @@ def verdict(choice: Choice) -> str:
     if choice.levels:
         net = ", net of cost," if np.any(targeting.cost) else ""
         text.append(
-            f"Its gain{net} over treating no one is {_advantage(choice, 'no one')} per person in "
-            "the whole population."
+            f"Averaged over the whole population, its gain{net} over treating no one is "
+            f"{_advantage(choice, 'no one')}."
         )
     by_lot = float(targeting.net.tally.upto(np.array([targeting.budget]))[0])
     if choice.is_blocked_by_ties and by_lot > choice.gains["estimate"]["rule"]:
         text.append(
             f"The next {percent(targeting.priority.ranking.widths[choice.levels])} share one "
             "score, and do not all fit in the budget; filling it by lot among them has an "
-            f"estimated gain of {amount(by_lot)}."
+            f"estimated gain of {Amount.of(targeting.fit, by_lot, by_lot, by_lot, choice.alpha)}."
         )
     return " ".join([*text, _comparison(choice)])
 
@@ -161,17 +158,19 @@ def _comparison(choice: Choice) -> str:
 
 
 def _advantage(choice: Choice, policy: str) -> str:
-    estimate, lower, upper = (
-        amount(choice.advantages[column][policy]) for column in ("estimate", "lower", "upper")
+    value, lower, upper = (
+        choice.advantages[column][policy] for column in ("estimate", "lower", "upper")
     )
-    return f"{estimate} ({plots.confidence(choice.alpha)} interval {lower} to {upper})"
+    gain = Amount.of(choice.targeting.fit, value, lower, upper, choice.alpha)
+    return f"{gain} ({gain.interval})"
 
 
 def _cost_words(targeting: Targeting) -> str:
     if targeting.cost_name is None:
         return f"{targeting.cost:,.6g}"
     mean = np.average(targeting.cost, weights=targeting.priority.weights)
-    return f"{words.label(targeting.fit.sample, targeting.cost_name)} (mean {amount(mean)})"
+    shown = f"{mean:z,.0f}" if 1000 <= abs(mean) < 1e12 else f"{mean:z.3g}"
+    return f"{words.label(targeting.fit.sample, targeting.cost_name)} (mean {shown})"
 
 
 def _end(highest_first: bool) -> str:

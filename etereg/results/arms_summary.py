@@ -13,9 +13,7 @@ from etereg.results import summaries
 def summarise(res: Any, alpha: float, title: str) -> EteSummary:
     """``res`` is a `MultiArmResults`, which imports this module."""
     first = res._projections[0]
-    is_weak = {
-        arm: summaries.is_unreliable(res[arm]._projection, res[arm].diagnostics) for arm in res.arms
-    }
+    is_weak = {arm: res[arm]._is_unreliable() for arm in res.arms}
     tables: list[TextTable] = [
         Facts(words.design_facts(res._fit, words.model_words(first))),
         _coefficients(res, alpha, is_weak),
@@ -25,13 +23,16 @@ def summarise(res: Any, alpha: float, title: str) -> EteSummary:
         tables += summaries.weak_score_tables(res[arm]._projection, alpha, f"Arm {arm}: ")
     tables.append(Facts(_tests(res, any(is_weak.values())) + _diagnostics(res)))
 
-    notes = [f"Each arm is compared with {res.control}, over everyone in the study."]
+    control = words.arm_words(res.control)
+    notes = [f"Each arm is compared with {control}, over everyone in the study."]
     if any(1 in score.arms for score in first.fit.scores):
         notes.append("Each arm has its own score, so equal curves need not mean equal effects.")
     if first.is_shared:
-        notes.append("params also holds each contrast's treated and control block.")
-    notes += dict.fromkeys(note for p in res._projections for note in words.projection_notes(p))
-    return EteSummary(title, tables, notes, words.warning_texts(res._fit, res.warnings))
+        notes.append("Only the effects are shown; params also holds each arm's own curve.")
+    for projection in res._projections:
+        notes += words.projection_notes(projection, shows_arms=not first.is_shared)
+    raised = words.warning_texts(res._fit, res.warnings)
+    return EteSummary(title, tables, list(dict.fromkeys(notes)), raised)
 
 
 def _coefficients(res: Any, alpha: float, is_weak: dict[str, bool]) -> TextTable:
@@ -45,11 +46,12 @@ def _coefficients(res: Any, alpha: float, is_weak: dict[str, bool]) -> TextTable
 
 
 def _tests(res: Any, is_weak: bool) -> list[summaries.Fact]:
-    equality = ("Equality", "Unreliable. " * is_weak + test_words(res.test_equality))
+    doubt = "Unreliable. " if is_weak else ""
+    equality = ("Equality", doubt + test_words(res.test_equality))
     if res._projections[0].is_flat:
         return [equality]
-    test = partial(res.test_heterogeneity, "robust" if is_weak else "wald")
-    return [("Heterogeneity", "Robust test. " * is_weak + test_words(test)), equality]
+    lead, method = ("Robust test. ", "robust") if is_weak else ("", "wald")
+    return [("Heterogeneity", lead + test_words(partial(res.test_heterogeneity, method))), equality]
 
 
 def _diagnostics(res: Any) -> list[summaries.Fact]:
@@ -57,7 +59,7 @@ def _diagnostics(res: Any) -> list[summaries.Fact]:
     found: dict[str, dict[str, list[str]]] = {}
     for arm in res.arms:
         for label, text in res[arm].diagnostics._facts():
-            found.setdefault(label, {}).setdefault(text, []).append(arm)
+            found.setdefault(label, {}).setdefault(text, []).append(words.arm_words(arm))
     facts = [
         (label, text if len(arms) == len(res.arms) else f"{', '.join(arms)}: {text}")
         for label, texts in found.items()
@@ -67,7 +69,6 @@ def _diagnostics(res: Any) -> list[summaries.Fact]:
     if len(least_settled.fit.crossfit.repeats) > 1:
         least_settled = max(res._projections, key=largest_split_share)
     for arm in res.arms:
-        facts += [
-            (k, f"{arm}: {text}") for k, text in summaries.leverage_facts(res[arm]._projection)
-        ]
+        for label, text in summaries.leverage_facts(res[arm]._projection):
+            facts.append((label, f"{words.arm_words(arm)}: {text}"))
     return facts + summaries.split_facts(least_settled)

@@ -184,7 +184,8 @@ class Coefficients(Results, LinearTests, TableHooks):
         raise equivalents.explain(self, "get_robustcov_results")
 
     def _params_frame(self, alpha: float) -> pd.DataFrame:
-        return summary_params(self, alpha=alpha, use_t=self.use_t)
+        frame = summary_params(self, alpha=alpha, use_t=self.use_t)
+        return frame.rename(index=lambda name: words.term(self._fit.sample, name))
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._names, copy=True)

@@ -11,7 +11,7 @@ from etereg.analyses.bands import Fitted, band_frame, read_points, warn_outside
 from etereg.exceptions import EteError, check_choice
 from etereg.reporting import plots
 from etereg.reporting.figures import curve_figure
-from etereg.results.base import Results
+from etereg.results.common import Results
 from etereg.results.groups import GroupResults, requested_groups
 
 if TYPE_CHECKING:

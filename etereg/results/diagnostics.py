@@ -15,7 +15,7 @@ from etereg.exceptions import EteWarning
 from etereg.reporting import words
 from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.reporting.tables import frame_table
-from etereg.results.base import Results
+from etereg.results.common import Results
 
 
 class Diagnostics(Results):
@@ -120,19 +120,20 @@ class Diagnostics(Results):
         >>> "Out-of-fold fit" in diagnostics.summary().as_text()
         True
         """
-        label = partial(words.label, self._fit.sample)
+        label, term = partial(words.label, self._fit.sample), partial(words.term, self._fit.sample)
         fit = self.fit.set_axis(["variable", "arm", "R2", "RMSE", "calibration slope"], axis=1)
         fit["variable"] = fit["variable"].map(label)
         tables: list[TextTable] = [Facts(self._facts())]
-        tables.append(frame_table(fit.rename(index=label), list(fit.columns), "Out-of-fold fit"))
+        tables.append(frame_table(fit.rename(index=term), list(fit.columns), "Out-of-fold fit"))
         errors = self.split_error
         if errors is not None:
             frame = errors.to_frame().assign(std_err=self._projection.params.std_err)
             header, caption = ["split error", "std err"], "Error due to the random splits"
-            tables.append(frame_table(frame.rename(index=label), header, caption))
+            tables.append(frame_table(frame.rename(index=term), header, caption))
         weights = self.ensemble_weights
         if weights is not None:
-            tables.append(frame_table(weights, list(weights.columns), "Ensemble weights", ".3f"))
+            shown = weights.rename(index=term)
+            tables.append(frame_table(shown, list(shown.columns), "Ensemble weights", ".3f"))
         balance = self.balance
         if len(balance):
             largest = balance.iloc[(-balance["before"].abs()).argsort()[:5]].rename(index=label)
@@ -145,7 +146,7 @@ class Diagnostics(Results):
         if self._strength is not None:
             miscalibrated = {fault.score for fault in self._strength.miscalibrated}
             for j, name in enumerate(fit.score_names):
-                lead = f"{words.label(fit.sample, name)}: " if len(fit.scores) > 1 else ""
+                lead = f"{words.term(fit.sample, name)}: " if len(fit.scores) > 1 else ""
                 text = f"{lead}{rounded_down(self._strength.strength[j])} (weak below 3)"
                 text += f", reliability {self._strength.reliability[j]:.2f}"
                 if j in miscalibrated:
@@ -156,7 +157,11 @@ class Diagnostics(Results):
         if not checks.is_by_design(fit):
             text += f"; {found['clipped']:,} rows clipped at {fit.settings.clip:.2g}"
         facts.append(("Propensity", text))
-        return facts + [("Monotonicity", repr(check)) for check in self._monotonicity]
+        return facts + [words.monotonicity_fact(fit, check) for check in self._monotonicity]
+
+    @property
+    def _is_miscalibrated(self) -> bool:
+        return self._strength is not None and bool(self._strength.miscalibrated)
 
     def _warnings(self) -> list[EteWarning]:
         notes = checks.overlap_warnings(self._fit, self._overlap)

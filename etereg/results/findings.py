@@ -1,5 +1,6 @@
 """Choose the numbers with which a report opens. ``res`` is always an `ETEResults`."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,17 @@ from etereg.exceptions import EteError
 from etereg.reporting import words
 from etereg.reporting.words import findings
 from etereg.reporting.words.findings import Amount
-from etereg.results import summaries
-
-_VARIES = "the effect varies with the score"
-
-
-def is_unreliable(res: Any) -> bool:
-    """Whether the score is too weak for the Wald results of this curve."""
-    return summaries.is_unreliable(res._projection, res.diagnostics)
 
 
 def is_weak(res: Any) -> bool:
     """Also true under ``"aipw"``, whose curve is then valid but says little of the true score."""
-    return is_unreliable(res) or (res.diagnostics.is_weak and not res._projection.is_flat)
+    return res._is_unreliable() or (res.diagnostics.is_weak and not res._projection.is_flat)
+
+
+def is_biased(res: Any) -> bool:
+    """Whether a miscalibrated score distorts the curve. Groups need only its order."""
+    is_exempt = res._projection.is_flat or res._fit.estimator.holds_score
+    return res.diagnostics._is_miscalibrated and not is_exempt
 
 
 def opening(res: Any, alpha: float, q: int) -> list[str]:
@@ -36,9 +35,8 @@ def arms_opening(study: Any, alpha: float, q: int) -> list[str]:
     if all(caveat == caveats[0] for caveat in caveats):  # as when the arms share their score
         paragraphs, caveats = paragraphs + caveats[0], [[] for _ in arms]
     for res, caveat in zip(arms, caveats, strict=True):
-        paragraphs.append(
-            " ".join([f"{words.versus(res._fit)}.", *caveat, *_variation(res, alpha, q)])
-        )
+        lead = f"Arm {words.versus(res._fit)}."
+        paragraphs.append(" ".join([lead, *caveat, *_variation(res, alpha, q)]))
     return [*paragraphs, _arms_differ(study, alpha)]
 
 
@@ -53,23 +51,25 @@ def _caveat(res: Any) -> list[str]:
         return ["The working model holds the effect constant, so only the groups show any change."]
     if res._projection.is_tautology:
         return ["The curve is exact by definition, so only the groups show any change."]
+    if is_biased(res):
+        return ["The score is miscalibrated and the curve biased, so the findings rest on groups."]
     return [_weakness(res)] if is_weak(res) else []
 
 
 def _variation(res: Any, alpha: float, q: int) -> list[str]:
     """How the effect changes across each score, and how sure that is."""
     scores = range(len(res._fit.scores))
-    if res._projection.is_flat or res._projection.is_tautology:
+    if res._projection.is_flat or res._projection.is_tautology or is_biased(res):
         return [_by_groups(res, j, alpha, q, tested=True) for j in scores]
     if is_weak(res):
         changes = [_by_groups(res, j, alpha, q, tested=False) for j in scores]
-        return [*changes, _certainty(res, "robust", alpha)]
-    return [*(_by_curve(res, j, alpha, q) for j in scores), _certainty(res, "wald", alpha)]
+        return [*changes, *_certainty(res, "robust", alpha, q)]
+    return [*(_by_curve(res, j, alpha, q) for j in scores), *_certainty(res, "wald", alpha, q)]
 
 
 def _arms_differ(study: Any, alpha: float) -> str:
-    if any(is_unreliable(study[arm]) for arm in study.arms):
-        return "Whether the arms' curves differ cannot be tested reliably with a weak score."
+    if any(study[arm]._is_unreliable() or is_biased(study[arm]) for arm in study.arms):
+        return "Whether the arms' curves differ cannot be tested reliably with such a score."
     try:
         pvalue = study.test_equality().pvalue
     except EteError as error:
@@ -118,10 +118,27 @@ def _by_groups(res: Any, j: int, alpha: float, q: int, tested: bool) -> str:
     return f"{text} {findings.certainty('Their joint test', test.pvalue, alpha, claim)}"
 
 
-def _certainty(res: Any, method: str, alpha: float) -> str:
+def _certainty(res: Any, method: str, alpha: float, q: int) -> list[str]:
     test = "The robust test" if method == "robust" else "The test of a flat curve"
     try:
         pvalue = res.test_heterogeneity(method=method).pvalue
     except EteError as error:
-        return f"{test} is not available. {error}"
-    return findings.certainty(test, pvalue, alpha, _VARIES + "s" * (len(res._fit.scores) > 1))
+        return [f"{test} is not available. {error}"]
+    claim = f"the effect varies with the {'scores' if len(res._fit.scores) > 1 else 'score'}"
+    verdict = findings.certainty(test, pvalue, alpha, claim)
+    return [verdict] if pvalue < alpha else [verdict, *_dissent(res, alpha, q)]
+
+
+def _dissent(res: Any, alpha: float, q: int) -> list[str]:
+    """Groups can show what the curve's test misses, such as a U shape.
+
+    They are a second look at one question, so they must pass a Bonferroni level.
+    """
+    names, found = res._fit.score_names, []
+    for name in names:
+        with suppress(EteError):
+            pvalue = res.groups(q, score=name).test_equality().pvalue
+            if pvalue < alpha / (1 + len(names)):
+                score = words.scores_words(res._fit.only(name)) if len(names) > 1 else "the score"
+                found.append(findings.groups_dissent(score, pvalue, alpha))
+    return found

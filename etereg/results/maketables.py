@@ -30,7 +30,7 @@ class TableHooks:
         for level in (95, 90):
             limits = self.conf_int(1 - level / 100)
             columns |= {f"ci{level}l": limits[0], f"ci{level}u": limits[1]}
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns).rename(index=lambda name: words.term(self._fit.sample, name))
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -48,6 +48,7 @@ class TableHooks:
     def __maketables_stat__(self, key: str) -> Any:
         fit, sample = self._fit, self._fit.sample
         strength = getattr(getattr(self, "diagnostics", None), "strength", None)
+        scores = ", ".join(score.kind for score in fit.scores)
         return {
             "N": sample.nobs,
             "n_clusters": sample.n_clusters,
@@ -55,10 +56,16 @@ class TableHooks:
             "df_resid": self._estimate.df,
             "se_type": words.covariance_words(fit),
             "estimator": fit.settings.estimator,
-            "score": ", ".join(score.kind for score in fit.scores),
+            "score": f"{scores} (weak: unreliable)" if _has_unreliable_curve(self) else scores,
             "learner": words.learner_words(fit) if fit.crossfit.learners else None,
             "strength": strength if isinstance(strength, float) else None,
         }.get(key)
+
+
+def _has_unreliable_curve(results: Any) -> bool:
+    """A table would otherwise star the Wald rows that the summary marks."""
+    contrasts = [results[arm] for arm in results.arms] if hasattr(results, "arms") else [results]
+    return any(hasattr(own, "_is_unreliable") and own._is_unreliable() for own in contrasts)
 
 
 @wrapt.when_imported("maketables.extractors")

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 from etereg.reporting import plots
 from etereg.reporting.figures import ArmCurve, arms_figure
-from etereg.results.findings import is_unreliable
 from etereg.results.groups import requested_groups
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ def plot_arms(
         fit, frame = res[arm]._fit, res[arm].curve(at, alpha, band, score=name)
         found = requested_groups(fit.only(name), groups)
         points = None if found is None else found.tidy(alpha)
-        return ArmCurve(fit, frame.sort_values("score"), points, is_unreliable(res[arm]))
+        return ArmCurve(fit, frame.sort_values("score"), points, res[arm]._is_unreliable())
 
     def draw(panel: "Axes", name: str | None) -> "Figure":
         return arms_figure(

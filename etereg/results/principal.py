@@ -93,8 +93,9 @@ class AverageETEResults(Coefficients):
         'Average ETE among compliers'
         """
         deltas, stratum = self._deltas(5), self._fit.scores[0].kind
+        check = words.monotonicity_fact(self._fit, self.monotonicity)
         tables = [
-            Facts([*words.design_facts(self._fit), ("Monotonicity", repr(self.monotonicity))]),
+            Facts([*words.design_facts(self._fit), check]),
             coefficient_table(REPORTED, self._estimate, alpha),
             coefficient_table(
                 [f"delta = {delta:.4g}" for delta in deltas],

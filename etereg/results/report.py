@@ -40,7 +40,7 @@ def write(
         figures = [_curve(res, [res], alpha, q)]
         if len(res._fit.scores) == 2:
             figures.append(Drawing("The effect over both scores", res.plot_surface))
-        methods = [words.methods(res._projection, findings.is_unreliable(res))]
+        methods = [words.methods(res._projection, res._is_unreliable())]
         sections = [Section("Curve", figures=tuple(figures), paragraphs=(_CAUTION,))]
         sections += [*_design_and_coefficients(res, alpha), *_groups(res, alpha, q)]
         if decision is not None:
@@ -48,7 +48,7 @@ def write(
             methods.append(decision.methods)
             sections.append(_decision(decision, alpha))
         sections += [*_strata(res), _diagnostics(res), *_closing(res, methods)]
-        raised = _warning_texts(res, caught)
+        raised = words.warning_texts(res._fit, [*res.warnings, *_ours(caught)])
         write_report(target, Page(words.question(res._fit), opening, raised, sections))
     return target
 
@@ -60,25 +60,30 @@ def write_arms(
     target, arms = _checked(path, alpha), [res[arm] for arm in res.arms]
     if isinstance(targeting, TargetingResults):
         raise EteError("Each arm has its own targeting: pass True, or a dict of its arguments.")
-    with collected_warnings() as caught:
-        opening, detail = findings.arms_opening(res, alpha, q), []
-        methods = [
-            words.methods(arms[0]._projection, any(map(findings.is_unreliable, arms)), res._fit)
-        ]
-        for own in arms:
-            pair, sections = words.versus(own._fit), _groups(own, alpha, q)
-            if (decision := _targeting(own, targeting)) is not None:
-                opening.append(f"Targeting, {pair}. {decision.rule.with_alpha(alpha).verdict}")
-                methods.append(decision.methods)
-                sections.append(_decision(decision, alpha))
-            sections += [*_strata(own), _diagnostics(own)]
+    first, *others = (own._fit.estimator.t for own in arms)
+    shares_score = all(np.array_equal(first, scores) for scores in others)
+    is_weak = any(own._is_unreliable() for own in arms)
+    # What the opening and the figure warn of comes up again in the detail, where its arm is known.
+    with collected_warnings():
+        opening, detail, raised = findings.arms_opening(res, alpha, q), [], list(res.warnings)
+        methods = [words.methods(arms[0]._projection, is_weak, res._fit)]
+        for arm, own in zip(res.arms, arms, strict=True):
+            pair = words.versus(own._fit)
+            with collected_warnings() as caught:
+                sections, decision = _groups(own, alpha, q), _targeting(own, targeting)
+                if decision is not None:
+                    opening.append(f"Targeting, {pair}. {decision.rule.with_alpha(alpha).verdict}")
+                    methods.append(decision.methods)
+                    sections.append(_decision(decision, alpha))
+                sections += [*([] if shares_score else _strata(own)), _diagnostics(own)]
+            raised += [EteWarning(f"Arm {arm!r}: {warning}") for warning in _ours(caught)]
             detail += [replace(section, title=f"{section.title}: {pair}") for section in sections]
-        sections = [
-            Section("Curves", figures=(_curve(res, arms, alpha, q),), paragraphs=(_CAUTION,))
-        ]
-        sections += [*_design_and_coefficients(res, alpha), *detail, *_closing(res, methods)]
-        raised = _warning_texts(res, caught)
-        write_report(target, Page(words.question(res._fit), opening, raised, sections))
+        curves = Section("Curves", figures=(_curve(res, arms, alpha, q),), paragraphs=(_CAUTION,))
+        sections = [curves, *_design_and_coefficients(res, alpha)]
+        sections += _strata(arms[0]) if shares_score else []
+        sections += [*detail, *_closing(res, methods)]
+        texts = words.warning_texts(res._fit, raised)
+        write_report(target, Page(words.question(res._fit), opening, texts, sections))
     return target
 
 
@@ -87,10 +92,9 @@ def _checked(path: Any, alpha: float) -> Path:
     return read_path(path)
 
 
-def _warning_texts(res: Any, caught: list[Warning]) -> list[str]:
-    """The fit's warnings, and those of the report's own analyses, which are shown only there."""
-    ours = [warning for warning in caught if isinstance(warning, EteWarning)]
-    return words.warning_texts(res._fit, [*res.warnings, *ours])
+def _ours(caught: list[Warning]) -> list[Warning]:
+    """The warnings of the report's own analyses, which are shown only in it."""
+    return [warning for warning in caught if isinstance(warning, EteWarning)]
 
 
 def _targeting(res: Any, request: Any) -> TargetingResults | None:
@@ -112,9 +116,10 @@ def _targeting(res: Any, request: Any) -> TargetingResults | None:
 def _curve(res: Any, contrasts: list[Any], alpha: float, q: int) -> Drawing:
     """With a weak score, the robust band and the group effects, as far as they exist."""
     options: dict[str, Any] = {}
-    if any(map(findings.is_weak, contrasts)):
-        if all(_works(partial(own.curve, band="robust")) for own in contrasts):
-            options["band"] = "robust"
+    is_weak = any(map(findings.is_weak, contrasts))
+    if is_weak and all(_works(partial(own.curve, band="robust")) for own in contrasts):
+        options["band"] = "robust"
+    if is_weak or any(map(findings.is_biased, contrasts)):
         scores = [(own, name) for own in contrasts for name in own._fit.score_names]
         if all(_works(partial(own.groups, q, score=name)) for own, name in scores):
             options["groups"] = q
@@ -161,7 +166,7 @@ def _for_each_score(
     """An analysis that the data may not allow; the report then says why."""
     fit, sections = res._fit, []
     for name in fit.score_names:
-        full = f"{title} ({words.label(fit.sample, name)})" if len(fit.scores) > 1 else title
+        full = f"{title} ({words.term(fit.sample, name)})" if len(fit.scores) > 1 else title
         try:
             sections.append(_section(full, *analyse(name)))
         except EteError as error:

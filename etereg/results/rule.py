@@ -6,7 +6,7 @@ from etereg.analyses.rule import Choice, choose
 from etereg.reporting import targeting_words, words
 from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.reporting.tables import limits_header, number, number_format
-from etereg.results.base import Results
+from etereg.results.common import Results
 
 
 class Rule(Results):

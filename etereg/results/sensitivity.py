@@ -24,7 +24,7 @@ from etereg.exceptions import (
 from etereg.reporting import plots, words
 from etereg.reporting.summary import EteSummary, Facts
 from etereg.reporting.tables import frame_table, limits_header, number, number_format
-from etereg.results.base import Results
+from etereg.results.common import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -151,7 +151,7 @@ class SensitivityResults(Results):
             frame_table(frame, header, caption, spec),
         ]
         if self._benchmarks is not None:
-            found = self._benchmarks.set_index("benchmark").rename(index=self._shown)
+            found = self._benchmarks.set_index("benchmark").rename(index=self._covariates)
             found["target"] = found["target"].map(self._shown)
             caption = "Benchmarks: the strength of observed covariates"
             tables.append(frame_table(found, list(found.columns), caption))
@@ -204,7 +204,7 @@ class SensitivityResults(Results):
         marks = [("Stated confounder", self._cf_d, self._cf_y)]
         if self._benchmarks is not None:
             found = self._benchmarks[self._benchmarks["target"] == target]
-            names = [f"As strong as {self._shown(name)}" for name in found["benchmark"]]
+            names = [f"As strong as {self._covariates(name)}" for name in found["benchmark"]]
             marks += zip(names, found["cf_d"], found["cf_y"], strict=True)
         shares = [share for _, *pair in marks for share in pair]
         reach = 1.3 * max(0.05, exposure.robustness(self._null, self._rho, None), *shares)
@@ -229,8 +229,11 @@ class SensitivityResults(Results):
                 ax, "cf_d: confounding of the treatment", "cf_y: confounding of the outcome"
             )
 
-    def _shown(self, name: str) -> str:
-        return words.label(self._fit.sample, name)
+    def _shown(self, target: str) -> str:
+        return words.term(self._fit.sample, target)
+
+    def _covariates(self, benchmark: str) -> str:
+        return words.label(self._fit.sample, benchmark)
 
     def _warnings(self) -> list[EteWarning]:
         lacking = [name for name, exposure in self._exposures.items() if not exposure.has_bounds]
@@ -259,12 +262,13 @@ def _design_notes(fit: Fit, has_benchmarks: bool) -> list[str]:
     if not fit.estimator.is_given:
         notes.append("The score is held at its observed-data value.")
     if is_by_design(fit):
-        notes.append(
+        note = (
             "The propensity comes from the design. If assignment followed it, there is no "
             "confounding, and the bounds show only how large a breach would matter."
-            + " No covariate enters it, so a benchmark's cf_d is zero."
-            * has_benchmarks
         )
+        if has_benchmarks:
+            note += " No covariate enters it, so a benchmark's cf_d is zero."
+        notes.append(note)
     if sample.blocks is not None:
         notes.append(
             "The confounder acts within blocks. Unless the blocks are among the covariates, the "

@@ -143,7 +143,7 @@ class SmoothResults(CurveResults):
     def _curve_label(self) -> str:  # type: ignore[override]
         if self._smoother.is_straight:
             return "Straight line (no bandwidth serves)"
-        return "Smoothed ETE" + " (widened in places)" * self._smoother.is_widened
+        return "Smoothed ETE (widened in places)" if self._smoother.is_widened else "Smoothed ETE"
 
     def _bandwidth_facts(self) -> list[tuple[str, str]]:
         smoother = self._smoother

@@ -12,7 +12,7 @@ from etereg.exceptions import emit
 from etereg.reporting import plots, words
 from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.reporting.tables import number, number_format
-from etereg.results.base import Results
+from etereg.results.common import Results
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

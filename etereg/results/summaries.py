@@ -34,10 +34,7 @@ def is_unreliable(projection: Projection, diagnostics: Diagnostics) -> bool:
 
 def row_names(fit: Fit, names: Sequence[str]) -> list[str]:
     """The coefficients' names, with the user's labels for any variables in them."""
-    if len(fit.sample.pvs) == 1:
-        return list(names)
-    parts = (name.rpartition(":") for name in names)
-    return [block + colon + words.label(fit.sample, term) for block, colon, term in parts]
+    return [words.term(fit.sample, name) for name in names]
 
 
 def wald_table(
@@ -70,7 +67,7 @@ def weak_score_tables(projection: Projection, alpha: float, lead: str = "") -> l
     fit, tables = projection.fit, []
     for name in fit.score_names:
         own = fit.only(name)
-        start = lead + (f"{words.label(fit.sample, name)}: " if len(fit.scores) > 1 else "")
+        start = lead + (f"{words.term(fit.sample, name)}: " if len(fit.scores) > 1 else "")
         try:
             tables.append(_sets_table(projection, own, alpha, start))
         except EteError as error:

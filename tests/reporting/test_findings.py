@@ -6,12 +6,14 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks.designs import Design
-from etereg import EteError, WeakScoreWarning, ete
+from etereg import EteError, FitWarning, WeakScoreWarning, datasets, ete
 from etereg.reporting import report
 from etereg.reporting.words.findings import Amount, certainty
 from tests.helpers import FORMULA
+from tests.reporting.test_plots import texts
 
 DENIALS = re.compile(r"no effect|not vary|no difference|no heterogeneity|is constant|no evidence")
 
@@ -62,7 +64,7 @@ def test_an_interval_around_zero_is_not_read_as_no_effect(df, page):
     text = page(res)["Findings"]
     assert all(words in text for words in ("do not settle its direction", "leaves open"))
     assert not DENIALS.search(text)
-    assert not re.search("rises|falls|gives evidence", text)
+    assert not re.search("rises|falls|gives evidence|does find", text)
 
 
 def test_a_weak_score_is_reported_by_groups_and_the_robust_test(df, page):
@@ -92,6 +94,40 @@ def test_a_constant_model_leaves_the_question_to_the_groups(res, page):
     assert "strong evidence that the effect differs between the groups" in text
 
 
+def test_the_findings_say_which_way_the_arms_and_the_outcome_are_coded(df, page):
+    frame = df.assign(Z=df["Z"] + 1, Y=np.where(df["Y"] > 6, "yes", "no"))
+    text = page(ete(FORMULA, frame, treated=1))["Findings"]
+    assert "of Z (1 versus 2) on the probability of Y (1 = 'yes', 0 = 'no') is -" in text
+
+
+def test_groups_that_differ_are_mentioned_where_the_line_is_flat(df, page):
+    noise = np.random.default_rng(0).normal(size=len(df))
+    frame = df.assign(Y=df["Z"] * 4 * (df["X1"].abs() > 0.67) + noise)
+    text = page(ete("Y ~ Z | X1 ~ X2", frame, score="given"))["Findings"]
+    assert "leaves open" in text
+    assert "does find that their effects differ (p < 0.001)" in text
+
+
+def test_a_miscalibrated_score_is_reported_by_groups_and_marked(page):
+    frame, rng = datasets.simulate(3000), np.random.default_rng(0)
+    frame["M"] = (rng.random(3000) < 1 / (1 + np.exp(2.2 - frame["X1"]))).astype(int)
+    with pytest.warns(FitWarning, match="miscalibrated"):
+        res = ete(FORMULA, frame, learner={"pv": LogisticRegression(class_weight="balanced")})
+    text = page(res)["Findings"]
+    assert "miscalibrated and the curve biased" in text
+    assert "lowest quarter" in text
+    assert not re.search("score is weak|percentile", text)
+    assert "Miscalibrated score" in texts(res.plot_curve())
+    assert "Weak" not in texts(res.plot_curve())
+
+
+def test_the_rules_gain_has_the_units_of_the_other_findings():
+    rule = ete(FORMULA, Design("monotone", "binary").draw(2500, 0)).targeting().rule
+    expected = [100 * rule.gain, 100 * rule.lower, 100 * rule.upper]
+    assert_allclose(numbers_after(rule.verdict, "no one is", 3), expected, rtol=0.01)
+    assert "percentage points" in rule.verdict
+
+
 def test_targeting_is_added_on_request(res, df, page):
     assert "Targeting" not in page(res)
     chosen = res.targeting(cost=3.0)
@@ -108,6 +144,7 @@ def test_targeting_is_added_on_request(res, df, page):
 
 def test_rounding_never_contradicts_the_verdict():
     assert Amount(1.0, 0.0004, 1.9996, "", 0.05).interval.endswith("0.0004 to 2.00")
+    assert str(Amount(-0.008, -30.0, 29.984, "", 0.05)) == "0.0"
     assert "gives evidence that it is so (p = 0.0496)" in certainty("It", 0.0496, 0.05, "it is so")
 
 

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from etereg import EteError, WeakScoreWarning, datasets, ete
+from etereg.isolation import collected_warnings
 from tests.helpers import FORMULA
 from tests.reporting.test_plots import texts
 from tests.reporting.test_reporting import Page
@@ -62,6 +63,16 @@ def test_one_report_for_all_arms(arms, tmp_path):
     assert "b" not in [tag for tag, _ in page.tags]
     with pytest.raises(EteError, match="own targeting"):
         arms.report(tmp_path / "report.html", targeting=arms[ARMS[0]].targeting())
+
+
+@pytest.mark.usefixtures("unrendered")
+def test_a_report_names_the_arm_of_a_warning_and_shows_shared_strata_once(trial, tmp_path):
+    few = trial.drop(trial.index[trial["Z"] == ARMS[0]][30:])
+    with collected_warnings():
+        res = ete(FORMULA, few, control="Obs", score="s0")
+    text = Page(res.report(tmp_path / "report.html", q=6).read_text("utf-8")).text
+    assert f"Arm '{ARMS[0]}': Group" in text
+    assert text.count("Who is in the strata") == 1
 
 
 def test_the_joint_results_have_the_usual_members(arms):

@@ -16,7 +16,7 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import summary_return
 from statsmodels.iolib.table import SimpleTable
 
-from etereg import EteError, ete
+from etereg import EteError, WeakScoreWarning, ete
 from tests.helpers import FORMULA, ROOT
 
 SUMMARY_FORMATS = ("as_text", "as_html", "as_latex", "as_csv", "_repr_html_", "_repr_latex_")
@@ -168,6 +168,15 @@ def test_maketables_shows_our_statistics_beside_statsmodels(df):
     assert all(
         word in text for word in (f"{res.conf_int(0.1).iloc[1, 0]:.2f}", "80 clusters", "glm")
     )
+
+
+def test_maketables_marks_a_weak_score(df, res):
+    from maketables import ETable
+
+    with pytest.warns(WeakScoreWarning):
+        weak = ete(FORMULA, df.assign(M=np.random.default_rng(0).integers(2, size=len(df))))
+    table = ETable([res, weak, weak.groups()]).df
+    assert table.xs("Score", level=-1).iloc[0].tolist() == ["s1", "s1 (weak: unreliable)", "s1"]
 
 
 def test_maketables_may_be_imported_first():

@@ -61,6 +61,40 @@ def test_labels_replace_every_column_name(labelled, tmp_path):
     assert res.diagnostics.balance.index[0].startswith("raw_")
 
 
+@pytest.mark.usefixtures("unrendered")
+def test_labels_reach_several_arms_a_censored_outcome_and_the_warnings(df, tmp_path):
+    rng, n = np.random.default_rng(0), len(df)
+    site = np.where(df.index < 120, "one", rng.choice(["p", "q"], n))
+    arm = np.where(site == "one", 0, rng.choice([0, 5, 9], n))
+    frame = df.assign(Z=arm, site=site, t=rng.exponential(3, n), died=rng.integers(2, size=n))
+    frame = frame.add_prefix("raw_")
+    res = ete(
+        "risk(raw_t, raw_died, 2) ~ raw_Z | raw_M + raw_Y ~ raw_X1 + raw_X2 + raw_site",
+        frame,
+        control=0,
+        score="s0",
+        labels={name: name[4:].upper() for name in frame},
+    )
+    report = res.report(tmp_path / "report.html").read_text("utf-8")
+    shown = [Page(re.sub("<code>.*</code>", "", report)).text, str(res.summary2())]
+    shown += [text.get_text() for text in res.plot_curve().findobj(plt.Text)]
+    assert "raw_" not in " ".join(shown)
+    assert "the rows with SITE = 'one'" in shown[0]
+    assert "Predicted Y under arm 0" in " ".join(" ".join(shown).split())
+    assert "effect[5]:s0[M]" in res.summary2().tables[1].index
+
+
+def test_a_column_named_like_our_own_rows_does_not_rename_them(df):
+    frame = df.rename(columns={"Z": "group", "X1": "score", "X2": "pi"})
+    labels = {"group": "Arm", "score": "Apgar", "pi": "Pulse"}
+    res = ete("Y ~ group | M ~ score + pi + X3", frame, labels=labels, repeats=2)
+    bounds, benchmarks = res.sensitivity(groups=2, benchmark="score").summary().tables[1:]
+    assert [row[0] for row in bounds.data[1:]] == ["ATE", "effect:score", "group 1", "group 2"]
+    assert benchmarks.data[1][0] == "Apgar"
+    nuisances, splits = res.diagnostics.summary().tables[1:3]
+    assert (nuisances.data[1][0], splits.data[2][0]) == ("pi", "effect:score")
+
+
 @pytest.mark.parametrize(
     ("term", "expected"),
     [

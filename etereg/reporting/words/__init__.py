@@ -12,6 +12,7 @@ from etereg.reporting.words.facts import (
 from etereg.reporting.words.manuscript import methods
 from etereg.reporting.words.notes import projection_notes, warning_texts
 from etereg.reporting.words.variables import (
+    arm_words,
     capital,
     contrast,
     count,
@@ -22,12 +23,14 @@ from etereg.reporting.words.variables import (
     question,
     score_words,
     scores_words,
+    term,
     treatment,
     variable,
     versus,
 )
 
 __all__ = [
+    "arm_words",
     "capital",
     "contrast",
     "count",
@@ -47,6 +50,7 @@ __all__ = [
     "sample_facts",
     "score_words",
     "scores_words",
+    "term",
     "treatment",
     "variable",
     "versus",

@@ -8,7 +8,15 @@ from etereg.analyses.projection import Projection
 from etereg.design.coding import Coded
 from etereg.design.sample import Sample
 from etereg.reporting.words.flow import assumptions, flow_facts
-from etereg.reporting.words.variables import count, is_outcome_event, label, score_words, variable
+from etereg.reporting.words.variables import (
+    arm_words,
+    count,
+    is_outcome_event,
+    label,
+    score_words,
+    term,
+    variable,
+)
 
 _ESTIMATORS = {
     "eif-bc": "efficient influence function, bias-corrected",
@@ -32,7 +40,7 @@ def design_facts(fit: Fit, model: str | None = None) -> list[tuple[str, str]]:
         ]
         facts.append(("Post-treatment", ", ".join(pvs)))
     for score in fit.scores:
-        name = score.kind if len(fit.scores) == 1 else label(sample, score.name)
+        name = score.kind if len(fit.scores) == 1 else term(sample, score.name)
         facts.append(("Score", f"{name}: {score_words(fit, score)}"))
     if model:
         facts.append(("Working model", model))
@@ -73,11 +81,11 @@ def _recorded_facts(fit: Fit) -> list[tuple[str, str]]:
     """What earlier stages did, and last all that is assumed of missing and censored values."""
     sample, facts, assumed = fit.sample, [], assumptions(fit.sample)
     # Those stages can label a column, but not a term such as risk(t, died, 5) or bmi[missing].
-    terms = [coded.name for coded in (sample.outcome, *sample.pvs) if "(" in coded.name]
-    terms += [f"{name}[missing]" for name in sample.rows.filled_covariates]
+    names = [coded.name for coded in (sample.outcome, *sample.pvs) if "(" in coded.name]
+    names += [f"{name}[missing]" for name in sample.rows.filled_covariates]
     for key, text in fit.crossfit.facts:
-        for term in dict.fromkeys(terms):
-            text = text.replace(term, label(sample, term))
+        for name in dict.fromkeys(names):
+            text = text.replace(name, label(sample, name))
         if key == "Assumption":
             assumed.append(text)
         else:
@@ -90,7 +98,9 @@ def _arm_sizes(sample: Sample) -> str:
     if len(sizes) == 2:
         control, treated = sizes
         return f"{treated:,} treated, {control:,} control"
-    return ", ".join(f"{arm}: {size:,}" for arm, size in zip(sample.arms, sizes, strict=True))
+    return ", ".join(
+        f"{arm_words(arm)}: {size:,}" for arm, size in zip(sample.arms, sizes, strict=True)
+    )
 
 
 def _with_coding(sample: Sample, coded: Coded) -> str:
@@ -122,8 +132,10 @@ def nuisance_words(fit: Fit) -> str:
     else:
         parts = [f"{learner_words(fit)} on {count(width, 'covariate column')}"]
         parts.append(f"{folds} folds" if folds > 1 else "no cross-fitting")
-    parts += [f"{len(repeats)} repeats"] * (len(repeats) > 1)
-    parts += [f"seed {fit.settings.seed}"] * (fit.training is not None)
+    if len(repeats) > 1:
+        parts.append(f"{len(repeats)} repeats")
+    if fit.training is not None:
+        parts.append(f"seed {fit.settings.seed}")
     if sample.propensity is not None and sample.blocks is None:
         parts.append(f"known propensity ({option_words(sample, 'propensity')})")
     return ", ".join(parts)

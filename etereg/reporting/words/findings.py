@@ -7,7 +7,7 @@ import numpy as np
 from etereg.analyses.fit import Fit
 from etereg.estimation.inference import Estimate, critical_value
 from etereg.reporting.plots import confidence
-from etereg.reporting.words.variables import contrast, outcome
+from etereg.reporting.words.variables import outcome, treatment, versus
 
 _PARTS = {2: "half", 3: "third", 4: "quarter", 5: "fifth", 10: "tenth"}
 
@@ -23,14 +23,18 @@ class Amount:
     alpha: float
 
     @classmethod
-    def each(cls, fit: Fit, estimate: Estimate, alpha: float) -> list["Amount"]:
+    def of(cls, fit: Fit, value: float, lower: float, upper: float, alpha: float) -> "Amount":
         coded = fit.sample.outcome
         scale, unit = 1, f" {coded.event.unit}".rstrip() if coded.event else ""
         if coded.is_indicator:
             scale, unit = 100, " percentage points"
+        return cls(scale * value, scale * lower, scale * upper, unit, alpha)
+
+    @classmethod
+    def each(cls, fit: Fit, estimate: Estimate, alpha: float) -> list["Amount"]:
         margins = critical_value(alpha, estimate.df) * estimate.std_err
         return [
-            cls(scale * value, scale * (value - margin), scale * (value + margin), unit, alpha)
+            cls.of(fit, value, value - margin, value + margin, alpha)
             for value, margin in zip(estimate.values, margins, strict=True)
         ]
 
@@ -46,12 +50,11 @@ class Amount:
         decimals = max(0, -int(np.floor(np.log10(finest))))
         if decimals > 6 or abs(value) >= 1e12:
             return f"{value:z.3g}"
-        # A limit just beside zero must not print as zero.
-        return f"{value:z,.{decimals}f}" if round(value, decimals) else f"{value:z.1g}"
+        return f"{value:z,.{decimals}f}"
 
     @property
     def interval(self) -> str:
-        ends = f"{self.digits(self.lower)} to {self.digits(self.upper)}"
+        ends = f"{self._limit(self.lower)} to {self._limit(self.upper)}"
         return f"{confidence(self.alpha)} confidence interval {ends}"
 
     def beside(self, other: "Amount") -> str:
@@ -61,14 +64,24 @@ class Amount:
     def __str__(self) -> str:
         return self.beside(self)
 
+    def _limit(self, value: float) -> str:
+        """A limit just beside zero must not print as zero."""
+        text = self.digits(value)
+        return text if text.strip("0.") else f"{value:z.1g}"
+
 
 def average(fit: Fit, effect: Amount) -> str:
-    measure = outcome(fit)
-    if fit.sample.outcome.event:
+    """It says which way the arms and the outcome are coded, since the sign depends on both."""
+    coded, measure, cause = fit.sample.outcome, outcome(fit), treatment(fit)
+    if coded.event:
         measure = f"the {measure}"
-    elif fit.sample.outcome.is_indicator:
+    elif coded.is_indicator:
         measure = f"the probability of {measure}"
-    lead = f"The average effect of {contrast(fit)} on {measure} is"
+    if "'" in coded.coding and not coded.event:  # its values are words
+        measure += f" ({coded.coding})"
+    if tuple(fit.sample.arms) != ("control", "treated"):
+        cause += f" ({versus(fit)})"
+    lead = f"The average effect of {cause} on {measure} is"
     if effect.is_settled:
         direction = "an increase" if effect.value > 0 else "a decrease"
         return f"{lead} {effect} ({effect.interval}), {direction}."
@@ -109,8 +122,15 @@ def certainty(test: str, pvalue: float, alpha: float, claim: str) -> str:
         weight = "strong evidence" if pvalue < min(alpha, 0.001) else "evidence"
         return f"{test} gives {weight} that {claim} ({_pvalue(pvalue, alpha)})."
     return (
-        f"{test} leaves open whether {claim} ({_pvalue(pvalue, alpha)}): the data neither show it "
-        "nor rule it out."
+        f"{test} leaves open whether {claim} ({_pvalue(pvalue, alpha)}): it neither shows that nor "
+        "rules it out."
+    )
+
+
+def groups_dissent(score: str, pvalue: float, alpha: float) -> str:
+    return (
+        f"A separate test, of groups formed by {score}, does find that their effects differ "
+        f"({_pvalue(pvalue, alpha)}); see Groups."
     )
 
 

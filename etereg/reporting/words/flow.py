@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from etereg.design.rows import ArmFlow
 from etereg.design.sample import Sample
-from etereg.reporting.words.variables import count, label
+from etereg.reporting.words.variables import arm_words, count, label
 
 _MOST_NAMED = 8
 
@@ -27,12 +27,14 @@ def flow_facts(sample: Sample) -> list[tuple[str, str]]:
         text = f"{len(rows.dropped_blocks):,} lacking an arm ({size}): {_some(rows.dropped_blocks)}"
         facts.append(("Blocks dropped", text))
     if rows.unassigned or any(arm.lost or arm.excluded or arm.gaps for arm in rows.flow):
-        names = ["control", "treated"] if len(rows.flow) == 2 else [arm.arm for arm in rows.flow]
+        names = ["control", "treated"]
+        if len(rows.flow) > 2:
+            names = [arm_words(arm.arm) for arm in rows.flow]
         for name, arm in zip(names, rows.flow, strict=True):
             facts.append(("Flow", f"{name}: {_arm_flow(sample, arm)}"))
     if rows.filled_covariates:
-        names = _some(tuple(label(sample, name) for name in rows.filled_covariates))
-        facts.append(("Covariates", f"missing values are filled and flagged in {names}"))
+        filled = _some(tuple(label(sample, name) for name in rows.filled_covariates))
+        facts.append(("Covariates", f"missing values are filled and flagged in {filled}"))
     return facts
 
 

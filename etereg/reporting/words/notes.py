@@ -17,16 +17,20 @@ def warning_texts(fit: Fit, raised: Iterable[Warning]) -> list[str]:
     if not labels:
         return texts
     columns = "|".join(map(re.escape, labels))
-    quoted, counted = r"(?<![=(\[\w])'([^']+)'(?!\w)", rf"(?<=[( ])(?:{columns})(?=: \d)"
+    counted = rf"(?<=[( ])(?:{columns})(?=: \d)"
+    levels = r"(?<=rows with ).+? = .+?(?= are \d)|(?<= levels \().+?(?=\) have few)"
+    quoted = r"(?<![=(\[\w])'([^']+)'(?!\w)"
 
     def relabel(text: str) -> str:
         text = re.sub(counted, lambda found: labels[found[0]], text)
+        text = re.sub(levels, lambda found: label(fit.sample, found[0]), text)
         return re.sub(quoted, lambda found: f"'{label(fit.sample, found[1])}'", text)
 
     return [relabel(text) for text in texts]
 
 
-def projection_notes(projection: Projection) -> list[str]:
+def projection_notes(projection: Projection, shows_arms: bool = True) -> list[str]:
+    """``shows_arms`` is False for a table of the effect block alone."""
     fit, model, notes = projection.fit, projection.models[1], []
     if not projection.is_shared:
         notes.append("The arms have different models, so there is no effect block; see curve().")
@@ -43,7 +47,8 @@ def projection_notes(projection: Projection) -> list[str]:
             "A spline's intercept is its value at the first knot, and each other coefficient is "
             "the rise from there to its own knot."
         )
-    if not projection.params.std_err.all():
+    errors = projection.params.std_err
+    if not (errors if shows_arms else errors[: projection.curves[1].size]).all():
         notes.append(
             "Exact coefficients follow from the definition of the score, or from an outcome that "
             "is constant in one arm. They have no sampling error and no test."

@@ -49,6 +49,18 @@ def label(sample: Sample, name: str) -> str:
     return re.sub(f"{quoted}|{_NOT_A_COLUMN}|{bare}", replace, name)
 
 
+def term(sample: Sample, name: str) -> str:
+    """One of our own names, such as ``effect:s1[M]``. Only its brackets hold a variable."""
+    for pv in sample.pvs:
+        name = name.replace(f"[{pv.name}]", f"[{variable(sample, pv)}]")
+    return name
+
+
+def arm_words(arm: str) -> str:
+    """A bare number would read as a quantity."""
+    return f"arm {arm}" if re.fullmatch(r"-?[\d.]+", arm) else arm
+
+
 def variable(sample: Sample, coded: Coded) -> str:
     """The outcome, the treatment or a post-treatment variable."""
     return label(sample, coded.name)
@@ -92,7 +104,9 @@ def score_words(fit: Fit, score: Score, brief: bool = False) -> str:
         m, _ = _MEASURES[pv.event.measure]
     if score.function is not None:
         return f"{score.kind}(s1, s0) of predicted {m}"
-    control, treated = ("control", "treatment") if len(sample.arms) == 2 else sample.arms[:2]
+    control, treated = "control", "treatment"
+    if len(sample.arms) > 2:
+        control, treated = map(arm_words, sample.arms[:2])
     return _SCORES[score.kind].format(
         m=m,
         mean=f"probability of {m}" if pv.event is None and pv.is_indicator else m,
