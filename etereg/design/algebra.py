@@ -40,13 +40,14 @@ def _operations(text: str) -> list[tuple[str, Any, Any]]:
 
 
 def _misreading(sign: str, left: Any, right: Any, has_dot: bool) -> str:
-    if sign in ("**", "^") and _is_one_term(left) and not _sign(right) and right.token != "1":
-        base = _arithmetic(left)
+    if sign in ("**", "^") and _is_one_term(left) and _text(right) != "1":
         return (
-            f"In a formula, {_text(left)}{sign}{right.token} is just {_text(left)}. "
-            f"For the power, write I({base}**{right.token})."
+            f"In a formula, {_text(left)}{sign}{_text(right)} is just {_text(left)}. "
+            f"For the power, write I({_arithmetic(left)}**{_text(right)})."
         )
     if sign in (":", "*", "/") and (_is_multiplier(left) or _is_multiplier(right)):
+        if all(_is_numeral(side) for side in (left, right)):  # an exponent, such as (1 / 2)
+            return ""
         operation = f"{_arithmetic(left)} {'/' if sign == '/' else '*'} {_arithmetic(right)}"
         return f"In a formula, a number does not scale a variable. Write I({operation})."
     if sign in (":", "*"):
@@ -82,8 +83,12 @@ def _sign(node: Any) -> str:
     return node.operator.symbol if hasattr(node, "operator") else ""
 
 
+def _is_numeral(node: Any) -> bool:
+    return not _sign(node) and is_numeral(node.token)
+
+
 def _is_multiplier(node: Any) -> bool:
-    return not _sign(node) and is_numeral(node.token) and node.token != "1"
+    return _is_numeral(node) and node.token != "1"
 
 
 def _is_one_term(node: Any) -> bool:

@@ -14,7 +14,8 @@ from etereg.design.expressions import Evaluator
 from etereg.design.formula import Parts, groups, is_numeral, is_word, operands, pieces
 from etereg.design.names import Names
 from etereg.design.resolve import parse_expression, resolve
-from etereg.design.syntax import ALIAS, aliases_in, called, tree
+from etereg.design.syntax import ALIAS, aliases_in, called, restore, tree
+from etereg.design.text import spelled
 from etereg.design.vectors import is_data
 from etereg.exceptions import DataWarning, EteError, EteWarning
 
@@ -106,7 +107,7 @@ class Parser:
             terms: list[Term] = [(factor,) for factor in factors]
         else:
             has_dot = "." in pieces(text)
-            sentences = misreadings(algebra, self._evaluator.display, has_dot)
+            sentences = misreadings(algebra, self._as_typed, has_dot)
             terms = self._expand(algebra, text, " ".join(sentences))
             self._notes += map(DataWarning, sentences)
         terms = self._by_column(terms)
@@ -120,6 +121,11 @@ class Parser:
                     )
                 )
         return [tuple(map(self._code, term)) for term in terms]
+
+    def _as_typed(self, text: str) -> str:
+        """With the user's names, quoted where need be, so that a suggestion can be pasted."""
+        columns = {alias: spelled(name) for alias, name in self._names.columns.items()}
+        return restore(text, self._names.labels | columns)
 
     def _by_column(self, terms: list[Term]) -> list[Term]:
         """The distinct terms, with one for each column of a matrix."""
