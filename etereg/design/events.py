@@ -44,7 +44,8 @@ def code_event(
     happened = (codes == 1) & (times <= horizon)
     if not happened.any():
         first = times[codes == 1].min(initial=np.inf)
-        when = f" The first is at {first:g}: choose a later horizon." if first < np.inf else ""
+        earliest = f"{first:g} {unit}".strip()
+        when = f" The first is at {earliest}: choose a later horizon." if first < np.inf else ""
         raise EteError(f"{name} has no events by the horizon, in the rows used.{when}")
     values = {"risk": happened, "survival": ~happened, "rmst": np.minimum(times, horizon)}[measure]
     is_known = (codes > 0) | (times >= horizon)

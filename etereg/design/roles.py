@@ -66,7 +66,9 @@ def check_copies(
     for role, variable in [(OUTCOME, outcome), *((PV, pv) for pv in pvs if pv is not outcome)]:
         roles.append((role, variable.name, variable.values))
         if variable.event is not None:
-            roles.append(("time", variable.event.time_name, variable.event.time))
+            event = variable.event
+            happened = np.where(np.isnan(event.time), np.nan, event.status == 1)
+            roles += [("time", event.time_name, event.time), ("event", event.event_name, happened)]
     for role, name, values in roles:
         copy = _find_copy(covariates.matrix, values)
         if copy is not None:
