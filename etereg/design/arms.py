@@ -48,7 +48,7 @@ class Arms:
 
 def find_arms(column: Column, treated: Any, control: Any, gaps: str = "") -> Arms:
     """Never guess which level is treated. ``gaps`` names the missing values that cost rows."""
-    name, spellings = column.name, _levels(column)
+    name, spellings = column.name, _levels(column, several_arms=control is not None)
     labels = [levels[0] for levels in spellings.values()]
     if len(spellings) == 1:
         cause = f"subset= and the missing values ({gaps})" if gaps else "subset= and its coding"
@@ -80,12 +80,12 @@ def find_arms(column: Column, treated: Any, control: Any, gaps: str = "") -> Arm
     return Arms(name, {key: spellings[key] for key in keys}, contrasts)
 
 
-def group_rows(column: Column) -> Array:
+def group_rows(column: Column, several_arms: bool) -> Array:
     """A code for each row's arm, before it is known which is the control; -1 if it has none."""
-    return _codes(column, _levels(column))
+    return _codes(column, _levels(column, several_arms))
 
 
-def _levels(column: Column) -> Spellings:
+def _levels(column: Column, several_arms: bool) -> Spellings:
     if not (column.is_number or column.is_factor):
         raise date_error(column.name, column.example())
     if column.is_number:
@@ -94,7 +94,7 @@ def _levels(column: Column) -> Spellings:
             return {"0": [False], "1": [True]} if column.boolean else {"0": [0], "1": [1]}
     count = len(column.values.categories if column.is_factor else pd.unique(column.values))
     # An arm may have a few spellings, but a measurement's values are not worth comparing.
-    spellings = spellings_of(column) if count <= 10 * MOST_ARMS else {}
+    spellings = spellings_of(column, several_arms) if count <= 10 * MOST_ARMS else {}
     if not 0 < len(spellings) <= MOST_ARMS:
         raise EteError(
             f"The treatment {column.name!r} has {len(spellings) or count:,} values (for example "

@@ -1,20 +1,11 @@
 """The blocks within which treatment was randomised, and the propensity that they imply."""
 
 import numpy as np
-import pandas as pd
 
 from etereg._typing import Array
 from etereg.design.columns import Column
+from etereg.design.identifiers import codes_of
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing, plain
-
-
-def codes_of(columns: list[Column]) -> Array:
-    """A code for each combination of values, from zero in order of appearance."""
-    codes = pd.factorize(columns[0].identities)[0]
-    for column in columns[1:]:
-        inner, found = pd.factorize(column.identities)
-        codes = pd.factorize(codes * len(found) + inner)[0]
-    return codes
 
 
 def complete_blocks(

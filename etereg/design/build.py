@@ -12,20 +12,21 @@ import numpy as np
 from etereg._typing import Array
 from etereg.design.algebra import nesting_warning
 from etereg.design.arms import Arms, find_arms
-from etereg.design.blocks import block_shares, codes_of, complete_blocks
+from etereg.design.blocks import block_shares, complete_blocks
 from etereg.design.coding import Coded, check_vector, code_response
 from etereg.design.columns import Column, read_column
 from etereg.design.covariates import Unchanged
 from etereg.design.engines import ENGINES
 from etereg.design.expressions import Evaluator
 from etereg.design.formula import split_formula
+from etereg.design.identifiers import codes_of, identifier_warnings
 from etereg.design.inputs import Inputs, read_variables
 from etereg.design.loss import loss_warnings
 from etereg.design.memory import parse_limit
 from etereg.design.names import Names
 from etereg.design.options import DataOptions, PerRow, read_labels, read_numbers, subset_mask
 from etereg.design.parse import Parser, Response
-from etereg.design.query import parse_query, run_query
+from etereg.design.query import Query
 from etereg.design.responses import Responses
 from etereg.design.roles import OUTCOME, PV, SCORE, check_copies, check_effective_size, check_roles
 from etereg.design.rows import describe_missing
@@ -80,13 +81,16 @@ class _Builder:
         taken = [*per_row.taken, *spares, str(getattr(spare, "name", ""))]
         self.parsed = parsed = Parser(names, evaluator, self.notes).parse(parts, taken)
         check_roles(parsed, names.variables, evaluator, given_score)
-        self.query = "" if per_row.query is None else parse_query(per_row.query, names, evaluator)
+        self.query = None if per_row.query is None else Query.parse(per_row.query, names, evaluator)
 
         self.scores = [pv.code for pv in parsed.pvs] if given_score else []
         self.pvs = [] if given_score else [pv for pv in parsed.pvs if pv != parsed.outcome]
         self.factors = list(dict.fromkeys(factor for term in parsed.terms for factor in term))
         codes = [parsed.outcome.code, parsed.treatment, *(pv.code for pv in parsed.pvs)]
-        aliases = aliases_in(" ".join([*codes, *self.factors, self.query]), names.variables)
+        aliases = aliases_in(
+            " ".join([*codes, *self.factors, self.query.code if self.query else ""]),
+            names.variables,
+        )
         own = [names.columns[alias] for alias in aliases if alias in names.columns]
         table.narrow(own + per_row.column_names + spares)
         columns = {
@@ -102,12 +106,17 @@ class _Builder:
         chosen = self._apply_subset()
         assignment = self.responses.compute(parsed.treatment)
         check_vector(assignment, "treatment")
+        for response in (parsed.outcome, *self.pvs):
+            self.responses.check_times(response)
         self._drop_for_variables()
         try:
             terms, variables, given = self._compute_terms()
         except EteError:
             self._check_responses()
             raise
+        for key in ("cluster", *self.per_row.blocks):
+            if key in selection.columns:
+                self.notes += identifier_warnings(selection.columns[key])
         arms = self._find_arms()
         dropped_blocks = self._drop_blocks(arms)
 
@@ -158,11 +167,9 @@ class _Builder:
     def _apply_subset(self) -> Array:
         column = self.selection.columns.pop("subset", None)
         if self.query:
-            assert self.per_row.query is not None
-            column = run_query(
-                self.query, self.per_row.query, self.selection.columns, self.evaluator
-            )
-        chosen = np.ones(self.size, dtype=bool) if column is None else subset_mask(column)
+            chosen = self.query.select(self.selection.columns, self.notes)
+        else:
+            chosen = np.ones(self.size, dtype=bool) if column is None else subset_mask(column)
         if not chosen.any():
             raise EteError("subset selects no rows." if self.size else "The data have no rows.")
         self.selection.keep(chosen, "subset")

@@ -1,22 +1,23 @@
 """Bring every storage type down to three: numbers, factors and dates."""
 
-import unicodedata
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from etereg._typing import Array
+from etereg.design.spelling import clean
+from etereg.design.vectors import LONG
 from etereg.exceptions import EteError, show
 
 _NUMERIC = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 _DATES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
 _RECODE = "Recode them, or set them to NaN"
-_LONG = 2.0**53  # from here on, floats skip integers
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Column:
     dtype: pd.CategoricalDtype | None = None  # the user's categories, all and in their order
     fields: tuple[Any, ...] | None = None  # the names of a matrix's columns
     is_computed: bool = False  # by an expression, which is then its name
+    is_float32: bool = False  # as the user holds it, so that 0.1 is not quite 0.1
 
     @property
     def is_number(self) -> bool:
@@ -51,7 +53,9 @@ class Column:
     @property
     def identities(self) -> Any:
         """Values that are equal only where the user's are."""
-        return self.values if self.exact is None else self.exact
+        if self.exact is None:
+            return self.values
+        return self.exact.to_numpy() if self.exact.dtype.kind == "O" else self.exact
 
     def missing(self) -> Array:
         if self.is_matrix:
@@ -122,35 +126,18 @@ def read_column(series: pd.Series, name: str, keep_order: bool = False) -> Colum
     Unordered categories are sorted, unless ``keep_order``.
     """
     dtype = series.dtype
-    if isinstance(dtype, np.dtype) and dtype.kind in "fb":
-        return Column(name, series.to_numpy(np.float64), boolean=dtype.kind == "b")
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return _read_numbers(series, name, series.to_numpy(np.float64))
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
         series = series.array.__arrow_array__().to_pandas()  # a dictionary
         dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return _read_categories(series, name, keep_order)
     if types.is_numeric_dtype(dtype) and dtype.kind in "fiub":
-        if isinstance(dtype, np.dtype):
-            numbers = series.to_numpy(np.float64)
-        else:
-            numbers = series.to_numpy(np.float64, na_value=np.nan)
-        if dtype.kind in "iu":
-            return _integers(name, numbers, series)
-        return Column(name, numbers, boolean=dtype.kind == "b")
+        return _read_numbers(series, name, series.to_numpy(np.float64, na_value=np.nan))
     if dtype.kind in "mM" and not isinstance(dtype, pd.ArrowDtype):
         return Column(name, series.array)
     return _read_objects(series, name)
-
-
-def clean(label: Any) -> Any:
-    """A label without padding, in one Unicode form. Blank text becomes None."""
-    if isinstance(label, bytes):
-        label = label.decode(errors="replace")
-    if not isinstance(label, str):
-        return label
-    if not label.isascii():
-        label = unicodedata.normalize("NFC", label).strip().strip("\ufeff\u200b")
-    return label.strip() or None
 
 
 def check_finite(values: Array, name: str, fix: str = _RECODE) -> None:
@@ -174,6 +161,14 @@ def is_number(value: Any) -> bool:
     return isinstance(value, Real | Decimal | np.bool_)
 
 
+def _read_numbers(series: pd.Series, name: str, numbers: Array) -> Column:
+    kind = series.dtype.kind
+    if kind in "iu":
+        return _integers(name, numbers, series)
+    is_float32 = kind == "f" and getattr(series.dtype, "itemsize", 8) == 4
+    return Column(name, numbers, boolean=kind == "b", is_float32=is_float32)
+
+
 def _read_objects(series: pd.Series, name: str) -> Column:
     present = series.notna().to_numpy()
     objects = series.to_numpy(object)
@@ -185,7 +180,7 @@ def _read_objects(series: pd.Series, name: str) -> Column:
     if kind in _NUMERIC or all(map(is_number, objects[present])):
         numbers = np.full(len(series), np.nan)
         numbers[present] = objects[present]
-        if kind == "integer" or (kind != "floating" and _are_integers(objects[present])):
+        if kind == "integer" or (kind != "floating" and _are_integers(objects[present], numbers)):
             return _integers(name, numbers, series)
         return Column(name, numbers, boolean=kind == "boolean")
     if kind != "string":
@@ -199,8 +194,10 @@ def _read_objects(series: pd.Series, name: str) -> Column:
     return Column(name, _factor(codes, list(map(clean, levels)), ordered=False, sort=True))
 
 
-def _are_integers(values: Array) -> bool:
-    """Decimals count if they have no digits after the point."""
+def _are_integers(values: Array, numbers: Array) -> bool:
+    """A whole number with digits after the point counts only if floats would round some."""
+    if (np.abs(numbers) >= LONG).any() and not np.isinf(numbers).any():
+        return all(value == int(value) for value in values)
     return len(values) > 0 and all(
         value.is_finite() and int(value.as_tuple().exponent) >= 0
         if isinstance(value, Decimal)
@@ -210,7 +207,7 @@ def _are_integers(values: Array) -> bool:
 
 
 def _integers(name: str, numbers: Array, series: pd.Series) -> Column:
-    if not (np.abs(numbers) >= _LONG).any():
+    if not (np.abs(numbers) >= LONG).any():
         return Column(name, numbers, integer=True)
     if series.dtype.kind in "iu":
         exact = series.astype("UInt64" if series.dtype.kind == "u" else "Int64").array
@@ -237,7 +234,7 @@ def _read_categories(series: pd.Series, name: str, keep_order: bool) -> Column:
 
 
 def _is_label(value: Any) -> bool:
-    return isinstance(value, str | bytes | pd.Interval) or is_number(value)
+    return isinstance(value, str | bytes | UUID | pd.Interval) or is_number(value)
 
 
 def _sort_key(level: Any) -> tuple[int, Any, str]:

@@ -15,8 +15,8 @@ from etereg.design.expressions import (
     TRANSFORM_FIX,
     Evaluator,
     States,
-    agree,
     depends_on_rows,
+    is_close,
     joined,
 )
 from etereg.design.vectors import as_series, is_matrix, is_vector
@@ -75,8 +75,9 @@ class Derived:
     def apply(self, columns: Mapping[str, Column]) -> Column:
         """The values of new rows."""
         states: States = {}
-        known = self._data(self.training, self._complete(self.training))
-        self._read(known, states)  # stateful transforms learn here; not all of them pickle
+        complete = self._complete(self.training)
+        known = self._data(self.training, complete)
+        fitted = self._read(known, states)  # stateful transforms learn here; not all of them pickle
         rows = self._complete(columns)
         if not rows.any():
             return Column(self.name, np.full(len(rows), np.nan))
@@ -86,7 +87,14 @@ class Derived:
             alone = self._read(new, states)
         except EteError:  # as when one row is cut at its own quantiles
             raise depends_on_rows(self.name) from None
-        if not _ends_with(together, alone):
+        is_new = np.arange(len(together.values)) >= len(fitted.values)
+        if not _same_rows(alone, together, is_new).all():
+            raise depends_on_rows(self.name)
+        # In x / x.max(), a new maximum passes that test, but it moves the fitted rows.
+        has_moved = ~_same_rows(fitted, together, ~is_new)
+        if not self._has_gaps(columns)[rows].any():  # x.fillna(x.mean()) moves only the gaps
+            has_moved &= ~self._has_gaps(self.training)[complete]
+        if has_moved.any():
             raise depends_on_rows(self.name)
         return alone.spread(rows)
 
@@ -104,14 +112,19 @@ class Derived:
             rows &= ~columns[alias].missing()
         return rows
 
+    def _has_gaps(self, columns: Mapping[str, Column]) -> Array:
+        return np.logical_or.reduce([columns[alias].missing() for alias in self.training])
+
     def _data(self, columns: Mapping[str, Column], rows: Array) -> Data:
         chosen = {a: columns[a] if rows.all() else columns[a].take(rows) for a in self.training}
         return {alias: column.held(self.exact) for alias, column in chosen.items()}
 
     def _read(self, data: Data, states: States) -> Column:
+        narrow = [alias for alias, column in self.training.items() if column.is_float32]
+        code = syntax.comparing_as_float32(self.code, narrow)
         invalid: list[str] = []
         with np.errstate(all="ignore", invalid="call", call=lambda kind, _: invalid.append(kind)):
-            value = self.evaluator.value(self.code, data, states)
+            value = self.evaluator.value(code, data, states, shown=self.code)
         column = read_result(value, self.name, len(next(iter(data.values()))))
         if column.is_number:
             # log(-1) is a mistake, unlike the NaN of x.where(x > 0).
@@ -129,6 +142,7 @@ def read_result(value: Any, name: str, rows: int) -> Column:
         raise NotPerRow(f"{name!r} must give one value per row.", value)
     if len(values) != rows:
         raise NotPerRow(f"{name!r} must give one value per row, not {len(values)}.", value)
+    values = _in_row_order(values)
     if not is_matrix(values):
         column = read_column(as_series(values, repr(name))[0], name, keep_order=True)
         return replace(column, declared=column.is_factor, is_computed=True)
@@ -142,6 +156,15 @@ def read_result(value: Any, name: str, rows: int) -> Column:
     return Column(name, np.column_stack([part.values for part in parts]), fields=fields)
 
 
+def _in_row_order(values: Any) -> Any:
+    """``x.groupby(g).apply(f)`` sorts by group, and keeps each row's number as its last index."""
+    if isinstance(values, pd.Series | pd.DataFrame) and values.index.nlevels > 1:
+        rows = values.index.get_level_values(-1)
+        if rows.dtype.kind == "i" and np.array_equal(np.sort(rows), np.arange(len(rows))):
+            return values.iloc[np.argsort(rows)]
+    return values
+
+
 def _is_as_good(approximate: Column, exact: Column) -> bool:
     """Whether floats gave the same, or the integers overflowed; not if 2.0 failed to match 2."""
     if approximate.values.shape != exact.values.shape:
@@ -152,11 +175,12 @@ def _is_as_good(approximate: Column, exact: Column) -> bool:
     return len(known) == (~exact.missing()).sum() and len(known) > 0 and np.ptp(known) > 0
 
 
-def _ends_with(together: Column, alone: Column) -> bool:
-    if together.is_number and alone.is_number:
-        if (together.values.shape[1:], together.fields) != (alone.values.shape[1:], alone.fields):
-            return False
-        return bool(agree(alone.values, together.values).all())
-    levels = together.levels()
-    codes = together.codes(levels)[-len(alone.values) :]
-    return np.array_equal(codes, alone.codes(levels))
+def _same_rows(part: Column, whole: Column, rows: Array) -> Array:
+    """Where a column that was computed on some rows agrees with those rows of the whole."""
+    if not (part.is_number and whole.is_number):
+        levels = [*part.levels(), *whole.levels()]
+        return np.asarray(part.codes(levels) == whole.codes(levels)[rows])
+    if (part.values.shape[1:], part.fields) != (whole.values.shape[1:], whole.fields):
+        return np.zeros(len(part.values), dtype=bool)
+    same = is_close(part.values, whole.values[rows], whole.values)
+    return np.asarray(same.all(axis=1) if part.is_matrix else same)

@@ -5,15 +5,17 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.columns import Column, check_finite, clean
+from etereg.design.columns import Column, check_finite
 from etereg.design.engines import ENGINES, Data, is_stateful, unwrapped, with_state
-from etereg.design.syntax import STACK, aliases_in, restore, restore_column
+from etereg.design.spelling import respelled
+from etereg.design.syntax import ALIAS, STACK, aliases_in, restore, restore_column
 from etereg.exceptions import EteError
 from etereg.isolation import collected_warnings
 
@@ -62,10 +64,13 @@ class Evaluator:
         with self.explaining(code):
             return eval(code, self.namespace)
 
-    def value(self, code: str, data: Data, states: States) -> Any:
-        """The value of an expression. Its stateful transforms learn once, into ``states``."""
+    def value(self, code: str, data: Data, states: States, shown: str = "") -> Any:
+        """The value of an expression. Its stateful transforms learn once, into ``states``.
+
+        An error quotes ``shown``, where the code is a rewritten form of that.
+        """
         namespace = self.namespace | data
-        with self.explaining(code):
+        with self.explaining(shown or code):
             node = _Prepare(namespace, data, states).visit(ast.parse(code, mode="eval"))
             return eval(compile(ast.fix_missing_locations(node), "<formula>", "eval"), namespace)
 
@@ -86,11 +91,21 @@ class _Prepare(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Constant(self, node: ast.Constant) -> ast.AST:
-        label = clean(node.value) if isinstance(node.value, str) else None
-        if label is None or label == node.value:
-            return node
-        texts = [v for v in self._data.values() if v.ndim == 1 and v.dtype.kind == "O"]
-        return ast.Constant(label) if any(text.isin([label]).any() for text in texts) else node
+        return ast.Constant(respelled(node.value, self._is_label))
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        is_from_scope = node.id in self._namespace and node.id not in self._data
+        if is_from_scope and ALIAS.fullmatch(node.id):
+            self._namespace[node.id] = respelled(self._namespace[node.id], self._is_label)
+        return node
+
+    def _is_label(self, text: str) -> bool:
+        return text in self._labels
+
+    @cached_property
+    def _labels(self) -> set[Any]:
+        texts = (v for v in self._data.values() if v.ndim == 1 and v.dtype.kind == "O")
+        return {label for text in texts for label in text.dropna().unique()}
 
 
 @dataclass
@@ -125,7 +140,7 @@ class EngineTerms:
             self.learn()
         known, new = self._data(self.training), self._data(columns)
         alone, together = self._apply(new), self._apply(joined(known, new))
-        same = agree(alone, together)
+        same = is_close(alone, together[-len(alone) :], together).all(axis=0)
         if not same.all():
             raise depends_on_rows(self._label(int(same.argmin()) - 1))
         return self._checked(alone)
@@ -185,12 +200,10 @@ def joined(known: Data, new: Data) -> Data:
     }
 
 
-def agree(alone: Array, together: Array) -> Array:
-    """For each column, whether new rows get the same values alone as after the fitted rows."""
-    known, new = together[: -len(alone)], together[-len(alone) :]
-    size = np.abs(np.nan_to_num(known)).max(axis=0)
-    is_close = np.isclose(alone, new, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
-    return np.asarray(is_close.all(axis=0))
+def is_close(one: Array, other: Array, scale: Array) -> Array:
+    """Where values agree, up to rounding errors in numbers as large as those of ``scale``."""
+    size = np.abs(np.nan_to_num(scale)).max(axis=0)
+    return np.isclose(one, other, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
 
 
 def depends_on_rows(name: str) -> EteError:

@@ -11,11 +11,12 @@ from dataclasses import replace
 import pandas as pd
 
 from etereg.design import syntax
-from etereg.design.columns import Column, check_not_infinite, clean
+from etereg.design.columns import Column, check_not_infinite
 from etereg.design.derived import Derived, NotPerRow
 from etereg.design.engines import is_coded_factor, is_stateful
 from etereg.design.expressions import Evaluator
 from etereg.design.names import Names
+from etereg.design.spelling import clean, respelled
 from etereg.design.text import numbers_from_text
 from etereg.exceptions import EteError, EteWarning, listing
 
@@ -123,10 +124,19 @@ class _ProtectText(ast.NodeTransformer):
     def visit_Constant(self, node: ast.Constant) -> ast.expr:
         if not isinstance(node.value, str):
             return node
-        text = clean(node.value) if clean(node.value) in self._levels else node.value
+        text = respelled(node.value, self._levels.__contains__)
         if set(text) & set("()[]{}`'\"\\"):
             return ast.Name(self._names.constant(repr(text), text))
         return ast.Constant(text)
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        given = self._names.context.get(node.id)
+        value = respelled(given, self._levels.__contains__)
+        if value is given:
+            return node
+        alias = self._names.new(self._names.labels[node.id])
+        self._names.context[alias] = value
+        return ast.Name(alias)
 
 
 def levels_argument(call: ast.Call) -> ast.expr | None:

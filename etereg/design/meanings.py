@@ -3,16 +3,21 @@
 import re
 from typing import Any
 
-from etereg.design.columns import Column, clean
+import numpy as np
+
+from etereg.design.columns import Column
+from etereg.design.spelling import clean
 
 Spellings = dict[str, list[Any]]  # levels that mean the same, under one key
 
-_ONES = {"1", "true", "t", "yes", "y", "treated", "treatment", "treat", "exposed", "active"}
-_ZEROS = {"0", "false", "f", "no", "n", "control", "untreated", "unexposed", "placebo"}
+_TREATED = {"treated", "treatment", "treat", "exposed", "active"}
+_CONTROLS = {"control", "untreated", "unexposed", "placebo"}
+_ONES = {"1", "true", "t", "yes", "y"} | _TREATED
+_ZEROS = {"0", "false", "f", "no", "n"} | _CONTROLS
 _NUMBERED = re.compile(r"[\[(]?(\d+)[\W_]+([^\W\d_].*)")  # 1_yes, "0. no", "(2) other"
 
 
-def spellings_of(column: Column) -> Spellings:
+def spellings_of(column: Column, several_arms: bool = False) -> Spellings:
     """The levels, grouped by meaning, in the user's order if they gave one."""
     levels = column.levels()
     if column.dtype is not None:
@@ -20,12 +25,12 @@ def spellings_of(column: Column) -> Spellings:
         levels = [level for level in column.dtype.categories if level in present]
     if column.boolean:
         levels = list(map(bool, levels))
-    words = {level.casefold() for level in levels if isinstance(level, str)}
-    # "active" and "treated", or "placebo" and "control", may well be different arms.
-    distinct = any(len({w for w in words & side if len(w) > 5}) > 1 for side in (_ONES, _ZEROS))
-    distinct |= {"n", "f"} <= words or {"y", "t"} <= words  # so may letters
+    if column.is_float32:  # so that 0.1 is written, and found, as 0.1
+        levels = [level if level.is_integer() else np.float32(level) for level in levels]
     merged = _grouped(levels, _meaning)
-    return merged if set(merged) <= {"0", "1"} and not distinct else _grouped(levels, _literal)
+    if set(merged) <= {"0", "1"} and not _may_be_different_arms(levels, several_arms):
+        return merged
+    return _grouped(levels, _literal)
 
 
 def find_key(value: Any, spellings: Spellings) -> str | None:
@@ -68,6 +73,19 @@ def word_of(level: Any) -> str:
     return numbered[2] if numbered else text
 
 
+def _may_be_different_arms(levels: list[Any], several_arms: bool) -> bool:
+    """Whether words of one meaning, such as "placebo" and "control", should be kept apart."""
+    words = {level.casefold() for level in levels if isinstance(level, str)} - {"0", "1"}
+    if {"n", "f"} <= words or {"y", "t"} <= words:
+        return True
+    for names, side in ((_TREATED, _ONES), (_CONTROLS, _ZEROS)):
+        if len(words & names - {"treat"}) > 1:
+            return True
+        if several_arms and words & names and len(words & side) > 1:  # "control", "T" and "F"
+            return True
+    return False
+
+
 def _grouped(levels: list[Any], key: Any) -> Spellings:
     groups: Spellings = {}
     for level in levels:
@@ -80,6 +98,8 @@ def _literal(level: Any) -> str:
     text = str(clean(level)).casefold()
     if "_" in text:  # float() would take 1_0 for ten
         return text
+    if text.isascii() and text.isdigit():  # float() would round a long one
+        return text.lstrip("0") or "0"
     try:
         return repr(float(text.replace(",", "."))).removesuffix(".0")
     except ValueError:

@@ -25,6 +25,8 @@ from etereg.exceptions import (
     suggest,
 )
 
+_MOST_COLUMNS = 10  # a longer list holds a value for each row
+
 
 @dataclass(frozen=True)
 class DataOptions:
@@ -141,10 +143,9 @@ class PerRow:
             return []
         if is_matrix(value):
             return [column for _, column in columns_of(value, "")]
-        if isinstance(value, list | tuple) and 0 < len(value) <= 10:
-            is_column = [isinstance(item, str) or np.ndim(item) == 1 for item in value]
-            if all(is_column) and len(value) != self._table.count_rows():
-                return list(value)
+        is_short = isinstance(value, list | tuple | pd.Index) and 0 < len(value) <= _MOST_COLUMNS
+        if is_short and all(map(_is_column, value)) and len(value) != self._table.count_rows():
+            return list(value)
         return [value]
 
     def _propensity_by_arm(self, value: Any) -> dict[Any, Any] | None:
@@ -225,6 +226,10 @@ def read_labels(labels: Any, known: list[str], notes: list[EteWarning]) -> dict[
             )
         )
     return found
+
+
+def _is_column(item: Any) -> bool:
+    return isinstance(item, str) or is_polars_expression(item) or np.ndim(item) == 1
 
 
 def _normalised(chances: Array, labels: tuple[str, ...]) -> Array:

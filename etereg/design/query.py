@@ -1,61 +1,151 @@
 """Read ``subset="age >= 65 and sex == 'F'"`` as `pandas.DataFrame.query` does, for any table."""
 
 import ast
+import operator
+import re
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from etereg._typing import Array
 from etereg.design.columns import Column
 from etereg.design.derived import read_result
 from etereg.design.expressions import Evaluator
 from etereg.design.formula import ends_operand, groups, is_word, pieces
 from etereg.design.names import Names
+from etereg.design.options import subset_mask
 from etereg.design.resolve import parse_expression
 from etereg.design.syntax import aliases_in
-from etereg.exceptions import EteError
+from etereg.exceptions import DataWarning, EteError, EteWarning, listing
 
 # As words, these bind more weakly than a comparison.
-_LOGICAL = {"&": " and ", "|": " or "}
+_LOGICAL = {"&": "and", "|": "or"}
+_SIGNS = {ast.Eq: "eq", ast.NotEq: "ne", ast.In: "in", ast.NotIn: "not in"}
+_SIGNS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+_CONDITIONS = "_etereg_conditions"
 
 
-def parse_query(text: str, names: Names, evaluator: Evaluator) -> str:
-    """The query as an aliased expression on whole columns."""
-    list(groups(text))  # which checks the brackets and quotes
-    try:
-        node, resolver = parse_expression(_as_python(text, names), names, evaluator.namespace)
-        code = ast.unparse(_WholeColumns().visit(resolver.visit(node)))
-    except EteError as error:
-        hint = " Write == to compare." if "invalid syntax" in str(error) and "=" in text else ""
-        raise EteError(f"subset={text!r} is not a column or a condition. {error}{hint}") from None
-    if not aliases_in(code, names.variables):
-        raise EteError(f"subset={text!r} uses no column. Write a condition, such as 'age >= 65'.")
-    return code
+@dataclass(frozen=True)
+class Query:
+    """A condition as the user typed it, and as an aliased expression on whole columns."""
+
+    text: str
+    code: str
+    evaluator: Evaluator
+
+    @classmethod
+    def parse(cls, text: str, names: Names, evaluator: Evaluator) -> "Query":
+        list(groups(text))  # which checks the brackets and quotes
+        try:
+            node, resolver = parse_expression(_as_python(text, names), names, evaluator.namespace)
+            code = ast.unparse(_WholeColumns().visit(resolver.visit(node)))
+        except EteError as error:
+            hint = _syntax_hint(text) if "invalid syntax" in str(error) else ""
+            raise EteError(
+                f"subset={text!r} is not a column or a condition. {error}{hint}"
+            ) from None
+        if not aliases_in(code, names.variables):
+            raise EteError(
+                f"subset={text!r} uses no column. Write a condition, such as 'age >= 65'."
+            )
+        return cls(text, code, evaluator)
+
+    def select(self, columns: Mapping[str, Column], notes: list[EteWarning]) -> Array:
+        """A comparison with a missing value is False, and so != is True, as in pandas."""
+        used = {alias: columns[alias] for alias in aliases_in(self.code, columns)}
+        chosen = self._run(used, notes, gaps_are_false=True)
+        gaps = {column.name: column.missing() & chosen for column in used.values()}
+        if any(rows.any() for rows in gaps.values()):
+            doubtful = chosen & ~self._run(used, [], gaps_are_false=False)
+            lacking = [name for name, rows in gaps.items() if (rows & doubtful).any()]
+            if lacking:
+                notes.append(
+                    DataWarning(
+                        f"subset={self.text!r} keeps {doubtful.sum():,} rows only because "
+                        f"{listing(lacking)} is missing in them. Say what is meant with "
+                        ".notna() or .isna()."
+                    )
+                )
+        return chosen
+
+    def _run(self, used: dict[str, Column], notes: list[EteWarning], gaps_are_false: bool) -> Array:
+        data = {alias: _as_held(column) for alias, column in used.items()}
+        rows = len(next(iter(data.values())))
+        conditions = _Conditions(self.text, rows, notes, gaps_are_false)
+        context = self.evaluator.context | {_CONDITIONS: conditions}
+        value = replace(self.evaluator, context=context).value(self.code, data, {}, self.text)
+        return subset_mask(read_result(value, self.text, rows))
 
 
-def run_query(code: str, text: str, columns: Mapping[str, Column], evaluator: Evaluator) -> Column:
-    """A comparison with a missing value is False, and so != is True, as in pandas."""
-    used = [(alias, columns[alias]) for alias in aliases_in(code, columns)]
-    data = {a: c.held(c.exact is not None or c.boolean or not c.missing().any()) for a, c in used}
-    return read_result(evaluator.value(code, data, {}), text, len(next(iter(data.values()))))
+@dataclass(frozen=True)
+class _Conditions:
+    """What a rewritten query calls. Its logic has three values: True, False and missing."""
 
+    text: str
+    rows: int
+    notes: list[EteWarning]
+    gaps_are_false: bool  # or else a comparison with a missing value is missing
 
-def _as_python(text: str, names: Names) -> str:
-    """``@name`` is the caller's variable, even where a column has that name."""
-    found, previous = pieces(text), "("
-    for j, piece in enumerate(found):
-        follows_operand = ends_operand(previous) and previous not in ("in", "and", "or", "not")
-        if piece == "@" and not follows_operand and is_word("".join(found[j + 1 : j + 2])):
-            name, dot, rest = found[j + 1].partition(".")
-            if name not in names.scope:
-                raise EteError(f"@{name} is not defined.")
-            own = name
-            while own in names.table or (own != name and own in names.scope):
-                own += "_"
-            names.scope = ChainMap({own: names.scope[name]}, names.scope)  # type: ignore[arg-type]
-            found[j : j + 2] = "", own + dot + rest
-        previous = previous if piece.isspace() or not piece else piece
-    python = "".join(_LOGICAL.get(piece, piece) for piece in found)
-    return python.replace(" and  and ", " and ").replace(" or  or ", " or ")
+    def truth(self, value: Any) -> pd.Series:
+        """An operand of ``and``, ``or`` or ``not``."""
+        if np.ndim(value) == 0:
+            return pd.Series(np.full(self.rows, bool(value)), dtype="boolean")
+        column = read_result(value, self.text, self.rows)
+        return pd.Series(pd.arrays.BooleanArray(subset_mask(column), column.missing()))
+
+    def compare(self, left: Any, sign: str, right: Any) -> Any:
+        if sign in ("lt", "le", "gt", "ge"):
+            holds = getattr(operator, sign)(left, right)
+        else:
+            is_reversed = self._is_column(right) and not self._is_column(left)
+            sides = (right, left) if is_reversed else (left, right)
+            holds = self._matches(*sides, is_membership=sign in ("in", "not in"))
+        if np.ndim(holds) == 0:  # of two constants
+            holds = np.full(self.rows, bool(holds))
+        holds = pd.Series(holds, dtype="boolean").fillna(False)
+        is_blank = any(map(_is_blank, (left, right)))
+        if not (self.gaps_are_false or is_blank):
+            for side in filter(self._is_column, (left, right)):
+                holds = holds.mask(np.asarray(pd.isna(side)))
+        return ~holds if sign in ("ne", "not in") else holds
+
+    def _matches(self, values: Any, wanted: Any, is_membership: bool) -> Any:
+        if not self._is_column(values):
+            return values in wanted if is_membership else values == wanted
+        values = pd.Series(values)
+        if _is_blank(wanted):  # blank text is missing by now
+            return values.isna()
+        if self._is_column(wanted):
+            return values.isin(wanted) if is_membership else values == wanted
+        is_single = not pd.api.types.is_list_like(wanted)
+        self._check_labels(values, [wanted] if is_single else list(wanted))
+        return values == wanted if is_single else values.isin(wanted)
+
+    def _is_column(self, value: Any) -> bool:
+        return isinstance(value, pd.Series | np.ndarray) and value.shape == (self.rows,)
+
+    def _check_labels(self, values: pd.Series, wanted: list[Any]) -> None:
+        """``g != 'A'`` would keep every row in silence, if the label is 'a'."""
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            levels = list(values.dtype.categories)
+        elif values.dtype.kind == "O" or any(isinstance(label, str) for label in wanted):
+            levels = list(values.dropna().unique())
+        else:
+            return
+        known = set(levels)
+        absent = [label for label in wanted if label not in known and not pd.isna(label)]
+        if absent and values.dtype.kind not in "mM":  # which can be compared with text
+            self.notes.append(
+                DataWarning(
+                    f"In subset={self.text!r}, no row has the value {listing(absent)}. "
+                    f"The values are {listing(levels, 8)}."
+                )
+            )
 
 
 class _WholeColumns(ast.NodeTransformer):
@@ -66,30 +156,71 @@ class _WholeColumns(ast.NodeTransformer):
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return _joined([self.visit(value) for value in node.values], sign)
+        return _joined([_call("truth", self.visit(value)) for value in node.values], sign)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         operand = self.visit(node.operand)
-        if isinstance(node.op, ast.Not | ast.Invert):  # ~ would turn a 0/1 column into -1/-2
-            return ast.Compare(operand, [ast.Eq()], [ast.Constant(False)])
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return ast.UnaryOp(ast.Invert(), _call("truth", operand))
         return ast.UnaryOp(node.op, operand)
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if any(type(sign) not in _SIGNS for sign in node.ops):
+            raise EteError("Instead of 'is', write x.isna(), x.notna() or ==.")
         sides = [self.visit(side) for side in (node.left, *node.comparators)]
-        return _joined(list(map(_compare, sides, node.ops, sides[1:])), ast.BitAnd())
+        tests = [
+            _call("compare", sides[j], ast.Constant(_SIGNS[type(sign)]), sides[j + 1])
+            for j, sign in enumerate(node.ops)
+        ]
+        return _joined(tests, ast.BitAnd())
 
 
-def _compare(left: ast.expr, sign: ast.cmpop, right: ast.expr) -> ast.expr:
-    is_equality = isinstance(sign, ast.Eq | ast.NotEq)
-    is_blank = isinstance(right, ast.Constant) and str(right.value).strip() == ""
-    if isinstance(sign, ast.In | ast.NotIn) or (is_equality and isinstance(right, ast.List)):
-        test = ast.Call(ast.Attribute(left, "isin"), [right], [])
-    elif is_equality and is_blank:  # blank text is missing by now
-        test = ast.Call(ast.Attribute(left, "isna"), [], [])
-    else:
-        return ast.Compare(left, [sign], [right])
-    return ast.UnaryOp(ast.Invert(), test) if isinstance(sign, ast.NotIn | ast.NotEq) else test
+def _call(method: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Attribute(ast.Name(_CONDITIONS), method), list(arguments), [])
 
 
 def _joined(tests: list[ast.expr], sign: ast.operator) -> ast.expr:
     return reduce(lambda left, right: ast.BinOp(left, sign, right), tests)
+
+
+def _as_held(column: Column) -> pd.Series:
+    """Integers with gaps are floats, as pandas reads them, unless they are too long for that."""
+    if column.is_float32:
+        return pd.Series(column.values, dtype="float32")
+    return column.held(column.exact is not None or column.boolean or not column.missing().any())
+
+
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()
+
+
+def _as_python(text: str, names: Names) -> str:
+    """With words for ``&`` and ``|``, and a plain name for each ``@name``."""
+    found, previous = pieces(text), "("
+    for j, piece in enumerate(found):
+        follows_operand = ends_operand(previous) and previous not in ("in", "and", "or", "not")
+        if piece == "@" and not follows_operand and is_word("".join(found[j + 1 : j + 2])):
+            name, dot, rest = found[j + 1].partition(".")
+            found[j : j + 2] = "", _callers_own(name, names) + dot + rest
+        elif piece in _LOGICAL:
+            found[j] = "" if previous == piece else f" {_LOGICAL[piece]} "  # && is & too
+        if piece.strip():
+            previous = piece
+    return "".join(found)
+
+
+def _callers_own(name: str, names: Names) -> str:
+    """A name for the caller's variable that no column hides."""
+    if name not in names.scope:
+        raise EteError(f"@{name} is not defined.")
+    own = name
+    while own in names.table or (own != name and own in names.scope):
+        own += "_"
+    names.scope = ChainMap({own: names.scope[name]}, names.scope)  # type: ignore[arg-type]
+    return own
+
+
+def _syntax_hint(text: str) -> str:
+    if re.search(r"(?<![=!<>])=(?!=)", text):
+        return " Write == to compare."
+    return " Write and, or and not in lower case." if {"AND", "OR", "NOT"} & {*pieces(text)} else ""

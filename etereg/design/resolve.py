@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from etereg.design import habits
-from etereg.design.formula import is_word
+from etereg.design.formula import is_word, pieces
 from etereg.design.names import Names
 from etereg.design.paths import Found, follow, steps_of
 from etereg.design.quoting import hide_names
@@ -42,7 +42,7 @@ def parse_expression(
 ) -> tuple[ast.expr, "Resolver"]:
     code, hidden = hide_names(text, names)
     try:
-        if habits.sign_hint(code):  # Python would read the rest of the line after # as a comment
+        if "#" in pieces(code):  # Python would read the rest of the line as a comment
             raise SyntaxError("invalid syntax")
         node = ast.parse(code, mode="eval").body
     except SyntaxError as error:

@@ -16,7 +16,8 @@ from etereg.design.inputs import as_used
 from etereg.design.parse import Response
 from etereg.design.roles import OUTCOME
 from etereg.design.selection import Gap, Selection
-from etereg.design.syntax import aliases_in
+from etereg.design.status import check_censored_have_times
+from etereg.design.syntax import aliases_in, needed_in
 from etereg.design.vectors import is_vector
 from etereg.exceptions import EteError, EteWarning
 
@@ -37,12 +38,23 @@ class Responses:
             columns[code] = Derived.compute(self._evaluator, code, used)[1]
         return columns[code]
 
+    def check_times(self, response: Response) -> None:
+        """Before rows leave for their gaps, since the pattern of those is what shows the fault."""
+        call, columns = response.event, self._selection.columns
+        if call is None or call.censored:
+            return
+        gaps = [columns[alias].missing() for alias in needed_in(call.time, columns)]
+        lacking = np.logical_or.reduce(gaps, initial=False)
+        if lacking.any() and not lacking.all():
+            time = self._evaluator.display(call.time)
+            check_censored_have_times(time, lacking, self.compute(call.event))
+
     def outside_unrecorded(self, gaps: list[Gap], treatment: str, several: bool) -> list[Gap]:
         """A post-treatment variable's gaps, but for those in arms where nobody has a value."""
         lacking = np.logical_or.reduce([gap.rows for gap in gaps], initial=False)
         if not lacking.any():
             return []
-        arms = group_rows(self._selection.columns[treatment])
+        arms = group_rows(self._selection.columns[treatment], several)
         is_recorded = np.bincount(arms[~lacking] + 1, minlength=arms.max() + 2) > 0
         # Without control=, two arms that have values are the study, and other rows are strays.
         recorded_arms = is_recorded[1:].sum()

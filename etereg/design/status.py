@@ -14,6 +14,7 @@ from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show
 
 _CENSORED = {"censored", "censor", "cens", "censoring", "alive", "living", "none", "no event"}
 _CENSORED |= {"event-free", "event free", "lost", "lost to follow-up", "withdrawn", "withdrew"}
+_CENSORING_NAMES = {"censored", "is_censored", "cnsr"}  # "cens" often marks the event
 
 
 def code_status(
@@ -37,6 +38,14 @@ def code_status(
     censored = _censored(spellings) if given is None else _keys(given, spellings)
     if given is not None and not censored and not (is_vector(given) and len(given) == 0):
         raise _not_found("censored", given, status, spellings)
+    if (
+        given is None
+        and set(spellings) == {"0", "1"}
+        and status.name.casefold() in _CENSORING_NAMES
+    ):
+        notes.append(_reversed_warning(status, spellings))
+    for option, values in (("cause", cause), ("censored", given)):
+        notes += _absent_warnings(option, values, status, spellings)
     others = [key for key in spellings if key not in censored]
     if cause is None:
         is_plain = others == ["1"] or (bool(censored) and (given is not None or status.is_factor))
@@ -55,10 +64,29 @@ def code_status(
 
     roles = {"event": events, "competing": competing, "censored": censored}
     codes = np.zeros(len(status.values), dtype=np.intp)
-    for code, keys in ((1, events), (2, competing)):
-        codes[status.codes([level for key in keys for level in spellings[key]]) >= 0] = code
+    codes[_rows_with(events, status, spellings)] = 1
+    codes[_rows_with(competing, status, spellings)] = 2
     coding = ", ".join(f"{role} = {_labels(k, spellings)}" for role, k in roles.items() if k)
     return codes, _labels(events, spellings) if competing else "", coding
+
+
+def check_censored_have_times(time: str, lacking: Array, status: Column) -> None:
+    """Refuse a time that was recorded only for events, which would leave nobody without one."""
+    if status.is_matrix or not (status.is_number or status.is_factor):
+        return
+    spellings = spellings_of(status)
+    censored = _censored(spellings)
+    rows = _rows_with(censored, status, spellings)
+    if rows.any() and lacking[rows].all():
+        raise EteError(
+            f"The time {time!r} is missing wherever {status.name!r} is "
+            f"{_labels(censored, spellings)}. People without an event need a time too: "
+            "the length of their follow-up."
+        )
+
+
+def _rows_with(keys: list[str], status: Column, spellings: Spellings) -> Array:
+    return status.codes([level for key in keys for level in spellings[key]]) >= 0
 
 
 def _censored(spellings: Spellings) -> list[str]:
@@ -87,6 +115,29 @@ def _not_found(option: str, value: Any, status: Column, spellings: Spellings) ->
     return EteError(
         f"{lead}{option}={value!r} is not a value of {status.name!r}, which has "
         f"{listing([found[0] for found in spellings.values()], 8)} in the rows used."
+    )
+
+
+def _absent_warnings(
+    option: str, values: Any, status: Column, spellings: Spellings
+) -> list[EteWarning]:
+    """One mistyped value in a list would otherwise become a competing event in silence."""
+    absent = [v for v in values if find_key(v, spellings) is None] if is_vector(values) else []
+    if not absent:
+        return []
+    return [
+        DataWarning(
+            f"{option}= lists {listing(absent)}, but {status.name!r} has only "
+            f"{listing([found[0] for found in spellings.values()], 8)} in the rows used."
+        )
+    ]
+
+
+def _reversed_warning(status: Column, spellings: Spellings) -> EteWarning:
+    one, zero = (show(spellings[key][0]) for key in "10")
+    return DataWarning(
+        f"{status.name!r} = {one} was read as the event, although the name suggests censoring. "
+        f"Say which value marks censoring: censored={one} or censored={zero}."
     )
 
 

@@ -7,6 +7,8 @@ import pandas as pd
 
 from etereg.exceptions import EteError
 
+LONG = 2.0**53  # from here on, floats skip integers
+
 _FOREIGN = ("narwhals", "polars", "pyarrow")
 
 
@@ -60,11 +62,21 @@ def as_series(values: Any, what: str) -> tuple[pd.Series, bool]:
     if isinstance(values, np.ma.MaskedArray):
         values = values.tolist()  # masked entries become None
     if isinstance(values, list | tuple):
-        has_gaps = any(value is None for value in values)  # pandas would round long integers
-        return pd.Series(values, dtype=object if has_gaps else None), False
+        return _from_list(values), False
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
     if not is_frame(values) and np.ndim(values) == 1:
         return pd.Series(values), False
     raise EteError(f"{what} must hold one value per row, not be a {type(values).__name__}.")
+
+
+def _from_list(values: list[Any] | tuple[Any, ...]) -> pd.Series:
+    """Beside a gap, pandas would turn integers into floats, and so round the long ones."""
+    if any(value is None for value in values):
+        return pd.Series(values, dtype=object)
+    series = pd.Series(values)
+    is_rounded = series.dtype.kind == "f" and (series.abs() >= LONG).any()
+    return pd.Series(values, dtype=object) if is_rounded else series
 
 
 def _from_foreign(values: Any) -> pd.Series:

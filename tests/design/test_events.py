@@ -143,3 +143,28 @@ def test_doubtful_readings_warn(d):
     assert "nobody is censored" in said(
         sample_of("risk(time, died + 1, 5, cause=2) ~ Z | M ~ x", d)
     )
+
+
+@pytest.mark.parametrize("missing", ["drop", "adjust"])
+@pytest.mark.parametrize("term", ["risk(time, died, 5)", "rmst(time / 2, why == 'death', 2)"])
+def test_a_time_that_only_events_have_is_refused(d, term, missing):
+    with pytest.raises(EteError, match="People without an event need a time too"):
+        outcome_of(term, d.assign(time=d.time.where(d.died == 1)), missing=missing)
+
+
+def test_a_status_that_is_named_for_censoring_warns(d):
+    d["CNSR"] = 1 - d.died
+    assert "censored=1" in said(sample_of("risk(time, CNSR, 5) ~ Z | M ~ x", d))
+    sample = sample_of("risk(time, CNSR, 5, censored=1) ~ Z | M ~ x", d)
+    assert_allclose(sample.outcome.values, RISK)
+    assert not sample.warnings
+
+
+def test_a_mistyped_cause_among_several_warns(d):
+    formula = "risk(time, why, 5, cause=['death', 'transplnt']) ~ Z | M ~ x"
+    assert "cause= lists 'transplnt'" in said(sample_of(formula, d))
+
+
+def test_a_copy_of_the_event_is_no_covariate(d):
+    with pytest.raises(EteError, match="'alive' is a copy of the event 'died'"):
+        sample_of("rmst(time, died, 5) ~ Z | M ~ x + alive", d.assign(alive=1 - d.died))

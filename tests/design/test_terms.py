@@ -14,6 +14,7 @@ import pyarrow as pa
 import pytest
 
 from etereg import EteError
+from etereg.design.memory import completion_bytes, design_bytes
 from etereg.exceptions import unknown_option
 from tests.design.samples import (
     ENGINES,
@@ -396,3 +397,45 @@ def test_factors_give_their_levels_and_columns(d):
     assert [covariates.names[j] for j in g.main_columns] == ["g[T.b]", "g[T.c]"]
     assert len(g.columns) == 4
     assert (covariates.matrix[:, band.columns[0]] == (d.age > 50)).all()
+
+
+@pytest.mark.parametrize("term", ["I(u / u.max())", "I(age - age.min())", "I(k > k.median())"])
+def test_new_rows_that_move_a_summary_are_refused(d, term):
+    """Alone and after the fitted rows they get the same values, but not on the fitted scale."""
+    new = pd.concat([d] * 4).assign(u=lambda d: 2 * d.u, age=lambda d: d.age - 10, k=4)
+    with pytest.raises(EteError, match="depends on the other rows"):
+        for_new(sample_of(term, d), new)
+
+
+def test_a_filled_variable_predicts_for_rows_that_have_it(d):
+    d.loc[:20, "u"] = np.nan
+    found = for_new(sample_of("u.fillna(u.mean())", d), d.tail(3))
+    np.testing.assert_array_equal(found[:, 0], d.u.tail(3))
+
+
+def test_a_result_that_is_sorted_by_group_returns_to_its_rows(d):
+    sample = sample_of("u.groupby(g).apply(lambda v: v - v.mean())", d)
+    assert_columns(sample, d.u - d.groupby("g").u.transform("mean"))
+
+
+def test_a_slice_may_have_a_step(d, engine):
+    W = d[["x", "w", "u"]].to_numpy()  # noqa: F841
+    assert_columns(sample_of("W[:, ::2]", d, engine=engine), d.x, d.u)
+
+
+def test_a_suggested_power_can_be_pasted(d):
+    d["net pay"] = d.u
+    assert "I(Q('net pay')**2)" in said(sample_of("`net pay`**2", d))
+    assert said(sample_of("u**(1/2)", d)).endswith("For the power, write I(u**(1 / 2)).")
+
+
+@pytest.mark.parametrize(
+    ("outcome", "missing"), [("Y", "adjust"), ("risk(age, a, 50)", "drop")], ids=["gaps", "event"]
+)
+def test_completion_counts_towards_the_memory_limit(d, outcome, missing):
+    plain = design_bytes(len(d), 1)
+    whole, formula = plain + completion_bytes(len(d)), f"{outcome} ~ Z | M ~ x"
+    assert sample_of("x", d, max_memory=plain).nobs == len(d)
+    assert sample_of(formula, d, missing=missing, max_memory=whole).nobs == len(d)
+    with pytest.raises(EteError, match="above the limit"):
+        sample_of(formula, d, missing=missing, max_memory=whole - 1)

@@ -269,6 +269,10 @@ def test_a_given_score_is_never_filled(holes):
         "`net pay` > @age and g.isin(@wanted)",
         "u.notna() and abs(x) < 1",
         "u != 1",
+        "g == @wanted or ['b'] == g and x > 0",
+        "g != ('a', 'b')",
+        "'a' in g or g in 'b'",
+        "not u > 1 or `net pay` > 0",
     ],
 )
 def test_a_query_selects_what_pandas_selects(d, convert, query):
@@ -278,6 +282,25 @@ def test_a_query_selects_what_pandas_selects(d, convert, query):
     assert (
         np.flatnonzero(sample.rows.used).tolist() == d.query(query, engine="python").index.tolist()
     )
+
+
+@pytest.mark.parametrize(
+    ("query", "message"),
+    [
+        ("u != 1", "keeps 9 rows only because 'u' is missing"),
+        ("not u > 1", "keeps 9 rows only because 'u' is missing"),
+        ("g != 'A'", "no row has the value 'A'"),
+        ("g in ['a', 'B']", "no row has the value 'B'"),
+        ("k != '2'", "no row has the value '2'"),
+        ("u != 1 and u.notna()", ""),
+        ("u != 1 or u.isna()", ""),
+        ("u > 1 or k != 7", ""),
+    ],
+)
+def test_a_query_that_may_not_mean_what_it_says_warns(d, query, message):
+    d["u"] = d.u.mask(d.index < 9)
+    found = said(sample_of("x", d, subset=query))
+    assert message in found if message else not found
 
 
 def test_a_subset_by_name_expression_or_blank(d):
@@ -294,6 +317,10 @@ def test_a_subset_by_name_expression_or_blank(d):
         ("agee > 3", "Did you mean 'age'"),
         ("k = 3", "Write =="),
         ("age + 1", "True or False"),
+        ("age and flag", "True or False"),
+        ("k == 3 AND flag", "lower case"),
+        ("u is None", "isna"),
+        ("g > 3", "Cannot evaluate 'g > 3'"),
         ("age > @nothing", "@nothing is not defined"),
         ("", "not a column or a condition"),
         (pl.col("age") > 3, "not a polars table"),
