@@ -41,7 +41,9 @@ def _columns(values: Any, default: str) -> list[tuple[str, Any]]:
         table = Table(values)
         return [(name, table[name]) for name in table.names]
     if np.ndim(values) == 2:
-        matrix = np.asarray(values)
+        matrix = values.toarray() if hasattr(values, "toarray") else values  # a sparse one
+        if not np.ma.isMaskedArray(matrix):
+            matrix = np.asarray(matrix)
         names = [f"{default}{j + 1}" for j in range(matrix.shape[1])]
         return list(zip([default] if len(names) == 1 else names, matrix.T, strict=True))
     name = getattr(values, "name", None)

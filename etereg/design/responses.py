@@ -12,6 +12,7 @@ from etereg.design.columns import Column
 from etereg.design.derived import Derived
 from etereg.design.events import check_follow_up, code_event
 from etereg.design.expressions import Evaluator
+from etereg.design.habits import logic_warnings
 from etereg.design.inputs import as_used
 from etereg.design.parse import Response
 from etereg.design.roles import OUTCOME
@@ -36,6 +37,7 @@ class Responses:
                 for alias in aliases_in(code, columns)
             }
             columns[code] = Derived.compute(self._evaluator, code, used)[1]
+            self._notes += logic_warnings(code, columns[code])
         return columns[code]
 
     def check_times(self, response: Response) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from scipy import sparse
 
-from etereg import EteError
+from etereg import ETE, EteError
 from tests.design.samples import (
     ENGINES,
     assert_columns,
@@ -114,3 +115,10 @@ def test_arms_are_not_pooled_for_resembling_each_other(d, labels):
     sample = sample_of("x", d, control=labels[0])
     assert sorted(sample.arms) == sorted(map(str, labels))
     assert np.bincount(sample.treatment.values.astype(int)).tolist() == [100] * 3
+
+
+def test_masked_and_sparse_covariates_of_the_model_class(d):
+    values, arrays = d[["x", "w"]].to_numpy(), (d.Y, d.Z, d.M)
+    masked = np.ma.masked_greater(values, 2.5)
+    assert_columns(ETE(*arrays, masked)._sample, values[(values <= 2.5).all(axis=1)])
+    assert_columns(ETE(*arrays, sparse.csr_array(values))._sample, values)

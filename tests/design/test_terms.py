@@ -439,3 +439,17 @@ def test_completion_counts_towards_the_memory_limit(d, outcome, missing):
     assert sample_of(formula, d, missing=missing, max_memory=whole).nobs == len(d)
     with pytest.raises(EteError, match="above the limit"):
         sample_of(formula, d, missing=missing, max_memory=whole - 1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("I(flag + (x > 0))", "For a count"),
+        ("I((a > 0) + (b > 0)) ~ Z | M ~ x", "For a count"),
+        ("Y ~ Z | I(~M) ~ x", "-1 and -2"),
+        ("I(1 * flag + (x > 0)) + I(~flag) + I(a & ~b)", ""),
+    ],
+)
+def test_logic_that_r_computes_differently_warns(d, formula, message):
+    found = said(sample_of(formula, d))
+    assert message in found if message else not found
