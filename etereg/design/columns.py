@@ -81,7 +81,7 @@ class Column:
         exact = None if self.exact is None else self.exact.take(positions, allow_fill=True)
         return replace(self, values=values, exact=exact)
 
-    def series(self, exact: bool = False) -> Any:
+    def for_engine(self, exact: bool) -> Any:
         """A private copy for an engine. Integers are floats, which cannot overflow, or exact."""
         if self.is_matrix:
             values = self.values.copy()
@@ -97,10 +97,10 @@ class Column:
         text = self.is_factor and not self.declared
         return pd.Series(self.values, dtype=object if text else None, copy=True)
 
-    def held(self, exact: bool) -> Any:
+    def for_expression(self, exact: bool) -> Any:
         """A private copy for an expression, whose categories are the user's own."""
         if self.dtype is None:
-            return self.series(exact)
+            return self.for_engine(exact)
         codes = self.codes(list(self.dtype.categories))
         return pd.Series(pd.Categorical.from_codes(codes, dtype=self.dtype))
 

@@ -1,7 +1,7 @@
 """The covariate matrix, for the fitted rows and for new ones."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,11 @@ from etereg.design.columns import Column, check_not_infinite, read_column
 from etereg.design.derived import Derived
 from etereg.design.expressions import EngineTerms
 from etereg.design.filling import Filling
+from etereg.design.newdata import like_fitted, new_table, refuse_gaps
 from etereg.design.syntax import words
 from etereg.design.table import Table
 from etereg.design.text import FEW_LEVELS, numbers_from_text
-from etereg.exceptions import EteError, EteWarning, listing, show
+from etereg.exceptions import EteError, EteWarning
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,13 @@ class Unchanged:
     """An input that takes one column of the matrix as it is: a given score, or a factor's codes."""
 
     alias: str
-    scores: dict[Any, float] | None = None  # the number of each label
+    numbers: dict[Any, float] | None = None  # of each label
     is_required: bool = True  # a gap cannot be filled
 
     def values(self, column: Column) -> Array:
-        if self.scores is None:
+        if self.numbers is None:
             return column.values
-        return np.array(list(self.scores.values()))[column.codes(list(self.scores))]
+        return np.array(list(self.numbers.values()))[column.codes(list(self.numbers))]
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Covariates:
 
     def transform(self, data: Any, notes: list[EteWarning]) -> tuple[Array, pd.Index]:
         """The matrix of new rows, and their index."""
-        table = self._table(data)
+        table = new_table(data, [column.name for column in self.variables.values()])
         inputs = {alias: self._read(alias, table, notes) for alias in self.variables}
         if table.index is None or len(table.index) == 0:
             raise EteError("newdata has no rows.")
@@ -93,7 +94,7 @@ class Covariates:
             inputs[computed.alias] = self._compute(computed, inputs)
         for found in self.unchanged:
             if found.is_required:
-                _refuse_gaps(inputs[found.alias], "The score")
+                refuse_gaps(inputs[found.alias], "The score")
         flags: list[Array] = []
         if self.filling is not None:
             inputs, flags = self.filling.apply(inputs, notes)
@@ -102,24 +103,12 @@ class Covariates:
         matrix = assemble(len(table.index), self.plain, inputs, self.levels, extra, last)
         return matrix[:, self.kept], table.index
 
-    def _table(self, data: Any) -> Table:
-        names = [column.name for column in self.variables.values()]
-        if isinstance(data, pd.Series):
-            data = data.to_frame().T
-        elif isinstance(data, np.ndarray) and data.shape[1:] == (len(names),):
-            data = pd.DataFrame(data, columns=names)
-        elif isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
-            data = {name: [value] for name, value in data.items()}
-        table = Table(data)
-        table.narrow(names)
-        return table
-
     def _read(self, alias: str, table: Table, notes: list[EteWarning]) -> Column:
         fitted = self.variables[alias]
         name = fitted.name
         column = read_column(table.vector(table[name], repr(name)), name)
         if alias not in self.may_be_missing and self.filling is None:
-            _refuse_gaps(column, "Column")
+            refuse_gaps(column, "Column")
         if fitted.is_number and column.is_factor:
             column = numbers_from_text(column, notes)
             if column.is_factor and all(not isinstance(v, str) for v in column.levels()):
@@ -128,13 +117,13 @@ class Covariates:
             check_not_infinite(column.values, name)
         if self._is_free_text(alias) and column.is_factor:
             return column
-        return _like_fitted(column, fitted, alias in self.levels, "Column")
+        return like_fitted(column, fitted, alias in self.levels, "Column")
 
     def _compute(self, found: Computed, inputs: Mapping[str, Column]) -> Column:
         column = found.derived.apply(inputs)
         if self.filling is None:
-            _refuse_gaps(column, "The term")
-        return _like_fitted(column, found.fitted, found.alias in self.levels, "The term")
+            refuse_gaps(column, "The term")
+        return like_fitted(column, found.fitted, found.alias in self.levels, "The term")
 
     def _is_free_text(self, alias: str) -> bool:
         """Whether text is only raw material, as in ``code.str[:2]``, so that any value will do."""
@@ -171,46 +160,3 @@ def assemble(
     for j, values in enumerate(last, start + extra.shape[1]):
         matrix[:, j] = values
     return matrix
-
-
-def _refuse_gaps(column: Column, kind: str) -> None:
-    gaps = column.missing()
-    if gaps.any():
-        raise EteError(
-            f"{kind} {column.name!r} of newdata is missing in {gaps.sum()} rows. "
-            "Drop or fill them first."
-        )
-
-
-def _like_fitted(column: Column, fitted: Column, has_levels: bool, kind: str) -> Column:
-    """A column of new rows, with the type and the levels that it had in the fit."""
-    name, gaps = fitted.name, column.missing()
-    if gaps.all() and not column.is_matrix:  # it has no type of its own
-        nowhere = np.zeros(len(gaps), dtype=bool)
-        blank = fitted.take(np.zeros(len(fitted.values), dtype=bool)).spread(nowhere)
-        column = replace(blank, values=blank.values.astype(fitted.values.dtype))
-    if fitted.is_number and not column.is_number:
-        raise EteError(
-            f"{kind} {name!r} was numeric in the fit, but newdata has {show(column.example())}."
-        )
-    if has_levels or fitted.is_factor:
-        levels = list(fitted.values.categories) if fitted.is_factor else fitted.levels()
-        codes = column.codes(levels)
-        unseen = (codes < 0) & ~gaps
-        if unseen.any():
-            raise EteError(
-                f"{kind} {name!r} of newdata has the level {show(column.identities[unseen][0])}, "
-                f"which the fit did not see. The fitted levels are {listing(levels, 8)}."
-            )
-        if fitted.is_factor:
-            factor = pd.Categorical.from_codes(codes, dtype=fitted.values.dtype)
-            return replace(fitted, values=factor)
-    if not fitted.is_number:
-        if column.is_number or column.is_factor:
-            raise EteError(
-                f"{kind} {name!r} held dates or times in the fit, but newdata has "
-                f"{show(column.example())}."
-            )
-        return column
-    is_whole = fitted.integer and bool((column.values[~gaps] % 1 == 0).all())
-    return replace(column, boolean=fitted.boolean, integer=is_whole)

@@ -117,7 +117,7 @@ class Derived:
 
     def _data(self, columns: Mapping[str, Column], rows: Array) -> Data:
         chosen = {a: columns[a] if rows.all() else columns[a].take(rows) for a in self.training}
-        return {alias: column.held(self.exact) for alias, column in chosen.items()}
+        return {alias: column.for_expression(self.exact) for alias, column in chosen.items()}
 
     def _read(self, data: Data, states: States) -> Column:
         narrow = [alias for alias, column in self.training.items() if column.is_float32]

@@ -147,7 +147,7 @@ class EngineTerms:
 
     def _data(self, columns: Mapping[str, Column]) -> Data:
         aliases = aliases_in(self.text, self.training)
-        return {alias: columns[alias].series(alias in self.exact) for alias in aliases}
+        return {alias: columns[alias].for_engine(alias in self.exact) for alias in aliases}
 
     def _label(self, column: int) -> str:
         return restore_column(self.names[column], self.evaluator.labels)

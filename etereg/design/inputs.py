@@ -25,28 +25,28 @@ class Inputs:
     """The covariates' variables, and the columns computed from them, on one set of rows."""
 
     def __init__(self, names: Names, evaluator: Evaluator, variables: Mapping[str, Column]) -> None:
-        self._names, self._evaluator, self._variables = names, evaluator, variables
+        self._names, self._evaluator, self.variables = names, evaluator, variables
         self.derived: dict[str, Derived] = {}
         self.columns: dict[str, Column] = {}  # of what is derived
         self.wrapped: set[str] = set()  # the inputs that stand inside C()
 
     def lower(self, factor: str) -> str:
-        """The factor as an engine will see it."""
-        if factor in self._variables:
+        """The factor as an engine will see it, with an input in the place of each expression."""
+        if factor in self.variables:
             return factor
         node = ast.parse(factor, mode="eval").body
         return ast.unparse(self._lower(node, is_argument=False))
 
     def compute(self, code: str) -> str:
         """The alias of a whole expression's column."""
-        return code if code in self._variables else self._derive(code)
+        return code if code in self.variables else self._derive(code)
 
     def is_number(self, alias: str) -> bool:
-        return (self._variables.get(alias) or self.columns[alias]).is_number
+        return (self.variables.get(alias) or self.columns[alias]).is_number
 
     def is_measurement(self, factor: str) -> bool:
         """Whether a lowered factor is one column of numbers, with more than two values."""
-        column = self._variables.get(factor) or self.columns.get(factor)
+        column = self.variables.get(factor) or self.columns.get(factor)
         if column is None or not column.is_number or column.is_matrix:
             return False
         return len(pd.unique(column.values[~column.missing()])) > 2
@@ -55,14 +55,14 @@ class Inputs:
         for alias, known in self.derived.items():
             if known.code == code:
                 return alias
-        derived, column = Derived.compute(self._evaluator, code, self._variables)
+        derived, column = Derived.compute(self._evaluator, code, self.variables)
         alias = self._names.new(derived.name)
         self.derived[alias], self.columns[alias] = derived, column
         return alias
 
     def _lower(self, node: ast.expr, is_argument: bool) -> ast.expr:
         code = ast.unparse(node)
-        if code in self._variables or not syntax.aliases_in(code, self._variables):
+        if code in self.variables or not syntax.aliases_in(code, self.variables):
             return node
         if self._is_engine_call(node):
             assert isinstance(node, ast.Call)
@@ -82,9 +82,9 @@ class Inputs:
         for keyword in call.keywords:
             keyword.value = self._lower(keyword.value, is_argument=True)
         first = ast.unparse(call.args[0]) if call.args else ""
-        column = self._variables.get(first) or self.columns.get(first)
+        column = self.variables.get(first) or self.columns.get(first)
         if syntax.called(call) == "C" and column is not None:
-            if column.dtype is not None and first in self._variables and _follows_order(call):
+            if column.dtype is not None and first in self.variables and _follows_order(call):
                 first = self._derive(first)  # which keeps the user's order of the levels
                 call.args[0] = ast.Name(first)
             self.wrapped.add(first)
@@ -101,9 +101,7 @@ class Inputs:
 
     def _check_levels(self, call: ast.Call, column: Column) -> None:
         given = levels_argument(call)
-        if given is None or syntax.aliases_in(
-            ast.unparse(given), self.columns | {**self._variables}
-        ):
+        if given is None or syntax.aliases_in(ast.unparse(given), {*self.columns, *self.variables}):
             return
         listed = set(map(clean, self._evaluator.constant(given)))
         others = [level for level in column.levels() if level not in listed]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from etereg.design.rows import ArmFlow, Rows, describe_missing
-from etereg.design.selection import Gap
+from etereg.design.selection import HandledGap
 from etereg.exceptions import EteWarning, MissingDataWarning
 
 HEAVY_LOSS = 0.10
@@ -20,7 +20,7 @@ _REMEDIES = {
 }
 
 
-def loss_warnings(rows: Rows, losses: list[Gap]) -> list[EteWarning]:
+def loss_warnings(rows: Rows, losses: list[HandledGap]) -> list[EteWarning]:
     """Warn of heavy or unequal loss among the rows that were assigned."""
     if not rows.dropped:
         return []
@@ -51,10 +51,11 @@ def loss_warnings(rows: Rows, losses: list[Gap]) -> list[EteWarning]:
     return list(map(MissingDataWarning, messages))
 
 
-def _remedy(losses: list[Gap]) -> str:
+def _remedy(losses: list[HandledGap]) -> str:
     sentences = []
     for role, sentence in _REMEDIES.items():
-        gaps = sorted((gap for gap in losses if gap.role == role), key=lambda gap: -len(gap.rows))
+        gaps = [gap for gap in losses if gap.role == role]
+        gaps.sort(key=lambda gap: -len(gap.positions))
         names = list(dict.fromkeys(gap.name for gap in gaps))
         if names:
             named = " or ".join(map(repr, names[:3])) + (" or others" if len(names) > 3 else "")

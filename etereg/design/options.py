@@ -9,20 +9,15 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.arms import MOST_ARMS, Arms
+from etereg.design.arms import MOST_ARMS
 from etereg.design.columns import Column, check_finite, read_column
 from etereg.design.memory import DEFAULT_LIMIT
 from etereg.design.table import Table, columns_of
 from etereg.design.text import numbers_from_text
 from etereg.design.vectors import is_frame, is_matrix, is_polars_expression
 from etereg.exceptions import (
-    DataWarning,
     EteError,
-    EteWarning,
-    check_between,
-    listing,
     show,
-    suggest,
 )
 
 _MOST_COLUMNS = 10  # a longer list holds a value for each row
@@ -58,22 +53,20 @@ class PerRow:
         self._given: dict[str, Any] = {}
         subset = options.subset
         self.query = subset if isinstance(subset, str) and subset not in table else None
-        for option in (
-            ("cluster", "weights") if self.query is not None else ("cluster", "weights", "subset")
-        ):
-            self._add_one(option, getattr(options, option))
+        self._add_one("cluster", options.cluster)
+        self._add_one("weights", options.weights)
+        if self.query is None:
+            self._add_one("subset", subset)
         for j, value in enumerate(self._several(options.blocks)):
             self._add(f"blocks[{j}]", value)
         self.blocks = [key for key in self._given if key.startswith("blocks")]
-        self._propensity = options.propensity
-        self._by_arm = self._propensity_by_arm(options.propensity)
-        if self._by_arm is None:
-            if not isinstance(options.propensity, Real):
-                self._add_one("propensity", options.propensity)
-        else:
-            for j, value in enumerate(self._by_arm.values()):
-                if not isinstance(value, Real):
-                    self._add(f"propensity[{j}]", value)
+        by_arm = self._propensity_by_arm(options.propensity)
+        self.propensity = options.propensity if by_arm is None else by_arm
+        if by_arm is None and not isinstance(options.propensity, Real):
+            self._add_one("propensity", options.propensity)
+        for j, value in enumerate((by_arm or {}).values()):
+            if not isinstance(value, Real):
+                self._add(f"propensity[{j}]", value)
 
     @property
     def column_names(self) -> list[str]:
@@ -93,30 +86,6 @@ class PerRow:
             name = value if isinstance(value, str) else series.name
             columns[key] = read_column(series, option if name is None else str(name))
         return columns
-
-    def propensity(self, columns: Mapping[str, Column], arms: Arms, rows: int) -> tuple[Any, str]:
-        """The known propensity, if any, with one row for each arm if there are several."""
-        if self._propensity is None:
-            return None, ""
-        if self._by_arm is None:
-            if len(arms) > 2:
-                example = ", ".join(f"{label!r}: ..." for label in arms.labels[:3])
-                raise EteError(f"With several arms, give each one's propensity: {{{example}}}.")
-            if "propensity" in columns:
-                given = columns["propensity"]
-                return read_numbers(given, "propensity").copy(), given.name
-            check_between("propensity", self._propensity, 0, 1)
-            return np.full(rows, float(self._propensity)), f"{self._propensity:.4g}"
-
-        chances, shown = np.full((len(arms), rows), np.nan), []
-        for j, (arm, value) in enumerate(self._by_arm.items()):
-            code, column = arms.code_of(arm, "propensity: the arm"), columns.get(f"propensity[{j}]")
-            if column is None:
-                check_between(f"The propensity of {arm!r}", value, 0, 1)
-            chances[code] = value if column is None else read_numbers(column, "propensity")
-            shown.append(f"{arms.labels[code]}: {column.name if column else format(value, '.4g')}")
-        chances = _normalised(chances, arms.labels)
-        return chances[1] if len(arms) == 2 else chances, ", ".join(shown)
 
     def _add_one(self, option: str, value: Any) -> None:
         values = self._several(value)
@@ -199,48 +168,5 @@ def subset_mask(column: Column) -> Array:
     return column.values == 1 if column.is_number else odd
 
 
-def read_labels(labels: Any, known: list[str], notes: list[EteWarning]) -> dict[str, str] | None:
-    """Blank labels are skipped, so that a Stata or SPSS file's own can be passed as they are."""
-    if labels is None:
-        return None
-    if not isinstance(labels, Mapping | pd.Series):
-        raise EteError(
-            "labels must map column names to words, as in labels={'earny4': 'weekly earnings'}, "
-            f"not be a {type(labels).__name__}."
-        )
-    by_key = {"".join(name.split()): name for name in known}
-    found, unknown = {}, []
-    for name, words in labels.items():
-        if words is not None and not isinstance(words, str):
-            raise EteError(f"The label of {name!r} must be text, not {words!r}.")
-        own = str(name) if str(name) in known else by_key.get("".join(str(name).split()))
-        if own is None:
-            unknown.append(str(name))
-        if words and words.strip():
-            found[own or str(name)] = " ".join(words.split())
-    if unknown:
-        notes.append(
-            DataWarning(
-                f"labels= names {listing(unknown)}, which the data do not have."
-                f"{suggest(unknown[0], known)}"
-            )
-        )
-    return found
-
-
 def _is_column(item: Any) -> bool:
     return isinstance(item, str) or is_polars_expression(item) or np.ndim(item) == 1
-
-
-def _normalised(chances: Array, labels: tuple[str, ...]) -> Array:
-    absent = np.isnan(chances[:, 0])
-    if len(labels) == 2 and absent.sum() == 1:
-        chances[absent] = 1 - chances[~absent]
-    elif absent.any():
-        lacking = [label for label, gap in zip(labels, absent, strict=True) if gap]
-        raise EteError(f"propensity= lacks the arms {listing(lacking)}. Give one for every arm.")
-    totals = chances.sum(axis=0)
-    worst = totals[np.abs(totals - 1).argmax()]
-    if abs(worst - 1) > 0.0101:  # three times 0.33 is a rounded third
-        raise EteError(f"The arms' propensities must sum to one, but they sum to {worst:.4g}.")
-    return chances / totals if abs(worst - 1) > 1e-12 else chances

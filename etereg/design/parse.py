@@ -4,6 +4,7 @@ import ast
 import inspect
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from keyword import iskeyword
 
@@ -54,6 +55,10 @@ class Parsed:
     pvs: list[Response]
     terms: list[Term]
     quotients: list[tuple[str, str]]  # the factors of each a / b among the covariates
+
+    @cached_property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
 
 class Parser:

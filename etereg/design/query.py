@@ -187,7 +187,9 @@ def _as_held(column: Column) -> pd.Series:
     """Integers with gaps are floats, as pandas reads them, unless they are too long for that."""
     if column.is_float32:
         return pd.Series(column.values, dtype="float32")
-    return column.held(column.exact is not None or column.boolean or not column.missing().any())
+    return column.for_expression(
+        column.exact is not None or column.boolean or not column.missing().any()
+    )
 
 
 def _is_blank(value: Any) -> bool:

@@ -18,7 +18,7 @@ from etereg.design.parse import Response
 from etereg.design.roles import OUTCOME
 from etereg.design.selection import Gap, Selection
 from etereg.design.status import check_censored_have_times
-from etereg.design.syntax import aliases_in, needed_in
+from etereg.design.syntax import ALIAS, aliases_in
 from etereg.design.vectors import is_vector
 from etereg.exceptions import EteError, EteWarning
 
@@ -26,12 +26,20 @@ from etereg.exceptions import EteError, EteWarning
 class Responses:
     """Computes expressions into the selection, under their own code."""
 
-    def __init__(self, selection: Selection, evaluator: Evaluator, notes: list[EteWarning]) -> None:
+    def __init__(
+        self,
+        selection: Selection,
+        evaluator: Evaluator,
+        treatment: str,
+        several_arms: bool,
+        notes: list[EteWarning],
+    ) -> None:
         self._selection, self._evaluator, self._notes = selection, evaluator, notes
+        self._treatment, self._several_arms = treatment, several_arms
 
     def compute(self, code: str) -> Column:
         columns = self._selection.columns
-        if aliases_in(code, columns) != [code]:
+        if not ALIAS.fullmatch(code):
             used = {
                 alias: as_used(columns[alias], [code], self._evaluator, self._notes)
                 for alias in aliases_in(code, columns)
@@ -42,28 +50,45 @@ class Responses:
 
     def check_times(self, response: Response) -> None:
         """Before rows leave for their gaps, since the pattern of those is what shows the fault."""
-        call, columns = response.event, self._selection.columns
+        call = response.event
         if call is None or call.censored:
             return
-        gaps = [columns[alias].missing() for alias in needed_in(call.time, columns)]
-        lacking = np.logical_or.reduce(gaps, initial=False)
+        lacking = _in_any(self._selection.gaps_before(call.time, "response"))
         if lacking.any() and not lacking.all():
             time = self._evaluator.display(call.time)
             check_censored_have_times(time, lacking, self.compute(call.event))
 
-    def outside_unrecorded(self, gaps: list[Gap], treatment: str, several: bool) -> list[Gap]:
+    def variable_gaps(self, response: Response, role: str) -> list[Gap]:
+        """The gaps in the variables of a response."""
+        before = self._selection.gaps_before
+        gaps = [gap for code in response.expressions for gap in before(code, "response")]
+        return gaps if role == OUTCOME else self._in_recorded_arms(gaps, _in_any(gaps))
+
+    def computed_gaps(self, response: Response, role: str) -> list[Gap]:
+        """The further gaps that its expressions make."""
+        results = {code: self.compute(code) for code in response.expressions}
+        gaps = [
+            self._selection.gap_made_by(code, result, "response")
+            for code, result in results.items()
+            if not ALIAS.fullmatch(code)
+        ]
+        if role == OUTCOME or not _in_any(gaps).any():
+            return gaps
+        lacking = _in_any([Gap.of(result, "response") for result in results.values()])
+        return self._in_recorded_arms(gaps, lacking)
+
+    def _in_recorded_arms(self, gaps: list[Gap], lacking: Array) -> list[Gap]:
         """A post-treatment variable's gaps, but for those in arms where nobody has a value."""
-        lacking = np.logical_or.reduce([gap.rows for gap in gaps], initial=False)
         if not lacking.any():
             return []
-        arms = group_rows(self._selection.columns[treatment], several)
-        is_recorded = np.bincount(arms[~lacking] + 1, minlength=arms.max() + 2) > 0
+        arms = group_rows(self._selection.columns[self._treatment], self._several_arms)
+        has_arm = arms >= 0
+        recorded = np.unique(arms[has_arm & ~lacking])
         # Without control=, two arms that have values are the study, and other rows are strays.
-        recorded_arms = is_recorded[1:].sum()
-        if recorded_arms == 0 or (recorded_arms > 1 and not several):
+        if len(recorded) == 0 or (len(recorded) > 1 and not self._several_arms):
             return gaps
-        is_recorded[0] = True  # the rows without an arm
-        return [replace(gap, rows=gap.rows & is_recorded[arms + 1]) for gap in gaps]
+        counts = np.isin(arms, recorded) | ~has_arm
+        return [replace(gap, rows=gap.rows & counts) for gap in gaps]
 
     def code(self, response: Response, role: str, arms: Arms, codes: Array) -> Coded:
         columns, call = self._selection.columns, response.event
@@ -93,7 +118,13 @@ class Responses:
     def _setting(self, code: str) -> Any:
         """A single value, which may be computed from the data, as in ``time.median()``."""
         columns = self._selection.columns
-        data = {alias: columns[alias].held(False) for alias in aliases_in(code, columns)}
+        data = {
+            alias: columns[alias].for_expression(exact=False) for alias in aliases_in(code, columns)
+        }
         value = self._evaluator.value(code, data, {})
         is_constant_column = data and is_vector(value) and len(set(value)) == 1
         return next(iter(value)) if is_constant_column else value
+
+
+def _in_any(gaps: list[Gap]) -> Array:
+    return np.logical_or.reduce([gap.rows for gap in gaps], initial=False)

@@ -24,12 +24,10 @@ def check_roles(
     parsed: Parsed, variables: Collection[str], evaluator: Evaluator, given_score: bool
 ) -> None:
     """Refuse a variable in two roles. A change score may keep its baseline as a covariate."""
-    factors = [factor for term in parsed.terms for factor in term]
-    baseline = set(aliases_in(" ".join(factors), variables))
+    baseline = set(aliases_in(" ".join(parsed.factors), variables))
     scores = set(aliases_in(" ".join(pv.code for pv in parsed.pvs), variables))
-    responses = [(OUTCOME, parsed.outcome)] + [
-        (SCORE if given_score else PV, pv) for pv in parsed.pvs
-    ]
+    middle = SCORE if given_score else PV
+    responses = [(OUTCOME, parsed.outcome), *((middle, pv) for pv in parsed.pvs)]
     roles = [("treatment", parsed.treatment)]
     for role, response in responses:
         name = evaluator.display(response.code)
@@ -63,7 +61,7 @@ def check_copies(
         roles += [
             ("treatment", treatment.name, 1.0 * (z == arm)) for arm in range(int(z.max()) + 1)
         ]
-    for role, variable in [(OUTCOME, outcome), *((PV, pv) for pv in pvs if pv is not outcome)]:
+    for role, variable in [(OUTCOME, outcome), *((PV, pv) for pv in pvs)]:
         roles.append((role, variable.name, variable.values))
         if variable.event is not None:
             event = variable.event

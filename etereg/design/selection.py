@@ -9,6 +9,7 @@ import numpy as np
 from etereg._typing import Array
 from etereg.design.columns import Column
 from etereg.design.rows import ArmFlow, Rows, describe_missing
+from etereg.design.syntax import needed_in
 from etereg.design.table import Table
 from etereg.exceptions import EteError
 
@@ -23,18 +24,31 @@ class Gap:
 
     name: str
     role: Role
-    rows: Array  # a mask over the rows still selected; once recorded, positions in the data
+    rows: Array  # a mask over the rows still selected
+
+    @classmethod
+    def of(cls, column: Column, role: Role) -> "Gap":
+        return cls(column.name, role, column.missing())
+
+
+@dataclass(frozen=True)
+class HandledGap:
+    """A gap whose rows have been dropped, or kept for adjustment."""
+
+    name: str
+    role: Role
+    positions: Array  # in the data
 
 
 class Selection:
-    """Columns on the rows that are still selected."""
+    """Columns on the rows that are still selected. ``policy`` is the user's ``missing=``."""
 
     def __init__(self, columns: dict[str, Column], size: int, policy: str) -> None:
         self.columns, self.policy = columns, policy
         self.positions = np.arange(size)
-        self.losses: list[Gap] = []
+        self.losses: list[HandledGap] = []
         self._size = size
-        self._adjusted: list[Gap] = []
+        self._adjusted: list[HandledGap] = []
         self._left: dict[Reason, Array] = {}
 
     def keep(self, rows: Array, reason: Reason) -> None:
@@ -58,20 +72,28 @@ class Selection:
                 "Fill or drop them, or pass missing='drop' or missing='adjust'."
             )
         assigned = ~self._any([gap for gap in gaps if gap.role == "treatment"])
-        fatal = [gap for gap in gaps if self.policy == "drop" or gap.role == "design"]
-        complete = ~self._any(fatal)
+        complete = ~self._any([gap for gap in gaps if self._loses(gap)])
         if not (assigned & complete).any():
             raise EteError(
                 f"Every row has a missing value ({_describe(gaps)}). "
                 "Leave out the variables that are mostly missing."
             )
         for gap in gaps:
-            rows = self.positions[gap.rows & assigned]
-            is_fatal = self.policy == "drop" or gap.role == "design"
-            if len(rows):
-                (self.losses if is_fatal else self._adjusted).append(Gap(gap.name, gap.role, rows))
+            positions = self.positions[gap.rows & assigned]
+            account = self.losses if self._loses(gap) else self._adjusted
+            if len(positions):
+                account.append(HandledGap(gap.name, gap.role, positions))
         self.keep(assigned, "unassigned")
         self.keep(complete[assigned], "missing")
+
+    def gaps_before(self, code: str, role: Role) -> list[Gap]:
+        """The gaps of the variables that an expression needs."""
+        return [Gap.of(self.columns[alias], role) for alias in needed_in(code, self.columns)]
+
+    def gap_made_by(self, code: str, result: Column, role: Role) -> Gap:
+        """Where an expression is missing although its variables are not."""
+        inherited = self._any(self.gaps_before(code, role))
+        return Gap(result.name, role, result.missing() & ~inherited)
 
     @property
     def missing(self) -> dict[str, int]:
@@ -123,6 +145,9 @@ class Selection:
             flow=flow,
         )
 
+    def _loses(self, gap: Gap) -> bool:
+        return self.policy == "drop" or gap.role == "design"
+
     def _any(self, gaps: list[Gap]) -> Array:
         rows = np.zeros(len(self.positions), dtype=bool)
         for gap in gaps:
@@ -130,14 +155,15 @@ class Selection:
         return rows
 
 
-def _by_name(gaps: list[Gap]) -> Mapping[str, Array]:
+def _by_name(gaps: list[HandledGap]) -> Mapping[str, Array]:
     """A variable may have several roles, and its rows count once."""
     found: dict[str, Array] = {}
     for gap in gaps:
-        found[gap.name] = np.union1d(found[gap.name], gap.rows) if gap.name in found else gap.rows
+        earlier = found.get(gap.name)
+        found[gap.name] = gap.positions if earlier is None else np.union1d(earlier, gap.positions)
     return found
 
 
 def _describe(gaps: list[Gap]) -> str:
-    recorded = [Gap(gap.name, gap.role, np.flatnonzero(gap.rows)) for gap in gaps]
-    return describe_missing({name: len(rows) for name, rows in _by_name(recorded).items()})
+    handled = [HandledGap(gap.name, gap.role, np.flatnonzero(gap.rows)) for gap in gaps]
+    return describe_missing({name: len(rows) for name, rows in _by_name(handled).items()})

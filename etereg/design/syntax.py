@@ -55,7 +55,7 @@ def strings(code: str) -> set[str]:
 
 def needed_in(code: str, known: Collection[str]) -> list[str]:
     """The variables without which an expression is missing: not those of ``x.fillna(0)``."""
-    if code in known:
+    if code in known and ALIAS.fullmatch(code):
         return [code]
     calls = (node for node in ast.walk(tree(code)) if called(node) in _READS_GAPS)
     optional = {name for call in calls for name in names_in(call)}

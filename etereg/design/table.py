@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from etereg.design.misread import misreading_hint
 from etereg.design.vectors import as_series, is_frame, is_lazy, is_matrix, library
 from etereg.exceptions import EteError, listing, suggest
-
-_SEPARATORS = {";": "sep=';', and decimal=',' if numbers look like 1,5", "\t": r"sep='\t'"}
-_SEPARATORS |= {"|": "sep='|'", ",": "sep=','"}
 
 
 class Table:
@@ -124,39 +122,11 @@ class Table:
         """The error for a missing column, with its likeliest cause."""
         if not self.names:
             return EteError(f"{name!r} is not defined. Pass the table that holds it as data=.")
-        hint = hint or self._misread(name) or suggest(name, self.names)
+        hint = hint or misreading_hint(name, self.names, self._data) or suggest(name, self.names)
         return EteError(
             f"There is no column {name!r} in the data.{hint} "
             f"The columns are {listing([n[:60] for n in self.names], 8)}."
         )
-
-    def _misread(self, name: str) -> str:
-        """Signs that a file was read with the wrong separator, header row or encoding."""
-        frame = self._data
-        if isinstance(frame, pd.DataFrame):
-            if name in frame.index.names:
-                return " It is in the index: call data.reset_index() first."
-            if isinstance(frame.columns, pd.MultiIndex):
-                return " The header has several levels: flatten it to one name per column."
-            cells = frame.head(20).reset_index(allow_duplicates=True).to_numpy().ravel()
-            if any(name in _fields(cell) for cell in cells if isinstance(cell, str)):
-                return (
-                    " The name appears among the values, so the file has rows above its header: "
-                    "read it again with skiprows= (and sep=, if commas do not separate it)."
-                )
-        for column in self.names:
-            for separator, option in _SEPARATORS.items():
-                if separator in column and name in _fields(column):
-                    return f" The file was not split into columns: read it again with {option}."
-            if name in column.split() and len(self.names) == 1:
-                return r" The file was not split into columns: read it again with sep=r'\s+'."
-            if name in column.split():
-                return f" Put a name with spaces in backticks: `{column}`."
-        if any(mark in column for column in self.names for mark in ("ï»¿", "ÿþ", "Ã", "\0")):
-            return " The names look wrongly decoded: read the file again with its own encoding=."
-        if self.names and all(column.lstrip("-")[:1].isdigit() for column in self.names):
-            return " The names look like data: if the file has no header row, pass names=."
-        return ""
 
 
 def columns_of(matrix: Any, name: str) -> list[tuple[str, Any]]:
@@ -205,12 +175,6 @@ def label_positions(source: pd.Index, target: pd.Index) -> np.ndarray | None:
 @lru_cache(maxsize=4096)
 def _key(name: str) -> str:
     return unicodedata.normalize("NFC", name).lstrip("\ufeff").strip()
-
-
-def _fields(text: str) -> list[str]:
-    for separator in _SEPARATORS:
-        text = text.replace(separator, "\n")
-    return [field.strip(" \"'") for field in text.split("\n")]
 
 
 def _flattened(data: Mapping[Any, Any]) -> dict[Any, Any]:

@@ -4,7 +4,7 @@ import ast
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,13 @@ class Terms:
         return list(dict.fromkeys(factor for term in self.lowered for factor in term))
 
 
+class _Heading(NamedTuple):
+    """A column of the matrix."""
+
+    name: str
+    inputs: list[str]
+
+
 def build_covariates(
     terms: Terms,
     columns: Mapping[str, Column],
@@ -52,8 +59,8 @@ def build_covariates(
     used = syntax.aliases_in(" ".join(terms.factors), columns)
     inputs = {alias: columns[alias] for alias in used}
     levels = _find_levels(terms, inputs, notes)
-    simple = _plain_terms(terms, columns, levels)
-    absorbed = check_size(terms.lowered, simple, inputs, levels, evaluator, budget)
+    plain_terms = _plain_terms(terms, columns, levels)
+    absorbed = check_size(terms.lowered, plain_terms, inputs, levels, evaluator, budget)
     _check_computed(terms, columns, levels, notes)
 
     filling = None
@@ -68,39 +75,43 @@ def build_covariates(
         unchanged.append(Unchanged(absorbed, codes, is_required=False))
     inputs = {**columns, **inputs}
 
-    copied = [alias for alias in simple.values() if alias != absorbed]
-    names = _plain_names(copied, levels, evaluator)
-    engine_terms, extra = None, None
-    if rest := [term for term in terms.lowered if term not in simple]:
-        text = " + ".join(map(":".join, rest))
-        training = {alias: inputs[alias] for alias in syntax.aliases_in(text, inputs)}
-        engine_terms = EngineTerms(evaluator, text, training, exact=frozenset(levels))
-        extra = engine_terms.learn()
-    aliased = engine_terms.names if engine_terms else []
-    aliased += (filling.flag_names if filling else []) + [found.alias for found in unchanged]
-    names += [_engine_name(name, inputs, evaluator) for name in aliased]
+    plain_inputs = [alias for alias in plain_terms.values() if alias != absorbed]
+    other_terms = [term for term in terms.lowered if term not in plain_terms]
+    engine_terms = _engine_terms(other_terms, inputs, levels, evaluator)
+    extra = engine_terms.learn() if engine_terms else None
     last = flags + [found.values(inputs[found.alias]) for found in unchanged]
-    matrix = assemble(budget.rows, copied, inputs, levels, extra, last)
+    matrix = assemble(budget.rows, plain_inputs, inputs, levels, extra, last)
+
+    aliased = engine_terms.names if engine_terms else []
+    aliased += filling.flag_names if filling else []
+    aliased += [found.alias for found in unchanged]
+    headings = _plain_headings(plain_inputs, levels, evaluator)
+    owners = [heading.inputs[0] for heading in headings]
+    in_matrix = {alias: matrix[:, j] for j, alias in enumerate(owners) if alias not in levels}
+    headings += [_restored_heading(name, inputs, evaluator) for name in aliased]
 
     def variables_of(aliases: list[str]) -> set[str]:
         found = [derived[alias].training if alias in derived else [alias] for alias in aliases]
         return {evaluator.labels[alias] for group in found for alias in group}
 
     kept = _distinct_columns(matrix, protected=len(unchanged))
-    behind = [names[j][1] for j in kept]
-    variables = _own_variables(columns, derived, matrix, names, copied, levels)
-    if filling is not None:
-        filling = replace(
-            filling, fitted={a: variables.get(a, c) for a, c in filling.fitted.items()}
-        )
+    behind = [headings[j].inputs for j in kept]
+    variables = {
+        alias: _own_copy(column, in_matrix.get(alias))
+        for alias, column in columns.items()
+        if alias not in derived
+    }
+    if filling is not None:  # which then shares those copies
+        fitted = {alias: variables.get(alias, column) for alias, column in filling.fitted.items()}
+        filling = replace(filling, fitted=fitted)
     needed = {a for term in terms.written for f in term for a in syntax.needed_in(f, variables)}
     return Covariates(
-        matrix=matrix if len(kept) == len(names) else np.asfortranarray(matrix[:, kept]),
-        names=[names[j][0] for j in kept],
+        matrix=matrix if len(kept) == len(headings) else np.asfortranarray(matrix[:, kept]),
+        names=[headings[j].name for j in kept],
         origins=list(map(variables_of, behind)),
         variables=variables,
         levels=levels,
-        plain=copied,
+        plain=plain_inputs,
         engine_terms=engine_terms,
         kept=kept,
         may_be_missing=variables.keys() - needed,
@@ -203,44 +214,42 @@ def _takes_any_levels(node: ast.expr) -> bool:
     return is_open and levels_argument(node) is None
 
 
-def _plain_names(
+def _engine_terms(
+    terms: list[Term],
+    inputs: Mapping[str, Column],
+    levels: Mapping[str, list[Any]],
+    evaluator: Evaluator,
+) -> EngineTerms | None:
+    if not terms:
+        return None
+    text = " + ".join(map(":".join, terms))
+    training = {alias: inputs[alias] for alias in syntax.aliases_in(text, inputs)}
+    return EngineTerms(evaluator, text, training, exact=frozenset(levels))
+
+
+def _plain_headings(
     aliases: list[str], levels: Mapping[str, list[Any]], evaluator: Evaluator
-) -> list[tuple[str, list[str]]]:
-    """Each column's name, and the inputs behind it."""
-    names = []
+) -> list[_Heading]:
+    headings = []
     for alias in aliases:
         label = evaluator.labels[alias]
         if alias in levels:
-            names += [(f"{label}[{plain(level)}]", [alias]) for level in levels[alias][1:]]
+            names = [f"{label}[{plain(level)}]" for level in levels[alias][1:]]
         else:
-            names.append((label, [alias]))
-    return names
+            names = [label]
+        headings += [_Heading(name, [alias]) for name in names]
+    return headings
 
 
-def _engine_name(
-    name: str, inputs: Mapping[str, Column], evaluator: Evaluator
-) -> tuple[str, list[str]]:
-    return syntax.restore_column(name, evaluator.labels), syntax.aliases_in(name, inputs)
+def _restored_heading(name: str, inputs: Mapping[str, Column], evaluator: Evaluator) -> _Heading:
+    return _Heading(syntax.restore_column(name, evaluator.labels), syntax.aliases_in(name, inputs))
 
 
-def _own_variables(
-    columns: Mapping[str, Column],
-    derived: Mapping[str, Any],
-    matrix: Array,
-    names: list[tuple[str, list[str]]],
-    copied: list[str],
-    levels: Mapping[str, list[Any]],
-) -> dict[str, Column]:
-    """The variables, safe from later edits. A number in the matrix needs no second copy."""
-    places = {behind[0]: j for j, (_, behind) in reversed(list(enumerate(names))) if behind}
-    variables = {}
-    for alias, column in columns.items():
-        if alias in derived:
-            continue
-        is_in_matrix = alias in copied and alias not in levels and not column.missing().any()
-        values = matrix[:, places[alias]] if is_in_matrix else column.values.copy()
-        variables[alias] = replace(column, values=values)
-    return variables
+def _own_copy(column: Column, in_matrix: Array | None) -> Column:
+    """A variable that is safe from later edits. One that is in the matrix needs no second copy."""
+    if in_matrix is None or column.missing().any():
+        return replace(column, values=column.values.copy())
+    return replace(column, values=in_matrix)
 
 
 def _factor(alias: str, column: Column, levels: list[Any], behind: list[list[str]]) -> Factor:
