@@ -80,7 +80,7 @@ def engine_design(formula, engine):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_generated_formulas_span_the_engines_design(engine, seed):
     rng = random.Random(seed)
     for number in range(50):
