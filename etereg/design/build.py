@@ -18,7 +18,7 @@ from etereg.design.columns import Column, read_column
 from etereg.design.covariates import Covariates, Unchanged
 from etereg.design.engines import ENGINES
 from etereg.design.expressions import Evaluator
-from etereg.design.formula import split_formula
+from etereg.design.formula import pieces, split_formula
 from etereg.design.identifiers import codes_of, identifier_warnings
 from etereg.design.inputs import Inputs, read_variables
 from etereg.design.labels import read_labels
@@ -85,6 +85,8 @@ class _Builder:
             folds if isinstance(folds, str) else str(getattr(folds, "name", "")),
         ]
         self.parsed = parsed = Parser(names, evaluator, self.notes).parse(parts, taken)
+        if "." in pieces(parts.covariates):
+            self.notes += per_row.dot_warnings(names.columns.values())
         check_roles(parsed, names.variables, evaluator, given_score)
         self.query = None if per_row.query is None else Query.parse(per_row.query, names, evaluator)
 

@@ -1,6 +1,6 @@
 """The options that decide the sample, and the columns that they name."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,11 +14,8 @@ from etereg.design.columns import Column, check_finite, read_column
 from etereg.design.memory import DEFAULT_LIMIT
 from etereg.design.table import Table, columns_of
 from etereg.design.text import numbers_from_text
-from etereg.design.vectors import is_frame, is_matrix, is_polars_expression
-from etereg.exceptions import (
-    EteError,
-    show,
-)
+from etereg.design.vectors import as_series, is_frame, is_lazy, is_matrix, is_polars_expression
+from etereg.exceptions import DataWarning, EteError, EteWarning, show
 
 _MOST_COLUMNS = 10  # a longer list holds a value for each row
 
@@ -77,6 +74,21 @@ class PerRow:
         """The columns that ``.`` leaves out: those named, and those passed as Series."""
         labels = [str(self._table.label(name)) for name in self.column_names]
         return labels + [str(getattr(value, "name", "")) for value in self._given.values()]
+
+    def dot_warnings(self, variables: Collection[str]) -> list[EteWarning]:
+        """``subset=data.age > 40`` bears the name of age, which ``.`` then leaves out."""
+        subset, table = self._given.get("subset"), self._table
+        name = getattr(subset, "name", None)
+        if name is None or name not in table or name in variables or is_lazy(table.given):
+            return []
+        if self.taken.count(str(name)) > 1 or _is_same(table[str(name)], subset):
+            return []
+        return [
+            DataWarning(
+                f"'.' leaves out {name!r}, because subset= is a Series of that name. To adjust "
+                f"for it, add it to the formula, or pass subset= as a query or an array."
+            )
+        ]
 
     def read(self) -> dict[str, Column]:
         columns = {}
@@ -166,6 +178,10 @@ def subset_mask(column: Column) -> Array:
             "Pass a condition, such as subset='age < 65'."
         )
     return column.values == 1 if column.is_number else odd
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    return bool(as_series(one, "subset")[0].equals(as_series(other, "subset")[0]))
 
 
 def _is_column(item: Any) -> bool:

@@ -338,3 +338,10 @@ def test_labels_are_checked(d):
     for labels in (["pay"], {"Y": 3}):
         with pytest.raises(EteError, match="label"):
             sample_of("x", d, labels=labels)
+
+
+def test_a_covariate_that_the_dot_loses_to_a_subset_is_named(d):
+    few = d[["Y", "Z", "M", "x", "age", "flag"]]
+    assert "'.' leaves out 'age'" in said(sample_of(".", few, subset=few.age > 40))
+    assert not sample_of(". + age", few, subset=few.age > 40).warnings
+    assert not sample_of(".", few, subset=few.flag).warnings
