@@ -43,13 +43,13 @@ def curve_figure(
     groups: pd.DataFrame | None,
     distribution: bool,
     style: dict[str, Any],
-    weak_shape: bool = False,
+    is_unreliable: bool,
 ) -> "Figure":
     """The effect curve over score ``j``, or the two arms' curves.
 
-    ``weak_shape`` marks a score that is too weak for this model, though it would do for a line.
+    ``is_unreliable`` is the summary's verdict, which also covers a model too rich for its score.
     """
-    is_weak = weak_shape or _is_weak(fit, frames.values())
+    is_weak = is_unreliable or _is_weak(fit, frames.values())
     window = _window(fit, frames, is_weak)
     if "effect" in frames:
         frame = frames["effect"]

@@ -14,7 +14,13 @@ from etereg.reporting.tables import number_format
 class FrameSummary(summary2.Summary):
     """The tables of ``summary``, with ``params``, if there are any, as the second."""
 
-    def __init__(self, summary: EteSummary, params: pd.DataFrame | None, title: str | None) -> None:
+    def __init__(
+        self,
+        summary: EteSummary,
+        params: pd.DataFrame | None,
+        title: str | None,
+        float_format: str | None,
+    ) -> None:
         super().__init__()
         self.add_title(title or summary.title)
         grids = [table.grid for table in summary.tables]
@@ -24,7 +30,9 @@ class FrameSummary(summary2.Summary):
         else:
             design, *others = grids
             self._add_grid(design)
-            self.add_df(params, float_format="%" + number_format(params["Std.Err."]))
+            self.add_df(
+                params, float_format=float_format or "%" + number_format(params["Std.Err."])
+            )
             for grid in others:
                 self._add_grid(_without(grid, params))
         for note in [*(f"Warning: {text}" for text in summary.warnings), *summary.notes]:

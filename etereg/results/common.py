@@ -1,10 +1,12 @@
 """What all results share: they display, save themselves, and point to our equivalents."""
 
+import inspect
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from etereg.exceptions import EteError
 from etereg.reporting.summary import EteSummary
 from etereg.reporting.summary2 import FrameSummary
 from etereg.results import equivalents, storage
@@ -17,7 +19,13 @@ class Results(ABC):
     def summary(self) -> EteSummary:
         """The results as a table, in text, HTML, LaTeX or CSV."""
 
-    def summary2(self, *, alpha: float | None = None, title: str | None = None) -> FrameSummary:
+    def summary2(
+        self,
+        *,
+        alpha: float | None = None,
+        title: str | None = None,
+        float_format: str | None = None,
+    ) -> FrameSummary:
         """The summary with its tables as data frames, as statsmodels' ``summary2()`` gives it.
 
         Parameters
@@ -26,6 +34,8 @@ class Results(ABC):
             As in `summary`.
         title : str, optional
             In place of the summary's own.
+        float_format : str, optional
+            For the table of ``params``, such as ``"%.2f"``.
 
         Returns
         -------
@@ -41,8 +51,10 @@ class Results(ABC):
         ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
         """
         summarise: Any = self.summary
+        if alpha is not None and "alpha" not in inspect.signature(summarise).parameters:
+            raise EteError(f"The summary of {type(self).__name__} takes no alpha. Leave it out.")
         summary = summarise() if alpha is None else summarise(alpha)
-        return FrameSummary(summary, self._params_frame(alpha or 0.05), title)
+        return FrameSummary(summary, self._params_frame(alpha or 0.05), title, float_format)
 
     def save(self, path: storage.Destination, remove_data: bool = False) -> None:
         """Write the results to a pickle file, whole or not at all. `etereg.load` reads it.

@@ -151,7 +151,7 @@ class CurveResults(Results):
                     groups=overlay,
                     distribution=distribution,
                     style=dict(style),
-                    weak_shape=self._is_unreliable(),
+                    is_unreliable=self._is_unreliable(),
                 )
             return figure
 

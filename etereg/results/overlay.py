@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from etereg.exceptions import EteError
 from etereg.reporting import plots
 from etereg.reporting.figures import ArmCurve, arms_figure
 from etereg.results.groups import requested_groups
@@ -24,6 +25,10 @@ def plot_arms(
     style: dict[str, Any],
 ) -> "Figure":
     """``res`` is a `MultiArmResults`, which imports this module. Each score gets a panel."""
+    if "arms" in style:
+        raise EteError(
+            f"arms= concerns one contrast, as in res[{res.arms[0]!r}].plot_curve(arms=True)."
+        )
     study = res._fit
     names = study.score_names if score is None and ax is None else [score]
 

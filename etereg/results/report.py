@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from etereg.exceptions import EteError, EteWarning, check_between
+from etereg.exceptions import EteError, EteWarning, check_between, check_count
 from etereg.isolation import collected_warnings
 from etereg.reporting import words
 from etereg.reporting.files import read_path
@@ -33,7 +33,7 @@ def write(
     res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any = False
 ) -> Path:
     """The report of two arms: the findings, the figure, then the detail."""
-    target = _checked(path, alpha)
+    target = _checked(path, alpha, q)
     with collected_warnings() as caught:
         decision = _targeting(res, targeting)
         opening = findings.opening(res, alpha, q)
@@ -57,7 +57,7 @@ def write_arms(
     res: Any, path: str | os.PathLike[str], alpha: float, q: int, targeting: Any
 ) -> Path:
     """The report of several arms, with each arm's own detail after the joint results."""
-    target, arms = _checked(path, alpha), [res[arm] for arm in res.arms]
+    target, arms = _checked(path, alpha, q), [res[arm] for arm in res.arms]
     if isinstance(targeting, TargetingResults):
         raise EteError("Each arm has its own targeting: pass True, or a dict of its arguments.")
     first, *others = (own._fit.estimator.t for own in arms)
@@ -87,7 +87,8 @@ def write_arms(
     return target
 
 
-def _checked(path: Any, alpha: float) -> Path:
+def _checked(path: Any, alpha: float, q: int) -> Path:
+    check_count("q", q, 2)
     check_between("alpha", alpha, 0, 1)
     return read_path(path)
 

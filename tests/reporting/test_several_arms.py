@@ -75,6 +75,13 @@ def test_a_report_names_the_arm_of_a_warning_and_shows_shared_strata_once(trial,
     assert text.count("Who is in the strata") == 1
 
 
+def test_arguments_that_cannot_serve_are_refused(arms, tmp_path):
+    with pytest.raises(EteError, match="concerns one contrast"):
+        arms.plot_curve(arms=True)
+    with pytest.raises(EteError, match="q must"):
+        arms.report(tmp_path / "report.html", q=1)
+
+
 def test_the_joint_results_have_the_usual_members(arms):
     first, second = (f"effect[{arm}]:score" for arm in ARMS)
     test = arms.t_test(f"{first} - {second} = 0")

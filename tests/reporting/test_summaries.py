@@ -119,6 +119,12 @@ def test_summary2_holds_the_unrounded_coefficients(res):
     assert "Out-of-fold fit" in res.diagnostics.summary2().as_text()
 
 
+def test_summary2_takes_a_format_and_refuses_an_alpha_without_use(res):
+    assert f" {res.bse.iloc[0]:.7f} " in res.summary2(float_format="%.7f").as_text()
+    with pytest.raises(EteError, match="takes no alpha"):
+        res.diagnostics.summary2(alpha=0.1)
+
+
 def test_get_prediction_is_predict(res, df):
     found, expected = res.get_prediction(df[5:9]), res.predict(df[5:9], alpha=0.1)
     assert_allclose(found.summary_frame(0.1), expected.drop(columns="score"))
