@@ -320,6 +320,17 @@ def test_boosters_accept_the_names_that_an_encoder_makes_of_levels(df):
         assert_allclose(predictions(df, "outcome", learner, WITH_FACTORS), expected)
 
 
+def test_boosters_accept_names_that_differ_only_by_a_space(df):
+    frame, formula = df.rename(columns={"X1": "a b", "X2": "a_b"}), "Y ~ Z | M ~ `a b` + a_b + X3"
+    for booster in boosters():
+        prepare = make_column_transformer(("passthrough", ["a b", "a_b"]))
+        pipeline = make_pipeline(prepare, booster)
+        with collected_warnings():
+            expected = predictions(frame, "outcome", pipeline, formula)
+        pipeline.set_output(transform="pandas")
+        assert_allclose(predictions(frame, "outcome", pipeline, formula), expected)
+
+
 def test_a_factor_with_gaps_is_selected_whole(df):
     df["k"] = (df.index % 3).where(df.index % 7 > 0)
     found, expected = (

@@ -1,6 +1,7 @@
 """The forms in which a user's estimator can be shown the covariates."""
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -173,12 +174,17 @@ def _spellings(features: Features, estimator: Any) -> list[Features]:
 
 
 def _safe_spellings(names: list[Any]) -> dict[str, str]:
+    """LightGBM reads a space as an underscore, so names must differ by more than that."""
+    texts = [name for name in names if isinstance(name, str)]
+    taken = Counter(name.replace(" ", "_") for name in texts)
     renamed: dict[str, str] = {}
-    for name in names:
-        if isinstance(name, str) and _REFUSED_BY_BOOSTERS.search(name):
+    for name in texts:
+        clashes = " " in name and taken[name.replace(" ", "_")] > 1
+        if clashes or _REFUSED_BY_BOOSTERS.search(name):
             safe = _REFUSED_BY_BOOSTERS.sub("_", name)
-            while safe in names or safe in renamed.values():
+            while safe.replace(" ", "_") in taken:
                 safe += "_"
+            taken[safe.replace(" ", "_")] = 1
             renamed[name] = safe
     return renamed
 
