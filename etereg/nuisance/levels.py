@@ -97,9 +97,10 @@ def find_levels(covariates: Covariates) -> list[Levels]:
             found.append(levels)
     for columns in _dummy_sets(x, sorted(loose)):
         first, last = covariates.names[columns[0]], covariates.names[columns[-1]]
-        levels = _levels(x, first if len(columns) == 1 else f"{first} to {last}", columns)
-        assert levels is not None  # exclusive dummies always form a factor
-        found.append(levels)
+        if len(columns) == 1:
+            found.append(_two_levels(first, columns, x[:, columns[0]]))
+        else:
+            found.append(_coded(f"{first} to {last}", columns, _keys(x, columns)))
     return found
 
 
@@ -124,6 +125,13 @@ def _coded(name: str, columns: list[int], keys: Array) -> Levels:
     examples = np.empty(len(patterns), dtype=np.intp)
     examples[codes] = np.arange(len(codes))
     return Levels(name, columns, codes, examples)
+
+
+def _two_levels(name: str, columns: list[int], values: Array) -> Levels:
+    """As `_coded`, but many times faster, which counts in a table of many indicators."""
+    differs = values != values[0]
+    examples = np.unique([0, differs.argmax()])
+    return Levels(name, columns, differs.astype(np.intp), examples)
 
 
 def _dummy_sets(x: Array, columns: list[int]) -> list[list[int]]:

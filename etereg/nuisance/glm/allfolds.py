@@ -31,9 +31,13 @@ class Folded:
     @cached_property
     def cells(self) -> Sequence[tuple[int, slice]]:
         """Cache-sized runs of rows, each within one fold."""
-        edges = [0, *(np.flatnonzero(np.diff(self.fold)) + 1).tolist(), len(self.fold)]
-        runs = pairwise(edges)
-        return [(self.fold[a], rows) for a, b in runs for rows in pieces(self.x, a, b)]
+        runs = _runs(self.fold)
+        return [(k, rows) for k, run in runs for rows in pieces(self.x, run.start, run.stop)]
+
+    @cached_property
+    def batches(self) -> Sequence[tuple[slice, list[tuple[int, slice]]]]:
+        """Cache-sized runs of rows that may span folds, each with its folds' places in it."""
+        return [(rows, _runs(self.fold[rows])) for rows in pieces(self.x)]
 
     def training_sums(self, curvature: Array | None, residual: Array) -> tuple[Array, Array]:
         """For each fold, ``x' C x`` and ``x' r`` over the other folds, by subtraction."""
@@ -122,12 +126,21 @@ def _full_fit(data: Folded, y: Array) -> tuple[Array, float]:
 
 
 def _gradients(data: Folded, y: Array, coefs: Array, folds: Array) -> Array:
-    gradients = np.zeros_like(coefs)
-    for rows in pieces(data.x):
+    """Row ``j`` is the gradient at ``coefs[j]``, without the fold ``folds[j]``."""
+    gradients, places = np.zeros_like(coefs), {k: j for j, k in enumerate(folds.tolist())}
+    for rows, runs in data.batches:
         residual = expit_inplace(coefs @ data.x[rows].T)
         np.subtract(y[rows], residual, out=residual)
-        residual[data.fold[rows] == folds[:, None]] = 0.0
+        for k, run in runs:
+            if k in places:
+                residual[places[k], run] = 0.0
         if data.weights is not None:
             residual *= data.weights[rows]
         gradients += residual @ data.x[rows]
     return gradients
+
+
+def _runs(fold: Array) -> list[tuple[int, slice]]:
+    """Each stretch of rows that lies in one fold."""
+    edges = [0, *(np.flatnonzero(fold[1:] != fold[:-1]) + 1).tolist(), len(fold)]
+    return [(int(fold[start]), slice(start, stop)) for start, stop in pairwise(edges)]
