@@ -62,7 +62,8 @@ def load_job_corps(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
 
 
 def _download() -> Path:
-    import pooch
+    with collected_warnings():  # its progress bar warns in a notebook without widgets
+        import pooch
 
     folder = os.environ.get("ETEREG_DATA") or pooch.os_cache("etereg")
     registry, urls = {_FILE: f"sha256:{SHA256}"}, {_FILE: URL}
