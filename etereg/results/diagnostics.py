@@ -10,6 +10,7 @@ from etereg.analyses.concentration import concentration_warnings
 from etereg.analyses.principal import Monotonicity, check_monotonicity, monotonicity_warnings
 from etereg.analyses.projection import Projection
 from etereg.analyses.robust import has_line
+from etereg.analyses.skewness import skewness_warnings
 from etereg.analyses.strength import rounded_down, score_strength, shape_strength, strength_warnings
 from etereg.exceptions import EteWarning
 from etereg.reporting import words
@@ -167,7 +168,8 @@ class Diagnostics(Results):
         notes = checks.overlap_warnings(self._fit, self._overlap)
         # Poor overlap, once named, needs no second warning about its heaviest rows.
         named = {type(note) for note in notes}
-        notes += [w for w in concentration_warnings(self._projection) if type(w) not in named]
+        extremes = concentration_warnings(self._projection) or skewness_warnings(self._fit)
+        notes += [warning for warning in extremes if type(warning) not in named]
         if self._curved:
             is_line = has_line(self._projection)
             notes += strength_warnings(self._fit, self._strength, self._shape, is_line)
