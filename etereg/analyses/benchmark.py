@@ -10,8 +10,10 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
 from etereg.analyses.sensitivity import PLUG_IN, Exposure, squared_errors, squared_weights
-from etereg.exceptions import EteError, check_choice
+from etereg.exceptions import EteError, EteWarning, FitWarning, check_choice, emit
 from etereg.nuisance.nuisances import Nuisances
+
+_MISFIT = 1.25  # the weights' mean square without the covariates, over that with them
 
 
 def compare(fit: Fit, exposures: Sequence[Exposure], option: Any) -> pd.DataFrame:
@@ -19,6 +21,7 @@ def compare(fit: Fit, exposures: Sequence[Exposure], option: Any) -> pd.DataFram
     rows = []
     for label, names in _benchmark_sets(fit, option).items():
         short = _fit_without(fit, names)
+        emit(_misfit_warnings(fit, short, label))
         rows += [(label, exposure.name, *_gains(fit, exposure, short)) for exposure in exposures]
     return pd.DataFrame(rows, columns=["benchmark", "target", "cf_y", "cf_d", "rho", "change"])
 
@@ -42,6 +45,24 @@ def _gains(fit: Fit, exposure: Exposure, short: Sequence[Nuisances]) -> list[flo
     change, room = theta_short - theta, np.sqrt(gain_y * gain_d)
     rho = np.clip(change / room, -1, 1) if room else np.sign(change)
     return [_share(gain_y, sigma2), _share(gain_d, nu2_short), rho, change]
+
+
+def _misfit_warnings(fit: Fit, short: Sequence[Nuisances], label: str) -> list[EteWarning]:
+    """Fewer covariates make the true propensity less extreme, so wilder weights are a misfit."""
+    ones = np.ones((len(short), 2, fit.sample.nobs))
+    with_them, without = (
+        squared_weights(fit, ones, repeats, debiased=False) @ fit.sample.weights
+        for repeats in (fit.crossfit.repeats, short)
+    )
+    if without <= _MISFIT * with_them:
+        return []
+    return [
+        FitWarning(
+            f"Without {label!r} the propensity model fits badly, so that benchmark is unreliable. "
+            "Leave out related columns together, such as a variable and its square, as in "
+            "benchmark=[['x', 'x_squared']]."
+        )
+    ]
 
 
 def _share(gain: float, whole: float) -> float:

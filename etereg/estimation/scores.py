@@ -60,7 +60,8 @@ class Score:
         if self.function is None and self.kind in _LINEAR:
             on_treated, on_control, constant = _LINEAR[self.kind]
             terms = (on_control * s0 if arm == 0 else on_treated * s1 for arm in self.arms)
-            return sum(terms, np.float64(constant))
+            start: Any = np.float64(constant)
+            return sum(terms, start)
         if self.function is None and s0.min() <= 0 <= s0.max():
             raise EteError(
                 f"The score 's1/s0' is unbounded: the predicted s0 reaches zero (it runs from "

@@ -55,13 +55,7 @@ def warnings(
     name = census.levels.name
     notes: list[EteWarning] = []
     if one_sided.any():
-        notes.append(
-            OverlapWarning(
-                f"An arm is all but absent from {_describe(sample, census, one_sided)}, so the "
-                "effect there is extrapolation and can distort the whole curve. Leave those rows "
-                "out with subset=."
-            )
-        )
+        notes.append(_one_sided_warning(sample, census, one_sided))
     if sample.propensity is None and census.predicts_treatment(thin):
         notes.append(
             OverlapWarning(
@@ -79,6 +73,20 @@ def warnings(
             )
         )
     return notes
+
+
+def _one_sided_warning(sample: Sample, census: Census, one_sided: Array) -> EteWarning:
+    """Among several arms, each may be absent from other levels, so only the worst is described."""
+    who, remedy = "An arm", "Leave those rows out with subset="
+    if len(sample.contrasts) > 1:
+        is_absent = (census.counts < FEWEST) & one_sided[:, None]
+        worst = int((census.rows @ is_absent).argmax())
+        who, one_sided = f"Arm {sample.arms[(0, *sample.contrasts)[worst]]!r}", is_absent[:, worst]
+        remedy += ", or name the other arms in treated=" * (worst > 0)
+    return OverlapWarning(
+        f"{who} is all but absent from {_describe(sample, census, one_sided)}, so the effect there "
+        f"is extrapolation and can distort the whole curve. {remedy}."
+    )
 
 
 def _describe(sample: Sample, census: Census, chosen: Array) -> str:

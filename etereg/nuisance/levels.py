@@ -43,6 +43,9 @@ class Levels:
             return f"{name} = {show(pattern[0])}"
         if np.count_nonzero(pattern) == 1:
             return covariates.names[self.columns[pattern.nonzero()[0][0]]]
+        if not pattern.any() and len(self.columns) <= 3:
+            names = [covariates.names[j] for j in self.columns]
+            return f"the rows without {' or '.join(names)}"
         return f"the reference level of {name}"
 
 

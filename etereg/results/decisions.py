@@ -8,7 +8,7 @@ from etereg.analyses.compliers import complier_effects
 from etereg.analyses.fit import Fit
 from etereg.analyses.targeting import Rival, read_rival, target
 from etereg.exceptions import EteError
-from etereg.results.base import Results
+from etereg.results.common import Results
 from etereg.results.compliers import ComplierResults
 from etereg.results.targeting import TargetingResults
 

@@ -15,7 +15,7 @@ from etereg.analyses.projection import average_effect, in_sample_warnings, proje
 from etereg.analyses.robust import robust_band, robust_test, slope_sets
 from etereg.estimation.inference import WaldTest
 from etereg.estimation.models import WorkingModel, choose_models
-from etereg.exceptions import DataWarning, EteError, EteWarning, check_choice, check_count, emit
+from etereg.exceptions import DataWarning, EteError, EteWarning, check_choice, emit
 from etereg.reporting import plots, words
 from etereg.reporting.figures import diagnostics_figure, score_label
 from etereg.reporting.summary import EteSummary, Facts
@@ -403,7 +403,6 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         ...     res.report(f"{folder}/study.html").name
         'study.html'
         """
-        check_count("q", q, 2)
         return write(self, path, alpha, q, targeting)
 
     def _is_unreliable(self) -> bool:

@@ -10,6 +10,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 from benchmarks.designs import Design
+from benchmarks.real_studies import STUDIES
 from etereg import DataWarning, FitWarning, OverlapWarning, WeakScoreWarning, ete
 
 FORMULA = "Y ~ Z | M ~ x + w + site"
@@ -132,3 +133,25 @@ def test_overlap_advice_leaves_out_what_was_done():
     assert "subset=" not in only(raised(frame, subset=frame["x"] > -2), OverlapWarning)
     frame.loc[pi.idxmin(), "Z"] = 1
     assert "propensity=" not in only(raised(frame, propensity=pi), OverlapWarning)
+
+
+@pytest.mark.parametrize(("share", "is_warned"), [(0.08, True), (0.5, False)])
+def test_a_long_tail_is_warned_of_only_beside_a_small_arm(share, is_warned):
+    frame, rng = trial(3000), np.random.default_rng(1)
+    frame = frame.assign(Z=1 * (rng.random(3000) < share), Y=rng.lognormal(0, 1.3, 3000))
+    frame = frame[(frame["Z"] == 0) | (frame["Y"] < 20) | (share == 0.5)]  # no extremes to be seen
+    assert any("too skewed" in str(warning) for warning in raised(frame)) == is_warned
+
+
+def test_a_benchmark_that_breaks_the_propensity_model_is_warned_of():
+    res = STUDIES["k401ksubs"].fit()
+    with pytest.warns(FitWarning, match="Without 'inc' the propensity model fits badly"):
+        res.sensitivity(benchmark="inc")
+    assert 0 < res.sensitivity(benchmark=[["inc", "incsq"]]).benchmarks["cf_d"][0] < 0.5
+
+
+def test_the_arm_that_some_levels_lack_is_named():
+    frame = trial(3000)
+    frame["Z"] *= 1 + (frame["site"].eq("b") & (frame.index % 2 == 0))
+    said = " ".join(map(str, raised(frame, control=0)))
+    assert "Arm '2' is all but absent from site = " in said
