@@ -11,9 +11,10 @@ from etereg.design.columns import Column
 from etereg.design.meanings import Spellings, find_key, means, obvious_one, spellings_of
 from etereg.design.text import date_error, spelled
 from etereg.design.vectors import is_vector
-from etereg.exceptions import EteError, listing, plain, show
+from etereg.exceptions import DataWarning, EteError, EteWarning, listing, plain, show
 
 MOST_ARMS = 20
+_FEW_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,22 @@ def find_arms(column: Column, treated: Any, control: Any, gaps: str = "") -> Arm
     keys = [zero, *(key for key in spellings if key != zero)]
     contrasts = tuple(keys.index(key) for key in chosen or keys[1:])
     return Arms(name, {key: spellings[key] for key in keys}, contrasts)
+
+
+def check_stray_arms(arms: Arms, codes: Array, notes: list[EteWarning]) -> None:
+    """Among several arms, a mistyped label would be one more."""
+    if len(arms) == 2:
+        return
+    sizes = np.bincount(codes, minlength=len(arms))
+    size, label = int(sizes.min()), arms.labels[sizes.argmin()]
+    message = (
+        f"The arm {label!r} of {arms.name!r} has only {size} {'row' if size == 1 else 'rows'}. "
+        "Correct it if it is a typing error, or leave it out with subset=."
+    )
+    if size == 1:
+        raise EteError(message)
+    if size < min(_FEW_ROWS, sizes.max() / _FEW_ROWS):
+        notes.append(DataWarning(message))
 
 
 def group_rows(column: Column, several_arms: bool) -> Array:

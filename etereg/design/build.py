@@ -11,7 +11,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.design.algebra import nesting_warning
-from etereg.design.arms import Arms, find_arms
+from etereg.design.arms import Arms, check_stray_arms, find_arms
 from etereg.design.blocks import block_shares, complete_blocks
 from etereg.design.coding import Coded, check_vector, code_response
 from etereg.design.columns import Column, read_column
@@ -119,10 +119,11 @@ class _Builder:
             if key in selection.columns:
                 self.notes += identifier_warnings(selection.columns[key])
         arms = self._find_arms()
-        dropped_blocks = self._drop_blocks(arms)
+        codes = arms.codes(selection.columns[parsed.treatment])
+        check_stray_arms(arms, codes, self.notes)
+        codes, dropped_blocks = self._drop_blocks(codes)
 
         columns = selection.columns  # no row leaves from here on
-        codes = arms.codes(columns[parsed.treatment])
         treatment = Coded(arms.name, codes.astype(float), arms.coding)
         coded = {
             response: self.responses.code(response, role, arms, codes)
@@ -255,14 +256,14 @@ class _Builder:
         if self.parsed.outcome.code in self.names.variables:
             code_response(self.selection.columns[self.parsed.outcome.code], OUTCOME, [])
 
-    def _drop_blocks(self, arms: Arms) -> tuple[str, ...]:
+    def _drop_blocks(self, codes: Array) -> tuple[Array, tuple[str, ...]]:
+        """The arms of the rows that stay, and the names of the blocks that leave."""
         if not self.per_row.blocks:
-            return ()
-        columns = self.selection.columns
-        codes = arms.codes(columns[self.parsed.treatment])
-        rows, names = complete_blocks([columns[k] for k in self.per_row.blocks], codes, self.notes)
+            return codes, ()
+        columns = [self.selection.columns[key] for key in self.per_row.blocks]
+        rows, names = complete_blocks(columns, codes, self.notes)
         self.selection.keep(rows, "block")
-        return names
+        return codes[rows], names
 
     def _design(self, arms: Arms, codes: Array) -> dict[str, Any]:
         """The weights, clusters, blocks and known propensity, as fields of the sample."""

@@ -345,3 +345,11 @@ def test_a_covariate_that_the_dot_loses_to_a_subset_is_named(d):
     assert "'.' leaves out 'age'" in said(sample_of(".", few, subset=few.age > 40))
     assert not sample_of(". + age", few, subset=few.age > 40).warnings
     assert not sample_of(".", few, subset=few.flag).warnings
+
+
+def test_a_mistyped_arm_is_named(three):
+    three.loc[0, "Z"] = "hihg"
+    with pytest.raises(EteError, match="'hihg' of 'Z' has only 1 row"):
+        sample_of("x", three, control="usual", blocks="k")
+    three.loc[:2, "Z"] = "hihg"
+    assert "'hihg' of 'Z' has only 3 rows" in said(sample_of("x", three, control="usual"))
