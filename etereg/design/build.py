@@ -41,8 +41,6 @@ from etereg.design.table import Table
 from etereg.design.terms import Terms, build_covariates
 from etereg.exceptions import EteError, EteWarning, check_choice
 
-__all__ = ["DataOptions", "build_sample"]
-
 
 def build_sample(
     formula: str,
@@ -142,7 +140,7 @@ class _Builder:
         self.notes += loss_warnings(rows, selection.losses)
         design = self._design(arms, codes)
         labels = read_labels(self.options.labels, self._known_names(arms), self.notes)
-        after_scores = len(covariates.names) - covariates.is_absorbing
+        after_scores = len(covariates.names) - (1 if covariates.is_absorbing else 0)
         return Sample(
             formula=" ".join(self.formula.split()),
             outcome=outcome,
@@ -236,10 +234,14 @@ class _Builder:
     ) -> Covariates:
         columns, fills = self.selection.columns, self.options.missing == "adjust"
         is_completed = fills or any(response.event for response in self.roles)
+        unchanged = [
+            Unchanged.of_score(alias, columns[alias], score.values)
+            for alias, score in zip(score_inputs, scores, strict=True)
+        ]
         return build_covariates(
             terms,
             {alias: columns[alias] for alias in (*terms.inputs.variables, *terms.inputs.derived)},
-            [_unchanged(a, columns[a], s) for a, s in zip(score_inputs, scores, strict=True)],
+            unchanged,
             fills,
             Budget(len(self.selection.positions), self.limit, is_completed),
             self.notes,
@@ -296,10 +298,3 @@ class _Builder:
         """What ``labels=`` can name."""
         options = [column.name for column in self.option_columns.values()]
         return [*self.table.names, *self.names.labels.values(), *options, *arms.labels]
-
-
-def _unchanged(alias: str, column: Column, score: Coded) -> Unchanged:
-    if not column.is_factor:
-        return Unchanged(alias)
-    rows = np.unique(column.values.codes, return_index=True)[1]
-    return Unchanged(alias, dict(zip(column.values.categories, score.values[rows], strict=True)))

@@ -55,6 +55,14 @@ class Unchanged:
     numbers: dict[Any, float] | None = None  # of each label
     is_required: bool = True  # a gap cannot be filled
 
+    @classmethod
+    def of_score(cls, alias: str, column: Column, values: Array) -> "Unchanged":
+        """``values`` are the numbers into which the column was coded."""
+        if not column.is_factor:
+            return cls(alias)
+        first_rows = np.unique(column.values.codes, return_index=True)[1]
+        return cls(alias, dict(zip(column.values.categories, values[first_rows], strict=True)))
+
     def values(self, column: Column) -> Array:
         if self.numbers is None:
             return column.values

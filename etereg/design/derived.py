@@ -49,19 +49,19 @@ class Derived:
     ) -> tuple["Derived", Column]:
         """Integers are integers where that matters, and otherwise floats, which never overflow."""
         training = {alias: columns[alias] for alias in syntax.aliases_in(code, columns)}
-        exact, rough = (cls(evaluator, code, training, flag) for flag in (True, False))
+        exact, rough = cls(evaluator, code, training, True), cls(evaluator, code, training, False)
         if not any(c.integer or (c.boolean and c.missing().any()) for c in training.values()):
-            return rough, rough._column(training, {})
+            return rough, rough._fitted()
         if syntax.makes_text(code) or any(c.exact is not None for c in training.values()):
-            return exact, exact._column(training, {})
+            return exact, exact._fitted()
         try:
-            approximate = rough._column(training, {})
+            approximate = rough._fitted()
         except EteError:  # a & b, or rates[k]
-            return exact, exact._column(training, {})
+            return exact, exact._fitted()
         if approximate.is_number and not syntax.may_depend_on_type(code, evaluator.context):
             return rough, approximate
         try:
-            found = exact._column(training, {})
+            found = exact._fitted()
         except EteError:  # k ** -1
             return rough, approximate
         if found.is_number and approximate.is_number and _is_as_good(approximate, found):
@@ -98,11 +98,11 @@ class Derived:
             raise depends_on_rows(self.name)
         return alone.spread(rows)
 
-    def _column(self, columns: Mapping[str, Column], states: States) -> Column:
-        rows = self._complete(columns)
+    def _fitted(self) -> Column:
+        rows = self._complete(self.training)
         if not rows.any():
             return Column(self.name, np.full(len(rows), np.nan))
-        return self._read(self._data(columns, rows), states).spread(rows)
+        return self._read(self._data(self.training, rows), {}).spread(rows)
 
     def _complete(self, columns: Mapping[str, Column]) -> Array:
         rows = np.ones(len(columns[next(iter(self.training))].values), dtype=bool)

@@ -16,6 +16,7 @@ from etereg.design.status import code_status
 from etereg.design.text import numbers_from_text
 from etereg.exceptions import DataWarning, EteError, EteWarning, show
 
+_MOST_STATUSES = 4  # values, with which a time may in fact be the event
 _DAY = pd.Timedelta(days=1)
 _CALENDAR_DAYS = {"years": 365.25, "months": 365.25 / 12, "weeks": 7.0}
 _CALENDAR = re.compile(r"([\d.]+)\s*(y|yrs?|years?|mos?|months?|w|wks?|weeks?)", re.IGNORECASE)
@@ -68,10 +69,11 @@ def check_follow_up(coded: Coded, arms: Mapping[str, Array]) -> None:
     shortest = min(limits, key=limits.__getitem__, default=None)
     if shortest is not None and event.horizon > limits[shortest]:
         # Rounded down, so that the number in the message works.
-        largest = Context(6, ROUND_DOWN).create_decimal(repr(float(limits[shortest])))
+        rounded = Context(6, ROUND_DOWN).create_decimal(repr(float(limits[shortest])))
+        largest = f"{show(float(rounded))} {event.unit}".strip()
         raise EteError(
             f"The horizon of {coded.name} is beyond the follow-up of the arm {shortest!r}. The "
-            f"largest that the data support is {f'{show(float(largest))} {event.unit}'.strip()}; "
+            f"largest that the data support is {largest}; "
             "a shorter one, with more people still followed, is more precise."
         )
     if np.fmin.reduce(coded.values) == np.fmax.reduce(coded.values):
@@ -86,8 +88,9 @@ def _check_order(name: str, measure: str, time: Column, status: Column) -> None:
         return len(pd.unique(column.values[~column.missing()]))
 
     is_duration = status.values.dtype.kind == "m"
-    is_status = time.boolean or (count(time) <= 4 and (time.is_factor or 0 in time.values))
-    if is_duration or (is_status and status.is_number and count(status) > max(count(time), 4)):
+    has_few_values = count(time) <= _MOST_STATUSES
+    is_like_status = time.boolean or (has_few_values and (time.is_factor or 0 in time.values))
+    if is_duration or (is_like_status and status.is_number and count(status) > _MOST_STATUSES):
         raise EteError(
             f"In {name}, the time and the event seem to be swapped. "
             f"Write {measure}({status.name}, {time.name}, horizon)."

@@ -89,13 +89,10 @@ class Parser:
         algebra = self._algebra(text, None)
         if role == "treatment":  # 1 + Z, as in a regression
             algebra = re.sub(r"^ [01] \+|\+ [01] $", "", algebra)
-        factors, several = _summands(algebra), role == "post-treatment part"
-        is_comparison = (
-            factors is None and not set(algebra) & set("+-*/:^") and ALIAS.search(algebra)
-        )
-        if is_comparison and self._evaluator.engine == "patsy":
-            factors = [factor for term in self._expand(algebra, text) for factor in term]
-        factors = [column for (column,) in self._by_column([(f,) for f in factors or []])]
+        several = role == "post-treatment part"
+        summands = _summands(algebra) or self._patsy_comparison(algebra, text)
+        factors = [column for name in summands for column in self._matrices.get(name, [name])]
+        factors = list(dict.fromkeys(factors))
         if not factors or not (several or len(factors) == 1):
             arithmetic = text.replace("^", "**").replace(":", " * ")
             raise EteError(
@@ -106,9 +103,16 @@ class Parser:
         codes = [_without_c(self._code(factor), role, text) for factor in factors]
         return [Response(code, self._events.get(code)) for code in codes]
 
+    def _patsy_comparison(self, algebra: str, text: str) -> list[str]:
+        """patsy takes ``a > 0`` as one factor, without I(). Nothing for any other algebra."""
+        has_algebra = bool(set(algebra) & set("+-*/:^"))
+        if self._evaluator.engine != "patsy" or has_algebra or not ALIAS.search(algebra):
+            return []
+        return [factor for term in self._expand(algebra, text) for factor in term]
+
     def _covariates(self, algebra: str, text: str) -> list[Term]:
         names, factors = self._names, _summands(algebra)
-        if factors is not None:  # a plain sum needs no engine, which would dominate a small fit
+        if factors:  # a plain sum needs no engine, which would dominate a small fit
             terms: list[Term] = [(factor,) for factor in factors]
         else:
             has_dot = "." in pieces(text)
@@ -139,8 +143,9 @@ class Parser:
 
     def _expand(self, algebra: str, text: str, hint: str = "") -> list[Term]:
         numbered = [word for word in algebra.split() if is_numeral(word)]
-        for name in filter(self._names.table.__contains__, numbered):
-            hint = hint or f"Put a name that is a number in backticks: `{name}`."
+        columns = [word for word in numbered if word in self._names.table]
+        if columns and not hint:
+            hint = f"Put a name that is a number in backticks: `{columns[0]}`."
         hint = hint or "Join terms with +, and wrap arithmetic and comparisons in I()."
         with self._evaluator.explaining(text, f" {hint}"):
             terms = ENGINES[self._evaluator.engine].parse(algebra)
@@ -222,10 +227,12 @@ class Parser:
                     f"In {text}, the {name} must have a value for each row. "
                     f"The order is {measure}(time, event, horizon)."
                 )
-        call = EventCall(measure, **arguments)
-        listed = [v if j < 3 else f"{k}={v}" for j, (k, v) in enumerate(arguments.items())]
+        listed = [
+            f"{name}={value}" if name in ("cause", "censored") else value
+            for name, value in arguments.items()
+        ]
         code = f"{measure}({', '.join(listed)})"
-        self._events[code] = call
+        self._events[code] = EventCall(measure, **arguments)
         return code
 
     def _stand_in(self, code: str, label: str = "") -> str:
@@ -249,10 +256,10 @@ def _is_sign(item: str) -> bool:
     return len(item) == 1 and not is_word(item)
 
 
-def _summands(algebra: str) -> list[str] | None:
-    """The names in a plain sum; None for any other algebra."""
+def _summands(algebra: str) -> list[str]:
+    """The names in a plain sum; nothing for any other algebra."""
     found = [item.strip(" ()") for item in algebra.split("+")]
-    return found if all(map(ALIAS.fullmatch, found)) else None
+    return found if all(map(ALIAS.fullmatch, found)) else []
 
 
 def _without_c(code: str, role: str, text: str) -> str:

@@ -61,10 +61,12 @@ def follow(
         values.append(_take_step(step, value, names))
 
     done = len(values) - 1
-    if done + 1 < len(steps) and isinstance(steps[done + 1], ast.Call):  # W.mean(axis=1)
-        done -= done > 0 and is_data(values[done - 1])
+    is_called = done + 1 < len(steps) and isinstance(steps[done + 1], ast.Call)
+    if is_called and done > 0 and is_data(values[done - 1]):  # W.mean(axis=1) starts from W
+        done -= 1
     source, value = ast.unparse(steps[done]), collected(values[done])
-    if is_lookup or not _is_per_row(value, names, must_align and done + 1 == len(steps)):
+    is_whole_path = done + 1 == len(steps)
+    if is_lookup or not _is_per_row(value, names, must_align and is_whole_path):
         return done, Found(source, source, value, is_per_row=False)
     name = getattr(value, "name", None)
     if done == 0 or not isinstance(name, str) or _computes(steps[done]):

@@ -13,7 +13,8 @@ def hide_names(text: str, names: Names) -> tuple[str, dict[str, str]]:
     found = pieces(text)
     solid = [j for j, piece in enumerate(found) if not piece.isspace()]
     neighbours = ["(", *(found[j] for j in solid), ")"]
-    for j, before, piece, after in zip(solid, neighbours, neighbours[1:], neighbours[2:]):  # noqa: B905
+    for place, j in enumerate(solid):
+        before, piece, after = neighbours[place : place + 3]
         if piece[0] == "`":
             name, rest = piece[1:-1], ""
         else:

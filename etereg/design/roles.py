@@ -113,6 +113,7 @@ def _find_copy(matrix: Array, values: Array) -> int | None:
     for rows in (head, known):
         if len(suspects):
             line = matrix[low, suspects] + np.outer(position[rows], span[suspects])
+            # Whichever cut is the smaller comes first, so that little is copied.
             part = matrix[rows][:, suspects] if rows is head else matrix[:, suspects][rows]
             suspects = suspects[(np.abs(part - line) <= 1e-6 * np.abs(span[suspects])).all(axis=0)]
     return int(suspects[0]) if len(suspects) else None

@@ -36,7 +36,6 @@ class Rows:
     dropped: int  # assigned, but lost to missing values
     missing: dict[str, int]  # those by variable; a row can count under several
     unassigned: int = 0  # the treatment is missing
-    policy: str = "drop"
     in_dropped_blocks: int = 0
     dropped_blocks: tuple[str, ...] = ()
     filled_covariates: tuple[str, ...] = ()

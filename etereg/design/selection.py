@@ -138,7 +138,6 @@ class Selection:
             dropped=len(self.left("missing")),
             missing=self.missing,
             unassigned=len(self.left("unassigned")),
-            policy=self.policy,
             in_dropped_blocks=len(self.left("block")),
             dropped_blocks=dropped_blocks,
             filled_covariates=tuple(name for name in dict.fromkeys(filled) if name in gaps),

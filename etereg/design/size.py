@@ -31,7 +31,8 @@ class Budget:
     is_completed: bool  # missing or censored values will be completed
 
     def needed(self, columns: int) -> float:
-        return design_bytes(self.rows, columns) + self.is_completed * completion_bytes(self.rows)
+        completion = completion_bytes(self.rows) if self.is_completed else 0.0
+        return design_bytes(self.rows, columns) + completion
 
 
 def check_size(

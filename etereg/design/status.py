@@ -94,7 +94,8 @@ def _censored(spellings: Spellings) -> list[str]:
     by_word = [key for key, found in spellings.items() if word_of(found[0]) in _CENSORED]
     if one is not None and not by_word:
         return [key for key in spellings if key != one]
-    return [k for k, found in spellings.items() if k in ("0", *by_word) or means(found[0], "0")]
+    says_no = [key for key, found in spellings.items() if key == "0" or means(found[0], "0")]
+    return [key for key in spellings if key in by_word or key in says_no]
 
 
 def _keys(values: Any, spellings: Spellings) -> list[str]:
