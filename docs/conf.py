@@ -32,6 +32,8 @@ default_role = "py:obj"
 add_module_names = False  # the modules inside the package are not public
 autodoc_typehints = "none"  # the docstrings give the types in words
 numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+smartquotes = False  # option values are shown as they are typed
 
 html_theme = "pydata_sphinx_theme"
 html_title = f"etereg {version}"

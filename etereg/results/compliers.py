@@ -25,6 +25,13 @@ class ComplierResults(Coefficients):
 
     ``params`` holds ``LATE`` and then, if groups were asked for, each group's, from the lowest
     scores up. Their standard errors are by the delta method; see also `robust_conf_set`.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(2000))
+    >>> res.complier_effect().params.index.tolist()
+    ['LATE']
     """
 
     def __init__(self, compliers: Compliers) -> None:

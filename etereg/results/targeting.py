@@ -34,6 +34,12 @@ class TargetingResults(Coefficients):
     ``params`` holds ``AUTOC`` and ``QINI``. Both are zero for a random order, and positive if
     those treated first benefit more; their p-values are two-sided. With ``compare=``, they are
     followed by ``other:AUTOC``, ``other:QINI``, ``difference:AUTOC`` and ``difference:QINI``.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000)).targeting().params.index.tolist()
+    ['AUTOC', 'QINI']
     """
 
     def __init__(self, targeting: Targeting) -> None:
