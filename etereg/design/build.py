@@ -140,6 +140,7 @@ class _Builder:
         self.notes += loss_warnings(rows, selection.losses)
         design = self._design(arms, codes)
         labels = read_labels(self.options.labels, self._known_names(arms), self.notes)
+        held: list[Any] = [*covariates.variables.values(), *coded.values()]
         after_scores = len(covariates.names) - (1 if covariates.is_absorbing else 0)
         return Sample(
             formula=" ".join(self.formula.split()),
@@ -154,7 +155,7 @@ class _Builder:
             contrasts=arms.contrasts,
             given_columns=tuple(range(after_scores - len(scores), after_scores)),
             labels=labels,
-            source=Source(self.table.data, held={c.name for c in covariates.variables.values()}),
+            source=Source(self.table.data, held={variable.name for variable in held}),
             **design,
         )
 

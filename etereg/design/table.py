@@ -25,6 +25,10 @@ class Table:
     def __init__(self, data: Any) -> None:
         self.given = data
         self._data = _as_frame({} if data is None else data)
+        if isinstance(self._data, pd.DataFrame) and self._data.attrs:
+            # pandas would deep-copy them for every column that is read.
+            self._data = self._data.copy(deep=False)
+            self._data.attrs = {}
         self.matrices: dict[str, Any] = {}  # a mapping's, whose columns count as ours
         if isinstance(self._data, Mapping):
             self.matrices = {str(k): v for k, v in self._data.items() if is_matrix(v)}

@@ -165,10 +165,12 @@ def _check_support(
     training: Training, fold: Array, width: int, halved: set[str], notes: list[EteWarning]
 ) -> None:
     """An unpenalised GLM needs clearly more rows than coefficients."""
-    sizes = []
+    count, sizes = int(fold.max()) + 1, []
+    cells = training.arm * np.intp(count) + fold
+    by_arm = np.bincount(cells, minlength=len(training.slots) * count).reshape(-1, count)
     for key, regression in training.regressions.items():
         if regression.learner.parametric:
-            counts = np.bincount(fold[training.in_arm(regression)], minlength=fold.max() + 1)
+            counts = by_arm.sum(axis=0) if regression.arm is None else by_arm[regression.arm]
             rows = int(counts.sum() - (counts.max() if len(counts) > 1 else 0))
             sizes.append((rows // 2 if key in halved else rows, regression.title))
     rows, title = min(sizes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class _Sorted:
 
     data: Folded
     order: Array
-    ends: Array  # where each arm's rows start and stop
+    arms: list[tuple[slice, Folded]]  # where each arm's rows stand, and those rows
     whitener: Whitener
     codes: Array | None  # of an absorbed factor
     levels: int
@@ -63,11 +64,13 @@ class _Sorted:
         weights = None if training.weights is None else training.weights[order]
         data = Folded(whitener.arrange(x, order), weights, fold[order], count)
         ends = np.cumsum([0, *np.bincount(training.arm)])
-        return cls(data, order, ends, whitener, codes, training.absorbed_levels)
+        spans = [slice(start, stop) for start, stop in pairwise(ends)]
+        arms = [(rows, data.part(rows)) for rows in spans]
+        return cls(data, order, arms, whitener, codes, training.absorbed_levels)
 
     def fit(self, target: Target, arm: int) -> FoldModels:
-        rows = slice(self.ends[arm], self.ends[arm + 1])
-        data, y, binary = self.data.part(rows), target.values[self.order[rows]], target.binary
+        rows, data = self.arms[arm]
+        y, binary = target.values[self.order[rows]], target.binary
         if self.codes is None:
             return self.whitener.models(fit_folds(data, y, binary), binary)
         fit = fit_absorbed(data, self.codes[rows], self.levels, y, binary)

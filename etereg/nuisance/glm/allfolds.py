@@ -47,8 +47,9 @@ class Folded:
         width = self.x.shape[1]
         grams, sums = np.zeros((self.count, width, width)), np.zeros((self.count, width))
         for k, rows in self.cells:
-            grams[k] += gram(self.x[rows], None if curvature is None else curvature[rows])
-            sums[k] += residual[rows] @ self.x[rows]
+            x = self.x[rows]
+            grams[k] += gram(x, None if curvature is None else curvature[rows])
+            sums[k] += residual[rows] @ x
         if self.count == 1:
             return grams, sums
         return grams.sum(axis=0) - grams, sums.sum(axis=0) - sums
