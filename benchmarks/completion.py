@@ -1,13 +1,8 @@
-"""Bias and coverage with missing and censored values. ``--speed`` times the completion instead."""
+"""Bias and coverage with missing and censored values."""
 
-import sys
-import time
-import tracemalloc
-import warnings
 from dataclasses import dataclass, field
 from functools import partial
 
-import numpy as np
 import pandas as pd
 
 from benchmarks.incomplete import Attrition, FollowUp, truth
@@ -87,46 +82,5 @@ def _verdict(term: str, found: pd.DataFrame, is_foil: bool) -> dict[str, str]:
     return dict(zip(names, marked, strict=True))
 
 
-def speed(sizes=(10_000, 1_000_000)) -> None:
-    """Each fit against that of the same people with nothing lost. The best turn counts."""
-    warnings.simplefilter("ignore")
-    rows = []
-    for n in sizes:
-        for covariates in (3, 30):
-            designs = {
-                "missing Y": Attrition(covariates),
-                "missing Y and M": Attrition(covariates, pv="missing"),
-                "risk": FollowUp(covariates),
-                "competing events": FollowUp(covariates, competing=True),
-            }
-            for name, design in designs.items():
-                frames = [design.draw(n, 0, whole) for whole in (True, False)]
-                fits = [
-                    partial(ete, design.formula, f, progress=False, **design.options)
-                    for f in frames
-                ]
-                turns = [[_seconds(fit) for fit in fits] for _ in range(7 if n < 100_000 else 1)]
-                plain, completed = np.min(turns, axis=0)
-                peaks = " / ".join(f"{_peak_bytes(fit) / 1e6:,.0f}" for fit in fits)
-                row = {"Case": name, "n": f"{n:,}", "Covariates": covariates}
-                row |= {"Plain, s": f"{plain:.3f}", "Completed, s": f"{completed:.3f}"}
-                rows.append(row | {"Ratio": f"{completed / plain:.1f}", "Peak MB": peaks})
-    print(markdown(rows))
-
-
-def _seconds(fit) -> float:
-    start = time.process_time()
-    fit()
-    return time.process_time() - start
-
-
-def _peak_bytes(fit) -> int:
-    tracemalloc.start()
-    fit()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 if __name__ == "__main__":
-    speed() if sys.argv[1:] == ["--speed"] else main()
+    main()

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.real_studies import STUDIES, RealStudy
+from benchmarks.real_studies import STUDIES, RealStudy, contrasts
 from benchmarks.study import markdown, study
 from etereg import EteError
 
@@ -20,10 +20,6 @@ def attempt(pvalue: Callable[[], float]) -> float | None:
         return float(pvalue())
     except EteError:
         return None
-
-
-def contrasts(res) -> list:
-    return [res[arm] for arm in res.arms] if hasattr(res, "arms") else [res]
 
 
 def slope_pvalue(res, model: str) -> float:

@@ -52,6 +52,11 @@ class RealStudy:
         return replace(self, formula=formula or self.formula, options=self.options | options)
 
 
+def contrasts(res) -> list:
+    """The two-arm results within a fit."""
+    return [res[arm] for arm in res.arms] if hasattr(res, "arms") else [res]
+
+
 @cache
 def _load(package: str, table: str) -> pd.DataFrame:
     if package == "causaldata":

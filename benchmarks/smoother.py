@@ -6,14 +6,10 @@ which has no poles. It should be at most five times as large, unless ``smooth()`
 
 from functools import partial
 
-from benchmarks.real_studies import STUDIES, RealStudy
+from benchmarks.real_studies import STUDIES, RealStudy, contrasts
 from benchmarks.study import markdown, study
 
 SEEDS = 10
-
-
-def contrasts(res) -> list:
-    return [res[arm] for arm in res.arms] if hasattr(res, "arms") else [res]
 
 
 def run(real: RealStudy, seed: int) -> list[dict]:

@@ -151,12 +151,12 @@ def lasso(call: Call) -> Case:
 
 def ensemble() -> Case:
     call = job_corps().using(learner="ensemble")
-    return Case(call.seconds, lambda: [call.in_release(1.7)], 2)
+    return Case(call.seconds, lambda: [call.in_release(1.7)], 1)
 
 
-def analysis(run: Callable, target: float | None) -> Case:
+def analysis(run: Callable, covariates: int = 30) -> Case:
     """Each turn analyses the fit of that turn, so that nothing is cached."""
-    call, fits = simulated(1_000_000), []
+    call, fits = simulated(1_000_000, covariates), []
 
     def fit() -> float:
         return seconds(lambda: fits.append(call.fit()))
@@ -164,12 +164,16 @@ def analysis(run: Callable, target: float | None) -> Case:
     def analyse() -> float:
         return seconds(run, fits.pop() if fits else call.fit())
 
-    return Case(analyse, lambda: [Rival("the fit", fit, target, is_baseline=True)], 2)
+    return Case(analyse, lambda: [Rival("the fit", fit, 1, is_baseline=True)], 3)
+
+
+def _decide(res):
+    return res.targeting(cost=4).rule
 
 
 def against_plain(call: Call, plain: Call, name: str, target: float | None) -> Case:
     rows = len(call.frame)
-    turns = 7 if rows <= PILOT_ROWS else 2 if rows < 1_000_000 else 1
+    turns = 7 if rows <= PILOT_ROWS else 2
     return Case(call.seconds, lambda: [plain.as_baseline(name, target)], turns)
 
 
@@ -182,20 +186,20 @@ def three_arms() -> Case:
     plain = simulated(200_000)
     arm = plain.frame["Z"] * np.random.default_rng(1).integers(1, 3, len(plain.frame))
     call = replace(plain, frame=plain.frame.assign(Z=arm)).using(control=0)
-    return against_plain(call, plain, "two arms", None)
+    return against_plain(call, plain, "two arms", 2)
 
 
-def adjusted(n: int) -> Case:
+def adjusted(n: int, covariates: int = 30) -> Case:
     """A quarter of the outcomes are missing, most of them where M is 0."""
-    plain = simulated(n)
+    plain = simulated(n, covariates)
     is_lost = np.random.default_rng(1).random(len(plain.frame)) < 0.4 - 0.3 * plain.frame["M"]
     call = replace(plain, frame=plain.frame.assign(Y=plain.frame["Y"].mask(is_lost)))
     return against_plain(call.using(missing="adjust"), plain, "the plain fit", 3)
 
 
-def censored(n: int) -> Case:
+def censored(n: int, covariates: int = 30) -> Case:
     """About a quarter are censored before the horizon."""
-    plain, rng = simulated(n), np.random.default_rng(1)
+    plain, rng = simulated(n, covariates), np.random.default_rng(1)
     event = rng.exponential(np.exp(0.4 * plain.frame["Z"] - 0.5 * plain.frame["X1"]))
     exit_ = rng.exponential(2.2 * np.exp(0.2 * plain.frame["X2"]))
     frame = plain.frame.assign(time=np.minimum(event, exit_), event=event <= exit_)
@@ -229,12 +233,13 @@ CASES: dict[str, Callable[[], Case]] = {
     "Three arms, n = 200,000": three_arms,
     "Factor of 5,000 levels, n = 500,000": large_factor,
     "GLM, n = 1,000,000": lambda: glm(simulated(1_000_000), 2),
-    "smooth() and its curve, n = 1,000,000": partial(analysis, lambda res: res.smooth().curve(), 1),
-    "targeting() and its curve, n = 1,000,000": partial(
-        analysis, lambda res: res.targeting().curve(), None
-    ),
+    "smooth() and its curve, n = 1,000,000": partial(analysis, lambda res: res.smooth().curve()),
+    "targeting() and its rule, n = 1,000,000": partial(analysis, _decide),
     'missing="adjust", n = 1,000,000': partial(adjusted, 1_000_000),
     "Censored outcome, n = 1,000,000": partial(censored, 1_000_000),
+    "targeting() and its rule, n = 1,000,000, 3 covariates": partial(analysis, _decide, 3),
+    'missing="adjust", n = 1,000,000, 3 covariates': partial(adjusted, 1_000_000, 3),
+    "Censored outcome, n = 1,000,000, 3 covariates": partial(censored, 1_000_000, 3),
     "GLM, n = 10,000,000, peak memory": partial(scaling, Call.gigabytes, "GB"),
     "GLM, n = 10,000,000, time": partial(scaling, Call.seconds, "s"),
 }
