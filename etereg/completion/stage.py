@@ -119,7 +119,10 @@ def _finish(sample: Sample, found: account.Found, clip: float, log: Log | None) 
             if is_same(variable, original):
                 is_indicator = _is_probability(variable)
                 return replace(
-                    variable, values=completed.values, is_completed_indicator=is_indicator
+                    variable,
+                    values=completed.values,
+                    is_completed_indicator=is_indicator,
+                    is_completed_time=variable.event is not None and not is_indicator,
                 )
         return replace(variable, values=_fill_unused(variable, variable.values))
 

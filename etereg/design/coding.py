@@ -45,6 +45,7 @@ class Coded:
     event: Event | None = None
     unrecorded_arms: tuple[int, ...] = ()  # arms in which nobody has a value
     is_completed_indicator: bool = False  # its mean is a probability, but not each of its values
+    is_completed_time: bool = False  # likewise, only its mean lies between 0 and the horizon
 
     @property
     def is_indicator(self) -> bool:

@@ -30,6 +30,10 @@ class Target:
         values = variable.values
         if variable.is_completed_indicator:
             return cls(variable.name, values, True)
+        if variable.is_completed_time and variable.event is not None:
+            # As a share of the horizon. A straight line would overshoot it, and fit badly.
+            horizon = variable.event.horizon
+            return cls(variable.name, values / horizon, True, 0.0, horizon)
         low, high = values.min(), values.max()
         if ((values == low) | (values == high)).all():
             return cls(variable.name, (values == high).astype(float), True, low, high - low)

@@ -172,6 +172,15 @@ def test_a_missing_follow_up_is_adjusted_for():
     assert_recovers(res, whole["time"].clip(upper=HORIZON), data["Z"])
 
 
+def test_a_predicted_restricted_mean_stays_within_the_horizon():
+    data = FollowUp(signal=2.0).draw(1500, 0)
+    res = fit(data, RMST)
+    line = sm.OLS(completed(res), sm.add_constant(data[["X1", "X2", "X3"]])).fit()
+    assert line.fittedvalues.max() > HORIZON
+    assert res.nuisances[["mu0", "mu1"]].stack().between(0, HORIZON).all()
+    assert 0.9 * HORIZON < res.predict(data.nsmallest(1, "X1"))["score"].item() < HORIZON
+
+
 def test_heavy_censoring_warns():
     data = FollowUp().draw(1000, 7)
     with pytest.warns(MissingDataWarning, match="Heavy censoring.*earlier horizon"):
