@@ -20,6 +20,7 @@ class Cell:
     runs: int = 1000
     n: int = 2000
     terms: tuple[str, ...] = ("slope", "ATE")
+    is_whole: bool = False  # nothing is lost, so nothing is completed
     is_foil: bool = False  # it should fail, which shows that the design can tell
 
 
@@ -29,6 +30,7 @@ def cells() -> dict[str, Cell]:
     grid["glm: missing Y and M"] = Cell(Attrition(pv="missing"))
     grid["glm: missing M, and then Y"] = Cell(Attrition(pv="dropout"))
     grid["glm: competing events"] = Cell(FollowUp(competing=True))
+    grid["glm: RMST, nobody censored"] = Cell(three["RMST"], is_whole=True)
     grid["harder: risk, four visits"] = Cell(FollowUp(visits=4), runs=500)
     grid["harder: risk, weaker score"] = Cell(FollowUp(signal=0.75), runs=500)
     grid["harder: missing Y, few rows"] = Cell(Attrition(), runs=500, n=300)
@@ -51,7 +53,8 @@ def cells() -> dict[str, Cell]:
 def run(label: str, seed: int) -> list[dict]:
     cell = cells()[label]
     design, options = cell.design, cell.design.options | cell.options
-    res = ete(design.formula, design.draw(cell.n, [11, seed]), seed=seed, progress=False, **options)
+    frame = design.draw(cell.n, [11, seed], cell.is_whole)
+    res = ete(design.formula, frame, seed=seed, progress=False, **options)
     rows = {"slope": res.tidy().iloc[1], "ATE": res.ate.tidy().iloc[0]}
     return [interval(term, rows[term], truth(design)[term]) for term in cell.terms]
 
