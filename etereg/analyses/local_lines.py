@@ -21,6 +21,7 @@ _LEAST_LEFT = 0.2
 # The fit divides by the mean of the rows' weights, and its slope by the local variance of the
 # score. Each must be two standard errors from zero.
 _MOST_ERROR = 0.5
+_CHUNK = 4096  # rows
 _LEAST_SPREAD = 0.01  # of the scores under the kernel, in widths
 
 
@@ -100,6 +101,19 @@ class LocalLines:
         total = self.binned.response(self.signs) @ self.weights.T
         total -= self.binned.mass @ (self.weights * self.lines).T
         return np.ascontiguousarray(total.T)
+
+    def variances(self, weights: Array) -> Array:
+        """Those of the values if rows are independent, without holding all of `influence`."""
+        response, mass = self.binned.response(self.signs), self.binned.mass
+        on_response = np.ascontiguousarray(self.weights.T)
+        on_mass = np.ascontiguousarray((self.weights * self.lines).T)
+        total = np.zeros(len(self.values))
+        for start in range(0, len(weights), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            influence = response[rows] @ on_response
+            influence -= mass[rows] @ on_mass
+            total += weights[rows] ** 2 @ np.square(influence, out=influence)
+        return total / len(weights) ** 2
 
 
 def fit_lines(

@@ -11,7 +11,7 @@ from etereg._typing import Array
 from etereg.analyses.bandwidth import Widths, default_bandwidth, score_noise, widen
 from etereg.analyses.binning import NODES_PER_BANDWIDTH, Binned, gather
 from etereg.analyses.fit import Fit, held_out
-from etereg.analyses.local_lines import LINE, fit_lines, gaussian
+from etereg.analyses.local_lines import LINE, LocalLines, fit_lines, gaussian
 from etereg.analyses.projection import SIGNS
 from etereg.analyses.strength import score_strength, strength_warnings
 from etereg.estimation.estimator import Estimator, stack
@@ -94,7 +94,12 @@ class Smoother:
         return self._sketched(parts)
 
     def pointwise(self, t: Array, block: str = "effect") -> tuple[Array, Array]:
-        found = [[part.values, part.std_err] for part in self._estimates(t[0], block, most=100)]
+        sample = self.fit.sample
+        if self.fit.bootstrap is None and sample.clusters is None and sample.blocks is None:
+            batches = self._batches(t.shape[1], len(self._binned.nodes), most=100)
+            found = [self._row_by_row(t[0, batch], SIGNS[block]) for batch in batches]
+        else:
+            found = [(part.values, part.std_err) for part in self._estimates(t[0], block, most=100)]
         values, errors = np.hstack(found)
         return values, errors
 
@@ -164,10 +169,23 @@ class Smoother:
         lines = fit_lines(self._binned, centres, widths, signs, published)
         influence = lines.influence()
         if self.holds_score:
-            feedback = lines.weights @ np.dot(signs, self._feedback_totals)
+            feedback = self._feedback(lines, signs)
             return self.estimator.from_influence(lines.values, influence, feedback)
         influence *= self._allowance(widths)[:, None]
         return self.estimator.from_influence(lines.values, influence)
+
+    def _row_by_row(self, scores: Array, signs: tuple[int, int]) -> tuple[Array, Array]:
+        """The values and errors of `_from_influence`, but faster, for independent rows."""
+        self._check_reach(scores)
+        widths, published = self.bandwidths(scores) / self._spread, self.estimator.method == "eif"
+        lines = fit_lines(self._binned, self._standardise(scores), widths, signs, published)
+        errors = np.sqrt(lines.variances(self.fit.sample.weights))
+        if self.holds_score:
+            return lines.values, np.hypot(errors, self._feedback(lines, signs))
+        return lines.values, errors * self._allowance(widths)
+
+    def _feedback(self, lines: LocalLines, signs: tuple[int, int]) -> Array:
+        return lines.weights @ np.dot(signs, self._feedback_totals)
 
     def _allowance(self, widths: Array) -> Array:
         """A factor on the standard errors, for the terms that the expansion leaves out.

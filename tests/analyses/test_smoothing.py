@@ -203,3 +203,11 @@ def test_a_given_score_is_smoothed_as_it_is(values):
         plain = local_line(t, contrast, row.score, width)
         assert_allclose([row.estimate, row.std_err], [plain.params[0], plain.bse[0]], rtol=1e-5)
     assert "over the given score" in " ".join(smooth.summary().as_text().split())
+
+
+@pytest.mark.parametrize("estimator", ["eif-bc", "eif", "aipw"])
+def test_pointwise_errors_are_those_of_the_joint_covariance(estimator):
+    design = Design(weighted=True)
+    smooth = ete(FORMULA, design.draw(5000, 0), estimator=estimator, **design.options).smooth()
+    columns = ["estimate", "std_err"]
+    assert_allclose(smooth.curve()[columns], smooth.curve(band="uniform")[columns], rtol=1e-9)

@@ -11,6 +11,7 @@ from etereg.nuisance.glm.weighted import RIDGE
 
 _PATIENCE = 14  # as for two classes: under separation the steps never shrink
 _TOLERANCE = 1e-7
+_ROUGH = 0.3
 
 
 def held_out_probabilities(data: Folded, classes: Array) -> Array:
@@ -27,7 +28,7 @@ def held_out_probabilities(data: Folded, classes: Array) -> Array:
 def _fit_folds(data: Folded, indicators: Array) -> Array:
     """Coefficients of shape (folds, classes - 1, columns). Class 0 is the reference."""
     everyone = Folded(data.x, data.weights, np.zeros(len(data.fold), dtype=np.intp), 1)
-    full, ridge = _fit(everyone, indicators)
+    full, ridge = _fit(everyone, indicators, rough=data.count > 1)  # the folds will polish it
     if data.count == 1:
         return full[None]
     # Every fold starts at the full fit, and they iterate together on fixed Hessians.
@@ -58,8 +59,10 @@ def _fit_folds(data: Folded, indicators: Array) -> Array:
     return coefs.reshape(-1, *full.shape)
 
 
-def _fit(data: Folded, indicators: Array, ridge: float = 0.0) -> tuple[Array, float]:
-    """One fit by Newton's method, and the ridge that it needed."""
+def _fit(
+    data: Folded, indicators: Array, ridge: float = 0.0, rough: bool = False
+) -> tuple[Array, float]:
+    """One fit by Newton's method, and the ridge that it needed. ``rough`` is as in `newton`."""
     coefs = np.zeros((len(indicators), data.x.shape[1]))
     shares = np.average(indicators, axis=1, weights=data.weights).clip(1e-12)
     coefs[:, 0] = np.log(shares / max(1 - shares.sum(), 1e-12))
@@ -70,9 +73,10 @@ def _fit(data: Folded, indicators: Array, ridge: float = 0.0) -> tuple[Array, fl
         step = step.reshape(coefs.shape)
         # A full step can overshoot, so the typical row's index moves by at most 1.5.
         coefs += step / max(1.0, np.linalg.norm(step, axis=1).max() / 1.5)
-        if np.abs(step).max() < 2e-5:
+        is_done = np.abs(step @ data.x.T).max() < _ROUGH if rough else np.abs(step).max() < 2e-5
+        if is_done:
             return coefs, ridge
-    return (coefs, ridge) if ridge else _fit(data, indicators, RIDGE)
+    return (coefs, ridge) if ridge else _fit(data, indicators, RIDGE, rough)
 
 
 def _derivatives(data: Folded, indicators: Array, coefs: Array) -> tuple[Array, Array]:
