@@ -1,10 +1,12 @@
 """Coverage and error of the effect slope with each built-in learner, at n = 1,000.
 
-The last cells fit GLMs on paired halves, taken from the circle of folds or drawn for each fold.
+"own xgboost" is the pair of estimators from the speed benchmark. The last cells fit GLMs on
+paired halves, taken from the circle of folds or drawn for each fold.
 """
 
 from functools import partial
 
+from benchmarks import peers
 from benchmarks.designs import Design
 from benchmarks.study import coverage, interval, markdown, rmse, study
 from benchmarks.truth import true_slope
@@ -46,6 +48,7 @@ def cells() -> dict:
     for label, design in DESIGNS.items():
         for learner, runs in (NONLINEAR_RUNS if design is NONLINEAR else RUNS).items():
             found[f"{label} / {learner}"] = partial(run, design, learner), runs
+        found[f"{label} / own xgboost"] = partial(run, design, peers.same_xgboost()), 200
     found["300 noise covariates / lasso"] = partial(run, Design(noise=300), "lasso"), 100
     halved = dict.fromkeys(["pv", "outcome"], HalvedGLM())
     for label, design in HALVED_DESIGNS.items():

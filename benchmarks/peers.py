@@ -47,6 +47,12 @@ def xgboost_settings() -> dict[str, dict]:
     }
 
 
+def same_xgboost() -> dict:
+    """Those estimators as the ``learner`` of ``ete``."""
+    same = xgboost_settings()["threads"]
+    return dict.fromkeys(["propensity", "pv"], same["classifier"]) | {"outcome": same["regressor"]}
+
+
 def lasso_settings() -> dict[str, dict]:
     """Lassos with 5 inner folds, the quicker logistic solver and a loose tolerance."""
     # scikit-learn asks for the penalty by l1_ratios from 1.8.

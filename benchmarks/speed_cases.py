@@ -91,7 +91,8 @@ class Call:
         def pilot(name: str) -> float:
             timer = self.peer_timer(peers.double_ml, choices[name], pilot_rows)
             first = timer()
-            return first if first > 3 else min(first, timer())  # workers may have had to start
+            may_start_workers = choices[name]["n_jobs"] is not None
+            return min(first, timer()) if may_start_workers or first < 3 else first
 
         best = min(choices, key=pilot) if len(choices) > 1 else next(iter(choices))
         measure = self.peer_timer(peers.double_ml, choices[best])
@@ -132,9 +133,7 @@ def moment() -> Case:
 
 def xgboost(target: float | None = None, **options) -> Case:
     choices = peers.xgboost_settings()
-    same = next(iter(choices.values()))
-    learner = dict.fromkeys(["propensity", "pv"], same["classifier"])
-    call = job_corps().using(learner=learner | {"outcome": same["regressor"]}, n_jobs=-1)
+    call = job_corps().using(learner=peers.same_xgboost(), n_jobs=-1)
     turns = 5 if target else 2
     return Case(call.using(**options).seconds, lambda: [call.in_double_ml(choices, target)], turns)
 

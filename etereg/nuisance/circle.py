@@ -4,6 +4,7 @@ A fold's halves are the run of folds after it and the run before it. Each run en
 folds and so serves both: 10 folds need 11 fits, where fresh halves for each would need 20.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from etereg.nuisance.fitting import (
     predict,
     stream,
 )
+from etereg.nuisance.learners.base import TrainingRows
 from etereg.nuisance.learners.ensemble import Ensemble, blend
 from etereg.nuisance.training import Regression, Training
 
@@ -31,10 +33,10 @@ Run = tuple[int, ...]  # the labels of its folds
 @dataclass(frozen=True)
 class RunTask:
     repeat: int
-    key: str
+    keys: Sequence[str]  # regressions on the same rows
     run: Run
     served: tuple[int, ...]  # the folds to predict; neither training nor tuning sees them
-    keep_models: bool
+    kept: set[str]  # the regressions whose models are needed for new rows
 
 
 @dataclass(frozen=True)
@@ -68,23 +70,36 @@ def halves_of_folds(count: int) -> dict[int, tuple[Run, Run]]:
     return halves
 
 
-def run_tasks(repeat: int, key: str, count: int, keep_models: bool) -> list[RunTask]:
+def run_tasks(repeat: int, keys: Sequence[str], count: int, kept: set[str]) -> list[RunTask]:
     served: dict[Run, list[int]] = {}
     for label, runs in halves_of_folds(count).items():
         for run in runs:
             served.setdefault(run, []).append(label)
-    return [RunTask(repeat, key, run, tuple(folds), keep_models) for run, folds in served.items()]
+    return [RunTask(repeat, keys, run, tuple(folds), kept) for run, folds in served.items()]
 
 
-def fit_run(splits: Splits, task: RunTask) -> RunResult:
-    """One regression on one run, tuned on the folds that it neither trains on nor predicts."""
+def fit_run(splits: Splits, task: RunTask) -> dict[str, RunResult]:
+    """Each of the task's regressions on its run. They share what is prepared from the rows."""
     training, fold = splits.training, splits.folds[task.repeat]
-    regression = training.regressions[task.key]
+    results, prepared = {}, {}
+    for key in task.keys:
+        regression = training.regressions[key]
+        chosen = np.flatnonzero(training.in_arm(regression) & _is_in(fold, task.run))
+        rows = training.rows(regression, chosen)
+        rows.prepared.update(prepared)
+        results[key] = _fit_regression(splits, task, key, rows)
+        prepared = rows.prepared
+    return results
+
+
+def _fit_regression(splits: Splits, task: RunTask, key: str, rows: TrainingRows) -> RunResult:
+    """It is tuned on the folds that it neither trains on nor predicts."""
+    training, fold = splits.training, splits.folds[task.repeat]
+    regression = training.regressions[key]
     learner, inside = regression.learner, training.in_arm(regression)
-    trains, is_served = np.isin(fold, task.run), np.isin(fold, task.served)
-    rows = training.rows(regression, np.flatnonzero(inside & trains))
+    trains, is_served = _is_in(fold, task.run), _is_in(fold, task.served)
     tuning = training.rows(regression, np.flatnonzero(inside & ~trains & ~is_served))
-    rng = stream(splits.seed, LEARNERS, task.repeat, key_number(task.key), *task.run)
+    rng = stream(splits.seed, LEARNERS, task.repeat, key_number(key), *task.run)
     errors = None
     with guarded(regression) as complaints:
         if isinstance(learner, Ensemble):
@@ -96,28 +111,27 @@ def fit_run(splits: Splits, task: RunTask) -> RunResult:
         else:
             models = [learner.fit(rows, rng, tuning)]
         predictions = predict(models, training.matrix(regression)[is_served], regression)
-    kept = models if task.keep_models else []
+    kept = models if key in task.kept else []
     return RunResult(HeldOut(predictions, kept, [], complaints), errors)
 
 
-def join_runs(splits: Splits, done: list[tuple[RunTask, RunResult]]) -> HeldOut:
+def join_runs(splits: Splits, key: str, done: list[tuple[RunTask, RunResult]]) -> HeldOut:
     """Every row's two predictions, from the runs of one regression on one split."""
     tasks = {task.run: task for task, _ in done}
     results = {task.run: result for task, result in done}
-    any_task = done[0][0]
-    regression, fold = splits.training.regressions[any_task.key], splits.folds[any_task.repeat]
+    regression, fold = splits.training.regressions[key], splits.folds[done[0][0].repeat]
     arm_fold = fold[splits.training.in_arm(regression)]
     predictions, weights = np.empty((2, len(fold))), {}
     for label, runs in halves_of_folds(int(fold.max()) + 1).items():
         weights[label] = _member_weights(regression, arm_fold, {run: results[run] for run in runs})
         for half, run in enumerate(runs):
-            served_fold = fold[np.isin(fold, tasks[run].served)]
+            served_fold = fold[_is_in(fold, tasks[run].served)]
             members = results[run].held_out.predictions[:, served_fold == label]
             predictions[half, fold == label] = weights[label] @ members
     models = [
         blend(np.mean([weights[k] for k in task.served], axis=0), result.held_out.models)
         for task, result in done
-        if task.keep_models
+        if key in task.kept
     ]
     complaints = {text for _, result in done for text in result.held_out.complaints}
     return HeldOut(predictions, models, list(weights.values()), complaints)
@@ -129,7 +143,12 @@ def _member_weights(regression: Regression, fold: Array, pair: dict[Run, RunResu
     if first.errors is None or second.errors is None:
         return np.ones(1)
     assert isinstance(regression.learner, Ensemble)
-    in_first, in_second = np.isin(fold, first_run), np.isin(fold, second_run)
+    in_first, in_second = _is_in(fold, first_run), _is_in(fold, second_run)
     own = np.hstack([first.errors[:, in_first], second.errors[:, in_second]])
     other = np.hstack([second.errors[:, in_first], first.errors[:, in_second]])
     return regression.learner.pair_weights(own, other, is_corrected=regression.arm is not None)
+
+
+def _is_in(fold: Array, labels: Run) -> Array:
+    """As ``np.isin``, which is several times slower for so few labels."""
+    return np.any([fold == label for label in labels], axis=0)

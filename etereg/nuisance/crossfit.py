@@ -1,6 +1,7 @@
 """Cross-fit the nuisances: decide which fits are needed, and run them."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from functools import partial
 from itertools import product
 from typing import Any
@@ -102,33 +103,41 @@ def _fit_others(
     for repeat in repeats:
         fold = splits.folds[repeat]
         count = int(fold.max()) + 1
-        circled = [key for key in keys if _takes_circle(splits.training, key, key in halved, fold)]
+        circled = [key for key in keys if _takes_circle(splits.training, key, halved, fold)]
         for label, key in product(range(count), keys):
             if key not in circled:
                 tasks.append(FoldTask(repeat, label, key, key in halved, key in kept))
+        by_arm = defaultdict(list)
         for key in circled:
-            tasks += run_tasks(repeat, key, count, key in kept)
+            by_arm[splits.training.regressions[key].arm].append(key)
+        for together in by_arm.values():
+            tasks += run_tasks(repeat, together, count, kept)
     done = defaultdict(list)
-    for task, result in zip(tasks, runner.map(_fit_task, splits, tasks), strict=True):
-        done[task.repeat, task.key].append((task, result))
-    return [{key: _join(splits, done[repeat, key]) for key in keys} for repeat in repeats]
+    for task, results in zip(tasks, runner.map(_fit_task, splits, tasks), strict=True):
+        for key, result in results.items():
+            done[task.repeat, key].append((task, result))
+    return [{key: _join(splits, key, done[repeat, key]) for key in keys} for repeat in repeats]
 
 
-def _takes_circle(training: Training, key: str, is_halved: bool, fold: Array) -> bool:
+def _takes_circle(training: Training, key: str, halved: set[str], fold: Array) -> bool:
     """The propensity needs no halves, but they are the quicker way to fit some learners."""
     regression = training.regressions[key]
-    is_quicker = regression.arm is None and regression.learner.averages_well
-    return (is_halved or is_quicker) and suits_circle(training, regression, fold)
+    learner = regression.learner
+    can_halve = learner.averages_well or (learner.follows_halves and bool(halved))
+    is_quicker = regression.arm is None and can_halve
+    return (key in halved or is_quicker) and suits_circle(training, regression, fold)
 
 
-def _fit_task(splits: Splits, task: FoldTask | RunTask) -> HeldOut | RunResult:
-    return fit_run(splits, task) if isinstance(task, RunTask) else fit_fold(splits, task)
+def _fit_task(splits: Splits, task: FoldTask | RunTask) -> Mapping[str, HeldOut | RunResult]:
+    if isinstance(task, RunTask):
+        return fit_run(splits, task)
+    return {task.key: fit_fold(splits, task)}
 
 
-def _join(splits: Splits, done: list[tuple[Any, Any]]) -> HeldOut:
+def _join(splits: Splits, key: str, done: list[tuple[Any, Any]]) -> HeldOut:
     task, _ = done[0]
     if isinstance(task, RunTask):
-        return join_runs(splits, done)
+        return join_runs(splits, key, done)
     return join_folds(splits.folds[task.repeat], [result for _, result in done])
 
 

@@ -34,7 +34,7 @@ def test_the_runs_halve_the_other_folds_and_are_shared(count):
     for label, (first, second) in halves_of_folds(count).items():
         assert sorted([label, *first, *second]) == list(range(count))
         assert abs(len(first) - len(second)) <= 1
-    tasks = run_tasks(0, "h1", count, False)
+    tasks = run_tasks(0, ["h1"], count, set())
     assert len(tasks) == count + (count % 2 == 0)
     assert all(len(task.run) + len(task.served) < count for task in tasks)
 

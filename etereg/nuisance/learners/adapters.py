@@ -67,6 +67,7 @@ class Scikit(Learner):
         nested.limit_threads(self._estimator)
         self._template = nested.Template(self._estimator)
         self.name = type(nested.last_step(estimator)[1]).__name__
+        self.follows_halves = nested.has_booster(nested.last_step(estimator)[1])
         self._config = get_config()  # it belongs to this thread, so workers would not see it
         with collected_warnings():  # of selectors that are tried on frames they will never see
             self._features = candidate_features(columns, covariates, self._estimator)
@@ -77,17 +78,7 @@ class Scikit(Learner):
         self._has_loose_parts = bool(weights.loose_parts(self._estimator))
 
     def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
-        return self._label_problem(y, binary) if _predicts_labels(self._estimator) else None
-
-    def _label_problem(self, y: Array, binary: bool) -> str | None:
-        if not binary:
-            return f"{self.name} is a classifier, but the target is not binary. Use a regressor"
-        if not has_two_values(y):
-            return (
-                f"{self.name} is a classifier, but the target's missing or censored values were "
-                "completed, so it is no longer just 0 and 1. Use a regressor or a built-in learner"
-            )
-        return None
+        return label_problem(self.name, y, binary) if _predicts_labels(self._estimator) else None
 
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
@@ -152,7 +143,7 @@ class Scikit(Learner):
     def _model(self, estimator: Any, features: Features, rows: TrainingRows) -> Model:
         """Some estimators, such as stacks and searches, show their methods only once fitted."""
         if _predicts_labels(estimator):
-            problem = self._label_problem(rows.y, rows.binary)
+            problem = label_problem(self.name, rows.y, rows.binary)
             if problem:
                 raise Unsuitable(problem)
         if rows.binary and hasattr(estimator, "predict_proba"):
@@ -165,6 +156,18 @@ class Scikit(Learner):
         if rows.binary and _may_be_a_classifier(estimator) and _gives_only_labels(model, rows.x):
             warnings.warn(_ONLY_LABELS, stacklevel=1)
         return model
+
+
+def label_problem(name: str, y: Array, binary: bool) -> str | None:
+    """Why a classifier cannot fit such a target, if it cannot."""
+    if not binary:
+        return f"{name} is a classifier, but the target is not binary. Use a regressor"
+    if not has_two_values(y):
+        return (
+            f"{name} is a classifier, but the target's missing or censored values were "
+            "completed, so it is no longer just 0 and 1. Use a regressor or a built-in learner"
+        )
+    return None
 
 
 def _predicts_labels(estimator: Any) -> bool:

@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,8 @@ class TrainingRows:
     binary: bool
     low: float = 0.0  # the variable itself is low + span * y
     span: float = 1.0
+    # What a learner has made of x and the weights, for other targets. `replace` empties it.
+    prepared: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def take(self, chosen: Array) -> "TrainingRows":
         weights = None if self.weights is None else self.weights[chosen]
@@ -87,6 +90,7 @@ class Learner(ABC):
     name: str
     parametric = False  # whether the fold jackknife measures its noise
     averages_well = False  # whether the mean of two fits on halves is as good as one on both
+    follows_halves = False  # as `averages_well`, but only beside regressions that take halves
 
     @abstractmethod
     def _fit(

@@ -68,11 +68,21 @@ def _make(choice: Any, columns: list[str], covariates: Covariates | None) -> Lea
     if hasattr(choice, "link") and hasattr(choice, "deviance"):
         return Family(choice)
     if _can_predict(choice):
-        from etereg.nuisance.learners.adapters import Scikit  # it imports scikit-learn
-
-        return Scikit(choice, columns, covariates)
+        return _adapt(choice, columns, covariates)
     check_choice("learner", choice, _NAMED, _OTHERS)
     return _NAMED[choice]()
+
+
+def _adapt(estimator: Any, columns: list[str], covariates: Covariates | None) -> Learner:
+    """The adapters are imported late, because they import scikit-learn and xgboost."""
+    if type(estimator).__module__.startswith("xgboost."):
+        from etereg.nuisance.learners.own_xgboost import OwnXGBoost, is_plain
+
+        if is_plain(estimator):
+            return OwnXGBoost(estimator)
+    from etereg.nuisance.learners.adapters import Scikit
+
+    return Scikit(estimator, columns, covariates)
 
 
 def _can_predict(choice: Any) -> bool:
