@@ -8,6 +8,8 @@ import copy
 import itertools
 from collections import ChainMap
 from collections.abc import Callable, Mapping
+from functools import partial
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,8 @@ class Names:
     def column(self, name: str) -> str:
         """The alias of a column of the table."""
         label = str(self.table.label(name))
-        alias = self._variable(("table", label), label, lambda: self.table[name])
+        # A closure over self would keep the table alive until the next garbage collection.
+        alias = self._variable(("table", label), label, partial(getitem, self.table, name))
         self.columns[alias] = label
         return alias
 

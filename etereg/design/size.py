@@ -45,17 +45,9 @@ def check_size(
 ) -> str | None:
     """Return the plain factor, if any, that must stay one column of codes for the rest to fit."""
 
-    def width(node: ast.expr) -> int:
-        if isinstance(node, ast.Name) and node.id in inputs:
-            values = inputs[node.id].values
-            return len(levels[node.id]) if node.id in levels else math.prod(values.shape[1:])
-        if not isinstance(node, ast.Call):
-            return 1
-        data = [arg for arg in node.args if aliases_in(ast.unparse(arg), inputs)]
-        return math.prod(map(width, data)) * _basis_size(node, inputs, evaluator)
-
     def factor_width(factor: str) -> int:
-        return width(ast.Name(factor) if factor in inputs else tree(factor))
+        node = ast.Name(factor) if factor in inputs else tree(factor)
+        return _width(node, inputs, levels, evaluator)
 
     rows = budget.rows
     widths = {term: math.prod(map(factor_width, term)) for term in terms}
@@ -74,6 +66,22 @@ def check_size(
         f"Simplify the covariates ({evaluator.display(':'.join(widest))!r} makes {count:,})",
     )
     return None
+
+
+def _width(
+    node: ast.expr,
+    inputs: Mapping[str, Column],
+    levels: Mapping[str, list[Any]],
+    evaluator: Evaluator,
+) -> int:
+    if isinstance(node, ast.Name) and node.id in inputs:
+        values = inputs[node.id].values
+        return len(levels[node.id]) if node.id in levels else math.prod(values.shape[1:])
+    if not isinstance(node, ast.Call):
+        return 1
+    data = [arg for arg in node.args if aliases_in(ast.unparse(arg), inputs)]
+    widths = [_width(arg, inputs, levels, evaluator) for arg in data]
+    return math.prod(widths) * _basis_size(node, inputs, evaluator)
 
 
 def _basis_size(call: ast.Call, inputs: Mapping[str, Column], evaluator: Evaluator) -> int:

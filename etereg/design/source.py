@@ -29,7 +29,7 @@ class Source:
         self._data: Any = None
         self._checksums: dict[Any, int | None] | None = None
         if isinstance(data, pd.DataFrame):
-            self._data = data.copy(deep=False)
+            self._data = pd.DataFrame(data, copy=False)  # copy() would empty the frame's own cache
             if not _copies_on_write():
                 labels = [label for label in data.columns if str(label) not in held]
                 self._checksums = {label: _checksum(data[label]) for label in labels}
@@ -75,4 +75,6 @@ def _checksum(values: Any) -> int | None:
         return None
     if isinstance(values.dtype, pd.api.extensions.ExtensionDtype):
         values = values.to_numpy(float, na_value=np.nan)
+    elif isinstance(values, pd.Series):
+        values = values.to_numpy()  # several times faster than numpy's own conversion
     return zlib.crc32(np.ascontiguousarray(values).data)

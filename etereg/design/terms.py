@@ -259,7 +259,7 @@ def _factor(alias: str, column: Column, levels: list[Any], behind: list[list[str
 
 def _distinct_columns(matrix: Array, protected: int) -> Array:
     """Positions of the columns that vary and repeat no other. The last ``protected`` all stay."""
-    probe = np.random.default_rng(0).random(len(matrix))
+    probe = np.sqrt(np.arange(len(matrix)) + np.pi)  # no simple pattern of rows cancels in it
     free = matrix.shape[1] - protected
     kept = list(range(free, matrix.shape[1]))
     seen = {float(np.einsum("i,i", matrix[:, j], probe)): j for j in kept}

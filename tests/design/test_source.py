@@ -1,6 +1,8 @@
 """Options that name a column after the fit."""
 
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import polars as pl
@@ -64,3 +66,16 @@ def test_a_pickle_keeps_only_what_was_analysed(table):
     assert gain(loaded, table["fee"]) == gain(res, "fee")
     with pytest.raises(EteError, match="saved results leave out"):
         gain(loaded, "fee")
+
+
+def test_the_table_is_freed_without_waiting_for_the_garbage_collector(df):
+    def fit_a_copy():
+        table = df.copy()
+        ete(FORMULA, table)
+        return weakref.ref(table)
+
+    gc.disable()
+    try:
+        assert fit_a_copy()() is None
+    finally:
+        gc.enable()
