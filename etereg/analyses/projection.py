@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from etereg._typing import Array
 from etereg.analyses.fit import Fit
@@ -68,7 +67,8 @@ class Projection:
             else np.eye(curve.size)
             for curve in self.curves[::-1]
         )
-        arms = block_diag(treated, control)
+        arms = np.zeros((len(treated) + len(control),) * 2)
+        arms[self.span(1), self.span(1)], arms[self.span(0), self.span(0)] = treated, control
         return np.vstack([np.hstack([treated, -control]), arms]) if self.is_shared else arms
 
     @cached_property

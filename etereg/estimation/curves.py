@@ -186,7 +186,8 @@ class UserCurve:
         return self._call(u, beta), self._gradient(u, beta, 1e-4 * self.units(beta))
 
     def curvature(self, u: Array, beta: Array, weights: Array) -> Array:
-        steps = 1e-3 * self.units(beta)
+        # The expansion differences this again, which magnifies the rounding error of short steps.
+        steps = 5e-3 * self.units(beta)
         rows = [
             (self._gradient(u, beta + move, steps) - self._gradient(u, beta - move, steps))
             @ weights

@@ -54,6 +54,11 @@ class Point:
     mu: Array  # (2, n)
     shift: Array | None = None  # (2, n)
 
+    def part(self, rows: slice) -> "Point":
+        mass = self.mass[..., rows] if isinstance(self.mass, np.ndarray) else self.mass
+        shift = None if self.shift is None else self.shift[..., rows]
+        return Point(self.u[..., rows], mass, self.mu[..., rows], shift)
+
 
 @dataclass(frozen=True)
 class Expansion:

@@ -9,9 +9,10 @@ becomes the paper's ``Omega`` (Proposition 2), with or without the second-order 
 plug-in points, minus its Jacobian is the paper's ``H``.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -24,6 +25,9 @@ from etereg.nuisance.glm.algebra import times
 
 Kernel = Callable[[Array], Array] | None
 
+_CACHED = 2**14  # values in a chunk, which then stays in the processor's cache
+_FEWEST_ROWS = 256
+
 
 @dataclass(frozen=True)
 class Root:
@@ -34,6 +38,16 @@ class Root:
     jacobian: Array
 
 
+class _Term(NamedTuple):
+    """What some rows add to the equation at one point, with the kernel applied."""
+
+    rows: slice
+    u: Array
+    gradient: Array
+    mass: Any
+    residual: Array
+
+
 @dataclass(frozen=True)
 class _Equation:
     expansion: Expansion
@@ -41,28 +55,45 @@ class _Equation:
     arm: int
     kernel: Kernel
 
-    def evaluate(
-        self, points: Sequence[Point], beta: Array, per_row: bool = False, jacobian: bool = True
-    ) -> tuple[Array, Array]:
-        """``Omega`` (per row, or its mean) and minus the Jacobian of its mean."""
-        weights, repeats = self.expansion.weights, len(self.expansion.plug_in)
+    def evaluate(self, points: Sequence[Point], beta: Array) -> tuple[Array, Array]:
+        """The mean of ``Omega``, and minus its Jacobian."""
         omega: Any = 0.0
         slope: Any = 0.0
+        for term in self._terms(points, beta):
+            weights, gradient = self.expansion.weights[..., term.rows], term.gradient
+            residual = weights * term.residual
+            omega += times(gradient, residual)
+            slope += (gradient * (weights * term.mass)[..., None, :]) @ gradient.swapaxes(-1, -2)
+            if not self.curve.is_linear:
+                slope -= self.curve.curvature(term.u, beta, residual)
+        count = len(self.expansion.plug_in) * self.expansion.weights.shape[-1]
+        return omega / count, slope / count
+
+    def per_row(self, beta: Array) -> Array:
+        """Each row's ``Omega``."""
+        omega = np.zeros((self.curve.size, len(self.expansion.weights)))
+        for term in self._terms(self.expansion.points, beta):
+            omega[:, term.rows] += term.gradient * term.residual
+        omega /= len(self.expansion.plug_in)
+        return omega
+
+    def _terms(self, points: Sequence[Point], beta: Array) -> Iterator[_Term]:
+        weights = self.expansion.weights
+        n, draws = weights.shape[-1], math.prod(weights.shape[:-1])
+        # The user's function gets all rows at once, since it need not treat them one by one.
+        size = n if isinstance(self.curve, UserCurve) else max(_CACHED // draws, _FEWEST_ROWS)
         for point in points:
-            eta, gradient = self.curve.evaluate(point.u, beta)
-            mass, residual = point.mass, point.mass * (point.mu[self.arm] - eta)
-            if point.shift is not None:
-                residual += point.shift[self.arm]
-            if self.kernel is not None:
-                w = self.kernel(point.u)
-                mass, residual = w * mass, w * residual
-            omega += gradient * residual if per_row else times(gradient, weights * residual)
-            if jacobian:
-                slope += (gradient * (weights * mass)[..., None, :]) @ gradient.swapaxes(-1, -2)
-                if not self.curve.is_linear:
-                    slope -= self.curve.curvature(point.u, beta, weights * residual)
-        count = repeats * weights.shape[-1]
-        return omega / (repeats if per_row else count), slope / count
+            kernel = None if self.kernel is None else self.kernel(point.u)
+            for start in range(0, n, size):
+                rows = slice(start, start + size)
+                part = point if size >= n else point.part(rows)
+                eta, gradient = self.curve.evaluate(part.u, beta)
+                mass, residual = part.mass, part.mass * (part.mu[self.arm] - eta)
+                if part.shift is not None:
+                    residual += part.shift[self.arm]
+                if kernel is not None:
+                    mass, residual = kernel[..., rows] * mass, kernel[..., rows] * residual
+                yield _Term(rows, part.u, gradient, mass, residual)
 
 
 def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -> Root:
@@ -72,16 +103,17 @@ def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -
         # Starting from the arm's level keeps a large offset in Y out of the differences.
         beta = expansion.plug_in[0].mu[arm, ..., :1] * np.eye(curve.size)[0]
         mean, jacobian = equation.evaluate(expansion.points, beta)
-        beta += times(_invert(jacobian), mean)
+        inverse = _invert(jacobian)
+        beta += times(inverse, mean)
     else:
         with np.errstate(all="ignore"):
-            beta, jacobian = _newton(equation, _least_squares_start(equation))
+            beta, jacobian, inverse = _newton(equation, _least_squares_start(equation))
     if not expansion.with_influence:
         return Root(beta, np.empty((curve.size, 0)), jacobian)
     if expansion.published_jacobian:
         jacobian = equation.evaluate(expansion.plug_in, beta)[1]
-    omega = equation.evaluate(expansion.points, beta, per_row=True, jacobian=False)[0]
-    return Root(beta, _invert(jacobian) @ omega, jacobian)
+        inverse = _invert(jacobian)
+    return Root(beta, inverse @ equation.per_row(beta), jacobian)
 
 
 def mean_equation(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> tuple[Array, Array]:
@@ -91,8 +123,7 @@ def mean_equation(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> 
 
 def moment_rows(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> Array:
     """Each row's ``Omega`` at ``beta``; shape (q, n)."""
-    equation = _Equation(expansion, curve, arm, None)
-    return equation.evaluate(expansion.points, beta, per_row=True, jacobian=False)[0]
+    return _Equation(expansion, curve, arm, None).per_row(beta)
 
 
 def _invert(jacobian: Array) -> Array:
@@ -139,8 +170,8 @@ def _least_squares_start(equation: _Equation) -> Array:
         raise _no_root(equation) from error
 
 
-def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array]:
-    """Newton's method, halving each step until the next one would be shorter."""
+def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array, Array]:
+    """The root, the Jacobian and its inverse. A step is halved until the next would be shorter."""
     points = equation.expansion.points
     mean, jacobian = equation.evaluate(points, beta)
     for _ in range(50):
@@ -153,7 +184,7 @@ def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array]:
         step, units = inverse @ mean, equation.curve.units(beta)
         length = np.abs(step / units).max()
         if length < 1e-6:
-            return beta + step, jacobian
+            return beta + step, jacobian, inverse
         for damping in 0.5 ** np.arange(12):
             mean, jacobian = equation.evaluate(points, beta + damping * step)
             if np.abs(inverse @ mean / units).max() < length:

@@ -26,7 +26,8 @@ def independent_parts(influence: Array, observed: Observed) -> Array:
         influence, weights = cells.stratify(influence * weights), np.ones(len(weights))
     parts = by_unit(influence, weights, clusters)
     factor = 1.0 if clusters is None else parts.shape[1] / (parts.shape[1] - 1)
-    return parts * (np.sqrt(factor) / len(weights))
+    parts *= np.sqrt(factor) / len(weights)
+    return parts
 
 
 def degrees_of_freedom(observed: Observed) -> int | None:

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from benchmarks.designs import Design
 from etereg import EteError, WeakScoreWarning, WorkingModel, datasets, ete
+from etereg.estimation import moment
 from tests import manual
 from tests.helpers import FORMULA, JOB_CORPS, assert_same, weak_scores_allowed
 
@@ -298,3 +299,19 @@ def test_a_constant_score_still_gives_the_average_effect(df):
     assert res.params["effect:Intercept"] == pytest.approx(res.ate.estimate)
     assert res.diagnostics.strength is None
     assert "Average effect" in res.summary().as_text()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"model": "exponential"}, {"estimator": "moment", "n_boot": 60}]
+)
+def test_summing_the_equation_by_chunks_changes_nothing(options, monkeypatch):
+    def results():
+        res = ete(FORMULA, frame, weights="w", **options)
+        return [np.r_[found.params, found.bse] for found in (res, res.groups())]
+
+    frame = Design(outcome="positive", weighted=True).draw(1500, 0)
+    monkeypatch.setattr(moment, "_CACHED", 10**9)
+    whole = results()
+    monkeypatch.setattr(moment, "_CACHED", 400)
+    for found, expected in zip(results(), whole, strict=True):
+        assert_allclose(found, expected, rtol=1e-7)
