@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 
 PROGRESS_DELAY = 2.0  # seconds
 _FEW_TASKS = 100
+_NARROW = 64  # columns
 
 
 class Runner:
@@ -82,8 +83,12 @@ class Runner:
 
 
 def threads_for(rows: int, columns: int) -> Any:
-    """One thread for a small fit: more gain nothing, and stall badly when the cores are busy."""
-    return single_threaded() if rows * columns**2 < 1e8 else nullcontext()
+    """One thread for a small or narrow fit, whose matrix products are too short to share.
+
+    More threads gain nothing there, and stall badly when the cores are busy.
+    """
+    is_short = columns <= _NARROW or rows * columns**2 < 1e8
+    return single_threaded() if is_short else nullcontext()
 
 
 def _results(

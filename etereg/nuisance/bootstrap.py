@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from etereg._typing import Array
 from etereg.design.memory import check_memory
 from etereg.nuisance.fitting import DRAWS, LEARNERS, guarded, predict, stream
-from etereg.nuisance.glm.algebra import LinearModels, Whitener, expit_inplace, invert, times
+from etereg.nuisance.glm.algebra import LinearModels, Whitener, expit_inplace, solve
 from etereg.nuisance.glm.weighted import fit_weighted, grams
 from etereg.nuisance.learners.base import TrainingRows
 from etereg.nuisance.training import Regression, Training
@@ -46,8 +45,9 @@ class _Plan:
         counts, redo = np.empty((size, len(codes))), np.arange(size)
         while len(redo):
             picks = rng.integers(units, size=(len(redo), units), dtype=np.int32)
-            tally = np.array([np.bincount(draw, minlength=units) for draw in picks])
-            counts[redo] = tally if units == len(codes) else tally[:, codes]
+            for draw, picked in zip(redo.tolist(), picks, strict=True):
+                tally = np.bincount(picked, minlength=units)
+                counts[draw] = tally if units == len(codes) else tally[codes]
             redo = np.flatnonzero((counts @ in_arms == 0).any(axis=1))
         return counts
 
@@ -65,18 +65,25 @@ class Bootstrap:
 
     def __iter__(self) -> Iterator[Draws]:
         for batch, fits in enumerate(self._batches):
-            h, mu = zip(*(self._predictions(fits, arm) for arm in (0, self.arm)), strict=True)
-            yield Draws(self._plan.weights(self._plan.counts(batch)), np.array(h), np.array(mu))
+            weights = self._plan.weights(self._plan.counts(batch))
+            means = np.empty((2, self._targets, *weights.shape))
+            for z, arm in enumerate((0, self.arm)):
+                self._predict(fits, arm, means[z])
+            yield Draws(weights, means[:, :-1], means[:, -1])
 
-    def _predictions(self, fits: dict[str, LinearModels | Array], arm: int) -> tuple[Any, Array]:
-        training, values = self._plan.training, {}
-        for key in set(training.slots[arm]):
-            fit, target = fits[key], training.regressions[key].target
-            values[key] = target.restore(fit(training.x) if isinstance(fit, LinearModels) else fit)
-        mu = values[training.outcome_key(arm)]
+    @property
+    def _targets(self) -> int:
+        """The number of PVs or given scores, and one for the outcome."""
+        training = self._plan.training
+        return len(training.slots[0]) + (0 if training.given is None else len(training.given))
+
+    def _predict(self, fits: dict[str, LinearModels | Array], arm: int, out: Array) -> None:
+        training, keys = self._plan.training, self._plan.training.slots[arm]
         if training.given is not None:
-            return [np.broadcast_to(score, mu.shape) for score in training.given], mu
-        return [values[key] for key in training.pv_keys(arm)], mu
+            out[:-1] = training.given[:, None]
+        for key, means in zip(keys, out[-len(keys) :], strict=True):
+            fit, target = fits[key], training.regressions[key].target
+            means[:] = target.restore(fit(training.x) if isinstance(fit, LinearModels) else fit)
 
 
 def bootstrap(
@@ -131,9 +138,7 @@ def _refit_glm(
         # full fit, which forgets whatever only the rows left out had determined.
         fitted = expit_inplace(x @ full)
         hessians = grams(x, weights * (fitted * (1 - fitted)))
-        start = times(
-            invert(hessians), hessians @ full + weights @ (x * (rows.y - fitted)[:, None])
-        )
+        start = solve(hessians, hessians @ full + weights @ (x * (rows.y - fitted)[:, None]))
     return whitener.models(fit_weighted(x, rows.y, weights, rows.binary, start), rows.binary)
 
 

@@ -6,6 +6,7 @@ folds and so serves both: 10 folds need 11 fits, where fresh halves for each wou
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,8 @@ def run_tasks(repeat: int, keys: Sequence[str], count: int, kept: set[str]) -> l
 def fit_run(splits: Splits, task: RunTask) -> dict[str, RunResult]:
     """Each of the task's regressions on its run. They share what is prepared from the rows."""
     training, fold = splits.training, splits.folds[task.repeat]
-    results, prepared = {}, {}
+    prepared: dict[Any, Any] = {}
+    results = {}
     for key in task.keys:
         regression = training.regressions[key]
         chosen = np.flatnonzero(training.in_arm(regression) & _is_in(fold, task.run))

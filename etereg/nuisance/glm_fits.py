@@ -62,7 +62,8 @@ class _Sorted:
             whitener = replace(Whitener.of(x), compressed=None)
         whitener = whitener or Whitener.of(x)
         weights = None if training.weights is None else training.weights[order]
-        data = Folded(whitener.arrange(x, order), weights, fold[order], count)
+        whitened = whitener.arrange(x, order, by_rows=codes is not None)
+        data = Folded(whitened, weights, fold[order], count)
         ends = np.cumsum([0, *np.bincount(training.arm)])
         spans = [slice(start, stop) for start, stop in pairwise(ends)]
         arms = [(rows, data.part(rows)) for rows in spans]

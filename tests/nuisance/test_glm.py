@@ -8,11 +8,11 @@ from scipy.special import expit
 
 from benchmarks.designs import Design
 from etereg import ete
-from etereg.nuisance.glm import sparse
-from etereg.nuisance.glm.algebra import Whitener
+from etereg.nuisance.glm import allfolds, sparse
+from etereg.nuisance.glm.algebra import Whitener, gram, invert, solve
 from etereg.nuisance.glm.allfolds import Folded, fit_folds
 from etereg.nuisance.glm.multinomial import held_out_probabilities
-from etereg.nuisance.glm.weighted import fit_weighted
+from etereg.nuisance.glm.weighted import fit_weighted, quick_rough_fit
 from tests import manual
 from tests.helpers import FORMULA
 
@@ -150,3 +150,44 @@ def test_a_completed_target_outside_the_unit_interval_solves_the_penalised_equat
     for k, coefs in enumerate(fit_folds(Folded(design, None, fold, 4), y, logistic=True)):
         gradient = (y - expit(design @ coefs))[fold != k] @ design[fold != k]
         assert_allclose(gradient, [0, *coefs[1:]], atol=1e-4)  # a standard normal prior on slopes
+
+
+def awkward_binary(kind, n=600):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((n, 3))
+    y = (rng.random(n) < expit(x[:, 0] - 3 * (kind == "rare level"))).astype(float)
+    if kind == "rare level":  # so far out under the discriminant that it has no curvature left
+        x[:, 2] = np.isin(np.arange(n), np.flatnonzero(y)[::8])
+    elif kind == "common level":
+        x[:, 2] = y * (rng.random(n) < 0.2)
+    elif kind == "outlier":
+        x[0, 0], y[0] = 60, 0
+    return x, y
+
+
+@pytest.mark.parametrize("kind", ["regular", "rare level", "common level", "outlier"])
+def test_the_quick_start_changes_no_fit_and_declines_separated_data(kind, monkeypatch):
+    x, y = awkward_binary(kind)
+    quick = quick_rough_fit(Whitener.of(x).apply(x), y, np.ones(len(y)))
+    if kind != "outlier":
+        assert (quick is None) == kind.endswith("level")
+    found = fold_predictions(x, y)[0]
+    monkeypatch.setattr(allfolds, "quick_rough_fit", lambda *args: None)
+    assert_allclose(found, fold_predictions(x, y)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(50, 3), (2500, 30), (300, 45)])
+def test_weighted_gram_matrices(rows, columns):
+    rng = np.random.default_rng(0)
+    x, weights = np.asfortranarray(rng.standard_normal((rows, columns))), rng.random(rows)
+    assert_allclose(gram(x, weights), np.einsum("n,nj,nk->jk", weights, x, x), atol=1e-9)
+
+
+@pytest.mark.parametrize("is_singular", [False, True])
+def test_a_wide_solve_equals_the_generalised_inverse(is_singular):
+    rng = np.random.default_rng(0)
+    x = np.dstack([np.ones((3, 200, 1)), rng.standard_normal((3, 200, 50))])
+    if is_singular:
+        x[1, :, 7] = x[1, :, 3] - 0.3 * x[1, :, 20]
+    grams, sums = x.swapaxes(1, 2) @ x, rng.standard_normal(200) @ x
+    assert_allclose(solve(grams, sums), np.einsum("kij,kj->ki", invert(grams), sums), atol=1e-10)

@@ -5,6 +5,7 @@ in whitened coordinates: the solution whose predictions vary least over the whol
 choice does not depend on the scale, origin, order, duplication or coding of the covariates.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,18 +17,19 @@ from etereg.nuisance.glm.sparse import Compressed, SparseRows
 Matrix = Any  # whitened rows: an array, or `SparseRows`
 
 _NEGLIGIBLE = 1e-10  # an eigenvalue below this share of the total weight is rounding error
+_SMALL_PRODUCT = 10**6  # multiplications, up to which OpenBLAS has kernels that copy nothing
+_NARROW = 40  # columns; for more, it pays to save multiplications rather than calls
 
 
 def chunks(start: int, stop: int, width: int) -> list[slice]:
     """Slices of rows that stay in the processor's cache, yet keep matrix products efficient."""
-    size = max(2048, 2**17 // max(width, 32))
+    size = max(2048, 2**16 // max(width, 8))
     return [slice(i, min(i + size, stop)) for i in range(start, stop, size)]
 
 
-def pieces(x: Matrix, start: int = 0, stop: int | None = None) -> list[slice]:
+def pieces(x: Matrix) -> list[slice]:
     """`chunks` of whitened rows. Sparse ones cost the same however few, so they stay whole."""
-    stop = x.shape[0] if stop is None else stop
-    return [slice(start, stop)] if isinstance(x, SparseRows) else chunks(start, stop, x.shape[1])
+    return [slice(0, x.shape[0])] if isinstance(x, SparseRows) else chunks(0, *x.shape)
 
 
 @dataclass(frozen=True)
@@ -45,8 +47,7 @@ class Whitener:
         compressed, covariance = Compressed.of(x, mean), np.zeros((columns, columns))
         if compressed is None:
             for part in chunks(0, rows, columns):
-                centred = x[part] - mean
-                covariance += centred.T @ centred
+                covariance += gram(x[part] - mean, None)
         else:
             products = (compressed.rows.T @ compressed.rows).toarray()
             covariance = products[1:, 1:] - np.outer(products[0, 1:], products[0, 1:]) / rows
@@ -63,22 +64,25 @@ class Whitener:
     def width(self) -> int:
         return self.rotation.shape[1] + 1
 
-    def apply(self, x: Array, positions: Array | None = None) -> Array:
-        """The whitened matrix, with row ``i`` stored at ``positions[i]``."""
-        out = np.empty((len(x), self.width))
-        padded = np.column_stack([np.zeros(len(self.mean)), self.rotation])
-        for part in chunks(0, *x.shape):
-            block = (x[part] - self.mean) @ padded
-            block[:, 0] = 1.0
-            out[part if positions is None else positions[part]] = block
-        return out
+    def apply(self, x: Array, positions: Array | None = None, by_rows: bool = False) -> Array:
+        """The whitened matrix, with row ``i`` stored at ``positions[i]``.
 
-    def arrange(self, x: Array, order: Array) -> Matrix:
+        It is stored by columns, which makes dense products up to twice as fast. A product with a
+        sparse matrix needs it ``by_rows``.
+        """
+        out = np.empty((self.width, len(x)), order="F" if by_rows else "C")
+        out[0] = 1.0
+        for part in chunks(0, *x.shape):
+            block = self.rotation.T @ (x[part] - self.mean).T
+            out[1:, part if positions is None else positions[part]] = block
+        return out.T
+
+    def arrange(self, x: Array, order: Array, by_rows: bool = False) -> Matrix:
         """The whitened rows of the matrix that this was made for, in the given order."""
         if self.compressed is None:
             positions = np.empty_like(order)
             positions[order] = np.arange(len(order))
-            return self.apply(x, positions)
+            return self.apply(x, positions, by_rows)
         basis = np.pad(self.rotation, (1, 0))
         basis[0] = np.append(1.0, (self.compressed.offset - self.mean) @ self.rotation)
         return SparseRows(self.compressed.rows[order], basis)
@@ -115,8 +119,15 @@ def expit_inplace(index: Array) -> Array:
 def gram(x: Matrix, weights: Array | None) -> Array:
     if isinstance(x, SparseRows):
         return x.gram(weights)
-    scaled = x if weights is None else x * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
+    rows, width = x.shape
+    if weights is None or width > _NARROW:
+        scaled = x if weights is None else x * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled
+    scaled, size = x.T * weights, _SMALL_PRODUCT // width**2
+    total = scaled[:, :size] @ x[:size]
+    for start in range(size, rows, size):
+        total += scaled[:, start : start + size] @ x[start : start + size]
+    return total
 
 
 def invert(grams: Array) -> Array:
@@ -139,6 +150,18 @@ def invert(grams: Array) -> Array:
         general[:, 0, 0] += 1 / total
         inverses[~sound] = general
     return inverses
+
+
+def solve(grams: Array, vectors: Array) -> Array:
+    """``times(invert(grams), vectors)``, in a third of the time if the matrices are wide."""
+    if grams.shape[1] > _NARROW:
+        # A nearly singular matrix blows up any vector that has no pattern.
+        probes = np.broadcast_to(np.cos(np.arange(grams.shape[1])), vectors.shape)
+        with suppress(np.linalg.LinAlgError):
+            solutions, probed = np.linalg.solve(grams, np.stack([vectors, probes], axis=-1)).T
+            if (np.abs(probed).max(axis=0) * grams[:, 0, 0] < 1e6).all():
+                return solutions.T.copy()
+    return times(invert(grams), vectors)
 
 
 def times(matrices: Array, vectors: Array) -> Array:

@@ -2,17 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.glm.algebra import Matrix, expit_inplace, gram, invert, pieces, times
-from etereg.nuisance.glm.weighted import RIDGE, fit_weighted, leaves_unit_interval, newton
+from etereg.nuisance.glm.algebra import Matrix, expit_inplace, gram, pieces, solve
+from etereg.nuisance.glm.polish import polish_folds
+from etereg.nuisance.glm.weighted import (
+    RIDGE,
+    fit_weighted,
+    leaves_unit_interval,
+    newton,
+    quick_rough_fit,
+)
 
 _TOLERANCE = 1e-8  # on the estimated error that remains in a whitened coefficient
 _PILOT_ROWS = 200  # per coefficient, for the start of a large fit
+
+Runs = list[tuple[int, slice]]  # a fold's label, and rows that lie in it
 
 
 @dataclass(frozen=True)
@@ -29,15 +38,18 @@ class Folded:
         return Folded(self.x[rows], weights, self.fold[rows], self.count)
 
     @cached_property
-    def cells(self) -> Sequence[tuple[int, slice]]:
-        """Cache-sized runs of rows, each within one fold."""
-        runs = _runs(self.fold)
-        return [(k, rows) for k, run in runs for rows in pieces(self.x, run.start, run.stop)]
-
-    @cached_property
-    def batches(self) -> Sequence[tuple[slice, list[tuple[int, slice]]]]:
+    def batches(self) -> Sequence[tuple[slice, Runs]]:
         """Cache-sized runs of rows that may span folds, each with its folds' places in it."""
         return [(rows, _runs(self.fold[rows])) for rows in pieces(self.x)]
+
+    @cached_property
+    def cells(self) -> Runs:
+        """Cache-sized runs of rows, each within one fold."""
+        return [
+            (k, slice(rows.start + run.start, rows.start + run.stop))
+            for rows, runs in self.batches
+            for k, run in runs
+        ]
 
     def training_sums(self, curvature: Array | None, residual: Array) -> tuple[Array, Array]:
         """For each fold, ``x' C x`` and ``x' r`` over the other folds, by subtraction."""
@@ -54,6 +66,15 @@ class Folded:
             return grams, sums
         return grams.sum(axis=0) - grams, sums.sum(axis=0) - sums
 
+    def keep_training(self, values: Array, folds: Array, rows: slice, runs: Runs) -> None:
+        """Weight a batch's values in place. ``values[j]`` becomes zero in the fold ``folds[j]``."""
+        places = {k: j for j, k in enumerate(folds.tolist())}
+        for k, run in runs:
+            if k in places:
+                values[places[k], ..., run] = 0.0
+        if self.weights is not None:
+            values *= self.weights[rows]
+
     def training_weights(self, folds: Array) -> Array:
         inside = (self.fold != folds[:, None]).astype(float)
         return inside if self.weights is None else inside * self.weights
@@ -65,7 +86,7 @@ def fit_folds(data: Folded, y: Array, logistic: bool) -> Array:
         return _logistic(data, y)
     centre = y.mean() if np.ptp(y) else y[0]
     grams, sums = data.training_sums(None, y - centre)
-    coefs = times(invert(grams), sums)
+    coefs = solve(grams, sums)
     coefs[:, 0] += centre
     return coefs
 
@@ -75,73 +96,59 @@ def _logistic(data: Folded, y: Array) -> Array:
     full, ridge = _full_fit(data, y)
     if data.count == 1 or not np.isfinite(full[0]):
         return np.tile(full, (data.count, 1))
-    penalty = np.append(0.0, np.full(len(full) - 1, ridge))
+    penalty = np.diag([0.0] + [ridge] * (len(full) - 1))
     fitted = expit_inplace(full @ data.x.T)
-    hessians, gradients = data.training_sums(fitted * (1 - fitted), y - fitted)
-    hessians += np.diag(penalty)
-    inverses = invert(hessians)
-    # Projecting the start forgets whatever only the held-out fold had determined.
-    start = times(inverses, hessians @ full)
-    steps = times(inverses, gradients - penalty * start)
-    coefs, previous = start + steps, np.abs(steps).max(axis=1)
-
+    derivatives = data.training_sums(fitted * (1 - fitted), y - fitted)
     events = np.bincount(data.fold, y, data.count)
     others = np.bincount(data.fold, minlength=data.count) - events
-    stalled = (events >= events.sum()) | (others >= others.sum())  # constant without that fold
-    active = np.flatnonzero(~stalled)
-    while len(active):
-        gradients = _gradients(data, y, coefs[active], active) - penalty * coefs[active]
-        steps = times(inverses[active], gradients)
-        coefs[active] += steps
-        size = np.abs(steps).max(axis=1)
-        rate = size / np.maximum(previous[active], 1e-300)
-        previous[active] = size
-        done = size * np.minimum(rate, 1) < _TOLERANCE
-        stalled[active] = ~done & ~(rate < 0.6)
-        active = active[~done & ~stalled[active]]
+    is_constant = (events >= events.sum()) | (others >= others.sum())  # without that fold
+    gradients = partial(_gradients, data, y)
+    found = polish_folds(full, derivatives, gradients, penalty, _TOLERANCE, is_constant)
 
-    folds = np.flatnonzero(stalled)
+    coefs, folds = found.coefs, np.flatnonzero(found.is_stalled)
     if len(folds):
-        weights = data.training_weights(folds)
+        weights, start = data.training_weights(folds), found.start[folds]
         if ridge:
-            coefs[folds] = newton(data.x, y, weights, start[folds], ridge)[0]
+            coefs[folds] = newton(data.x, y, weights, start, ridge)[0]
         else:
-            coefs[folds] = fit_weighted(data.x, y, weights, True, start[folds])
+            coefs[folds] = fit_weighted(data.x, y, weights, True, start)
     return coefs
 
 
 def _full_fit(data: Folded, y: Array) -> tuple[Array, float]:
     """The fit on all rows, and the ridge it needed. Separated data stay so in every fold."""
     weights = np.ones((1, len(y))) if data.weights is None else data.weights[None]
+    rough = data.count > 1  # the folds will do the polishing
+    is_regular = not leaves_unit_interval(y)
     start, stride = None, len(y) // (_PILOT_ROWS * data.x.shape[1])
     if stride >= 8:
         stride = max(8, stride // 4)
         pilot = newton(data.x[::stride].copy(), y[::stride], weights[:, ::stride], None, RIDGE)[0]
         start = pilot if np.isfinite(pilot).all() else None
-    rough = data.count > 1  # the folds will do the polishing
-    if not leaves_unit_interval(y):
-        coefs, regular = newton(data.x, y, weights, start, rough=rough)
-        if regular[0]:
+    elif rough and is_regular:
+        quick = quick_rough_fit(data.x, y, weights[0])
+        if quick is not None:
+            return quick, 0.0
+    if is_regular:
+        coefs, converged = newton(data.x, y, weights, start, rough=rough)
+        if converged[0]:
             return coefs[0], 0.0
     return newton(data.x, y, weights, start, RIDGE, rough)[0][0], RIDGE
 
 
 def _gradients(data: Folded, y: Array, coefs: Array, folds: Array) -> Array:
     """Row ``j`` is the gradient at ``coefs[j]``, without the fold ``folds[j]``."""
-    gradients, places = np.zeros_like(coefs), {k: j for j, k in enumerate(folds.tolist())}
+    gradients = np.zeros(coefs.shape)
     for rows, runs in data.batches:
-        residual = expit_inplace(coefs @ data.x[rows].T)
+        x = data.x[rows]
+        residual = expit_inplace(coefs @ x.T)
         np.subtract(y[rows], residual, out=residual)
-        for k, run in runs:
-            if k in places:
-                residual[places[k], run] = 0.0
-        if data.weights is not None:
-            residual *= data.weights[rows]
-        gradients += residual @ data.x[rows]
+        data.keep_training(residual, folds, rows, runs)
+        gradients += residual @ x
     return gradients
 
 
-def _runs(fold: Array) -> list[tuple[int, slice]]:
+def _runs(fold: Array) -> Runs:
     """Each stretch of rows that lies in one fold."""
-    edges = [0, *(np.flatnonzero(fold[1:] != fold[:-1]) + 1).tolist(), len(fold)]
-    return [(int(fold[start]), slice(start, stop)) for start, stop in pairwise(edges)]
+    edges = [0, *((fold[1:] != fold[:-1]).nonzero()[0] + 1).tolist(), len(fold)]
+    return [(fold.item(start), slice(start, stop)) for start, stop in pairwise(edges)]

@@ -5,8 +5,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.glm.algebra import invert, pieces, times
+from etereg.nuisance.glm.algebra import solve
 from etereg.nuisance.glm.allfolds import Folded
+from etereg.nuisance.glm.polish import polish_folds
 from etereg.nuisance.glm.weighted import RIDGE
 
 _PATIENCE = 14  # as for two classes: under separation the steps never shrink
@@ -31,32 +32,17 @@ def _fit_folds(data: Folded, indicators: Array) -> Array:
     full, ridge = _fit(everyone, indicators, rough=data.count > 1)  # the folds will polish it
     if data.count == 1:
         return full[None]
-    # Every fold starts at the full fit, and they iterate together on fixed Hessians.
-    penalty = _penalty(full.shape, ridge)
-    hessians, gradients = _derivatives(data, indicators, full)
-    hessians += penalty
-    inverses = invert(hessians)
-    # Projecting the start forgets whatever only the held-out fold had determined.
-    start = times(inverses, hessians @ full.ravel())
-    steps = times(inverses, gradients - start @ penalty)
-    coefs, previous = start + steps, np.abs(steps).max(axis=1)
-    active = np.arange(data.count)
-    while len(active):
-        current = coefs[active]
-        gradients = _gradients(data, indicators, current.reshape(-1, *full.shape), active)
-        steps = times(inverses[active], gradients - current @ penalty)
-        coefs[active] += steps
-        size = np.abs(steps).max(axis=1)
-        rate = size / np.maximum(previous[active], 1e-300)
-        previous[active] = size
-        is_done = size * np.minimum(rate, 1) < _TOLERANCE
-        is_stalled = ~is_done & ~(rate < 0.6)
-        for fold in active[is_stalled]:
-            weights = data.training_weights(np.array([fold]))[0]
-            alone = Folded(data.x, weights, everyone.fold, 1)
-            coefs[fold] = _fit(alone, indicators, ridge)[0].ravel()
-        active = active[~is_done & ~is_stalled]
-    return coefs.reshape(-1, *full.shape)
+
+    def gradients(coefs: Array, folds: Array) -> Array:
+        return _gradients(data, indicators, coefs.reshape(-1, *full.shape), folds)
+
+    derivatives, penalty = _derivatives(data, indicators, full), _penalty(full.shape, ridge)
+    found = polish_folds(full.ravel(), derivatives, gradients, penalty, _TOLERANCE)
+    coefs = found.coefs.reshape(-1, *full.shape)
+    for fold in np.flatnonzero(found.is_stalled):
+        alone = Folded(data.x, data.training_weights(np.array([fold]))[0], everyone.fold, 1)
+        coefs[fold] = _fit(alone, indicators, ridge)[0]
+    return coefs
 
 
 def _fit(
@@ -69,7 +55,7 @@ def _fit(
     penalty = _penalty(coefs.shape, ridge)
     for _ in range(100 if ridge else _PATIENCE):
         hessian, gradient = _derivatives(data, indicators, coefs)
-        step = times(invert(hessian + penalty), gradient - coefs.ravel() @ penalty)
+        step = solve(hessian + penalty, gradient - coefs.ravel() @ penalty)
         step = step.reshape(coefs.shape)
         # A full step can overshoot, so the typical row's index moves by at most 1.5.
         coefs += step / max(1.0, np.linalg.norm(step, axis=1).max() / 1.5)
@@ -96,11 +82,10 @@ def _derivatives(data: Folded, indicators: Array, coefs: Array) -> tuple[Array, 
 def _gradients(data: Folded, indicators: Array, coefs: Array, folds: Array) -> Array:
     stacked = coefs.reshape(-1, coefs.shape[-1])
     gradients = np.zeros_like(stacked)
-    for rows in pieces(data.x):
+    for rows, runs in data.batches:
         index = (stacked @ data.x[rows].T).reshape(len(folds), len(indicators), -1)
-        residual = indicators[:, rows] - _softmax(index)
-        inside = (data.fold[rows] != folds[:, None]).astype(float)
-        residual *= (inside if data.weights is None else inside * data.weights[rows])[:, None]
+        residual = np.subtract(indicators[:, rows], _softmax(index), out=index)
+        data.keep_training(residual, folds, rows, runs)
         gradients += residual.reshape(len(stacked), -1) @ data.x[rows]
     return gradients.reshape(len(folds), -1)
 

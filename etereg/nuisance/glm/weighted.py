@@ -1,9 +1,11 @@
 """Fit one GLM for each row of a weight matrix."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.glm.algebra import Matrix, expit_inplace, gram, invert, pieces, times
+from etereg.nuisance.glm.algebra import Matrix, expit_inplace, gram, pieces, solve
 
 # Under separation there is no maximum. The fit then uses a standard normal prior on each
 # whitened slope, which keeps it finite and fades as the sample grows.
@@ -12,6 +14,8 @@ RIDGE = 1.0
 _PATIENCE = 14
 _TOLERANCE = 2e-5  # on the last step; the error that remains is about its square
 _ROUGH = 0.6
+_QUICK_STEPS = 4
+_SATURATED = 10  # an index beyond it leaves too little curvature to show separation
 
 
 def fit_weighted(
@@ -20,7 +24,7 @@ def fit_weighted(
     """Coefficients, one row per row of ``weights``, for a whitened ``x``."""
     if not logistic:
         centre = y.mean()
-        coefs = times(invert(grams(x, weights)), (weights * (y - centre)) @ x)
+        coefs = solve(grams(x, weights), (weights * (y - centre)) @ x)
         coefs[:, 0] += centre
         return coefs
     if leaves_unit_interval(y):
@@ -72,7 +76,7 @@ def newton(
         loss, gradient, hessian = _derivatives(x, y, used, current, watch)
         loss += 0.5 * current**2 @ penalty
         hessian += np.diag(penalty)
-        step = times(invert(hessian), gradient - penalty * current)
+        step = solve(hessian, gradient - penalty * current)
         worse = watch & ~(loss <= best[active] + 1e-9 * np.abs(best[active]))
         step[worse] = -0.5 * steps[active[worse]]
         coefs[active] += step
@@ -86,6 +90,36 @@ def newton(
     return coefs, converged
 
 
+def quick_rough_fit(x: Matrix, y: Array, weights: Array) -> Array | None:
+    """As a ``rough`` `newton` fit, in half the steps. None unless the data are plainly regular.
+
+    It starts from the linear discriminant, which for whitened rows needs no inverse.
+    """
+    shares = weights / weights.sum()
+    mean = shares @ y
+    variance = mean * (1 - mean)
+    centre, covariances = np.array([shares, shares * (y - mean)]) @ x
+    unexplained = variance - covariances @ covariances
+    if unexplained <= 0:
+        return None
+    coefs = covariances / unexplained
+    midpoint = centre + covariances * (0.5 - mean) / variance  # between the two classes
+    coefs[0] = np.log(mean / (1 - mean)) - coefs @ midpoint
+    index = coefs @ x.T
+    for _ in range(_QUICK_STEPS):
+        if not np.abs(index).max() < _SATURATED:
+            break
+        fitted = expit_inplace(index.copy())
+        hessian = grams(x, (weights * fitted * (1 - fitted))[None])
+        step = solve(hessian, (weights * (y - fitted))[None] @ x)[0]
+        coefs += step
+        moves = step @ x.T
+        if np.abs(moves).max() < _ROUGH:
+            return coefs
+        index += moves
+    return None
+
+
 def grams(x: Matrix, weights: Array) -> Array:
     """``x' W x`` for each row of ``weights``."""
     count, width = len(weights), x.shape[1]
@@ -96,10 +130,15 @@ def grams(x: Matrix, weights: Array) -> Array:
                 out[k] += gram(x[part], weights[k, part])
         return out
     # With many draws, one product against the pairs of columns beats a loop.
-    first, second = np.triu_indices(width)
+    first, second = _column_pairs(width)
     pairs = sum(weights[:, p] @ (x[p][:, first] * x[p][:, second]) for p in pieces(x))
     out[:, first, second] = out[:, second, first] = pairs
     return out
+
+
+@lru_cache(maxsize=8)
+def _column_pairs(width: int) -> tuple[Array, Array]:
+    return np.triu_indices(width)
 
 
 def _derivatives(
