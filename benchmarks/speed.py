@@ -1,4 +1,4 @@
-"""Time whole calls side by side, in one run of about 15 minutes. Leave the machine otherwise idle.
+"""Time whole calls side by side, in one run of about 20 minutes. Leave the machine otherwise idle.
 
 The two sides take turns, and each one's best time counts. A side that takes many seconds gets a
 single turn. A pilot finds a peer's fastest settings.
@@ -8,9 +8,12 @@ import argparse
 import cProfile
 import pstats
 import warnings
+from collections.abc import Callable
 
 from benchmarks.speed_cases import CASES, Case, Rival
 from benchmarks.study import markdown
+
+SHORT = 0.3  # seconds
 
 
 def measure(label: str, case: Case) -> list[dict]:
@@ -20,10 +23,16 @@ def measure(label: str, case: Case) -> list[dict]:
     for turn in range(case.turns):
         for rival, found in zip(rivals, theirs, strict=True):
             if turn == 0 or not rival.is_slow:
-                found.append(rival.measure())
-        ours.append(case.measure())
+                found.append(_turn(rival.measure, case.unit))
+        ours.append(_turn(case.measure, case.unit))
     pairs = zip(rivals, theirs, strict=True)
     return [_row(label, case.unit, min(ours), rival, min(found)) for rival, found in pairs]
+
+
+def _turn(measure: Callable[[], float], unit: str) -> float:
+    """A short call runs twice, since the other side has just pushed it out of the cache."""
+    first = measure()
+    return min(first, measure()) if unit == "s" and first < SHORT else first
 
 
 def _row(label: str, unit: str, ours: float, rival: Rival, theirs: float) -> dict:

@@ -128,7 +128,7 @@ def glm(call: Call, turns: int, target: float | None = None, pilot_rows: int = P
 def moment() -> Case:
     call = simulated(1000, 3).using(estimator="moment")
     loop = call.peer_timer(peers.statsmodels_bootstrap, {"draws": 1000})
-    return Case(call.seconds, lambda: [Rival("statsmodels loop", loop), call.in_release(1)], 5)
+    return Case(call.seconds, lambda: [Rival("statsmodels loop", loop), call.in_release(1)], 9)
 
 
 def xgboost(target: float | None = None, **options) -> Case:
@@ -172,7 +172,7 @@ def _decide(res):
 
 def against_plain(call: Call, plain: Call, name: str, target: float | None) -> Case:
     rows = len(call.frame)
-    turns = 7 if rows <= PILOT_ROWS else 2
+    turns = 7 if rows <= 200_000 else 2
     return Case(call.seconds, lambda: [plain.as_baseline(name, target)], turns)
 
 
@@ -209,16 +209,16 @@ def censored(n: int, covariates: int = 30) -> Case:
 def scaling(measure: Callable[[Call], float], unit: str) -> Case:
     small, large = (simulated(n).using(max_memory="16GB") for n in (1_000_000, 10_000_000))
     baseline = Rival("n = 1,000,000", partial(measure, small), 12, is_baseline=True)
-    return Case(partial(measure, large), lambda: [baseline], 1, unit)
+    return Case(partial(measure, large), lambda: [baseline], 3 if unit == "s" else 1, unit)
 
 
 # Simulated cases have 30 covariates unless they say otherwise.
 CASES: dict[str, Callable[[], Case]] = {
     "GLM, n = 1,000, 3 covariates": lambda: glm(simulated(1000, 3), 25, target=12),
-    "GLM, Job Corps": lambda: glm(job_corps(), 7),
+    "GLM, Job Corps": lambda: glm(job_corps(), 15),
     '"moment", 1,000 draws, n = 1,000, 3 covariates': moment,
     "GLM, factor of 500 levels, n = 100,000, 3 covariates": lambda: glm(
-        with_factor(simulated(100_000, 3), 500), 3, pilot_rows=5000
+        with_factor(simulated(100_000, 3), 500), 5, pilot_rows=5000
     ),
     "Same xgboost, Job Corps": partial(xgboost, 1.7),
     'Same xgboost, Job Corps, "eif"': partial(xgboost, estimator="eif"),
@@ -228,10 +228,10 @@ CASES: dict[str, Callable[[], Case]] = {
     '"lasso", n = 100,000': lambda: lasso(simulated(100_000)),
     'missing="adjust", n = 10,000': partial(adjusted, 10_000),
     "Censored outcome, n = 10,000": partial(censored, 10_000),
-    "GLM, n = 200,000": lambda: glm(simulated(200_000), 3),
+    "GLM, n = 200,000": lambda: glm(simulated(200_000), 7),
     "Three arms, n = 200,000": three_arms,
     "Factor of 5,000 levels, n = 500,000": large_factor,
-    "GLM, n = 1,000,000": lambda: glm(simulated(1_000_000), 2),
+    "GLM, n = 1,000,000": lambda: glm(simulated(1_000_000), 5),
     "smooth() and its curve, n = 1,000,000": partial(analysis, lambda res: res.smooth().curve()),
     "targeting() and its rule, n = 1,000,000": partial(analysis, _decide),
     'missing="adjust", n = 1,000,000': partial(adjusted, 1_000_000),
