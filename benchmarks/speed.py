@@ -1,19 +1,16 @@
 """Time whole calls side by side, in one run of about 20 minutes. Leave the machine otherwise idle.
 
-The two sides take turns, and each one's best time counts. A side that takes many seconds gets a
-single turn. A pilot finds a peer's fastest settings.
+The two sides take turns, and each one's best time counts. A peer that takes many seconds gets a
+single turn, and is compared with etereg's first. A pilot finds a peer's fastest settings.
 """
 
 import argparse
 import cProfile
 import pstats
 import warnings
-from collections.abc import Callable
 
 from benchmarks.speed_cases import CASES, Case, Rival
 from benchmarks.study import markdown
-
-SHORT = 0.3  # seconds
 
 
 def measure(label: str, case: Case) -> list[dict]:
@@ -23,16 +20,12 @@ def measure(label: str, case: Case) -> list[dict]:
     for turn in range(case.turns):
         for rival, found in zip(rivals, theirs, strict=True):
             if turn == 0 or not rival.is_slow:
-                found.append(_turn(rival.measure, case.unit))
-        ours.append(_turn(case.measure, case.unit))
-    pairs = zip(rivals, theirs, strict=True)
-    return [_row(label, case.unit, min(ours), rival, min(found)) for rival, found in pairs]
-
-
-def _turn(measure: Callable[[], float], unit: str) -> float:
-    """A short call runs twice, since the other side has just pushed it out of the cache."""
-    first = measure()
-    return min(first, measure()) if unit == "s" and first < SHORT else first
+                found += [rival.measure() for _ in range(case.calls)]
+        ours += [case.measure() for _ in range(case.calls)]
+    return [
+        _row(label, case.unit, min(ours[: len(found)]), rival, min(found))
+        for rival, found in zip(rivals, theirs, strict=True)
+    ]
 
 
 def _row(label: str, unit: str, ours: float, rival: Rival, theirs: float) -> dict:

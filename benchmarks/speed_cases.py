@@ -33,6 +33,7 @@ class Case:
     rivals: Callable[[], list[Rival]]  # made only when needed, since pilots take time
     turns: int
     unit: str = "s"
+    calls: int = 1  # in each turn, on both sides
 
 
 def seconds(function: Callable, *args, **options) -> float:
@@ -56,6 +57,11 @@ class Call:
 
     def fit(self):
         return ete(self.formula, self.frame, progress=False, **self.options)
+
+    @property
+    def calls_per_turn(self) -> int:
+        """A short call runs twice, since the other side has just pushed it out of the cache."""
+        return 2 if len(self.frame) <= PILOT_ROWS else 1
 
     def seconds(self) -> float:
         return seconds(self.fit)
@@ -122,7 +128,7 @@ def glm(call: Call, turns: int, target: float | None = None, pilot_rows: int = P
         peer = call.in_double_ml(peers.glm_settings(), target, pilot_rows)
         return [peer, call.in_release(1)]
 
-    return Case(call.seconds, rivals, turns)
+    return Case(call.seconds, rivals, turns, calls=call.calls_per_turn)
 
 
 def moment() -> Case:
@@ -171,9 +177,9 @@ def _decide(res):
 
 
 def against_plain(call: Call, plain: Call, name: str, target: float | None) -> Case:
-    rows = len(call.frame)
-    turns = 7 if rows <= 200_000 else 2
-    return Case(call.seconds, lambda: [plain.as_baseline(name, target)], turns)
+    turns = 7 if len(call.frame) <= 200_000 else 2
+    baseline = plain.as_baseline(name, target)
+    return Case(call.seconds, lambda: [baseline], turns, calls=call.calls_per_turn)
 
 
 def large_factor() -> Case:
