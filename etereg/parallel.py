@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 
 PROGRESS_DELAY = 2.0  # seconds
 _FEW_TASKS = 100
-_NARROW = 64  # columns
+_FEW_COLUMNS = 64
 
 
 class Runner:
@@ -87,7 +87,7 @@ def threads_for(rows: int, columns: int) -> Any:
 
     More threads gain nothing there, and stall badly when the cores are busy.
     """
-    is_short = columns <= _NARROW or rows * columns**2 < 1e8
+    is_short = columns <= _FEW_COLUMNS or rows * columns**2 < 1e8
     return single_threaded() if is_short else nullcontext()
 
 

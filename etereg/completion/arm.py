@@ -112,7 +112,7 @@ class Arm:
         names = [*study.covariates.names[: study.x.shape[1]], *extras]
         covariates = study.covariates if study.levels is None else None
         learner = choose_learners(study.learner_option, binary, names, covariates)[role][0]
-        if learner.check(target.values, target.binary, bool(np.ptp(study.weights))):
+        if learner.check(target.values, target.binary):
             study.log.remarks[f"{learner.name} cannot fit {target.name}"] = None
             learner = GLM()
         return Regression(role, target, self.code, learner, self.label)

@@ -25,7 +25,7 @@ from etereg.nuisance.glm.algebra import times
 
 Kernel = Callable[[Array], Array] | None
 
-_CACHED = 2**14  # values in a chunk, which then stays in the processor's cache
+_CHUNK_VALUES = 2**14  # so few stay in the processor's cache
 _FEWEST_ROWS = 256
 
 
@@ -81,7 +81,8 @@ class _Equation:
         weights = self.expansion.weights
         n, draws = weights.shape[-1], math.prod(weights.shape[:-1])
         # The user's function gets all rows at once, since it need not treat them one by one.
-        size = n if isinstance(self.curve, UserCurve) else max(_CACHED // draws, _FEWEST_ROWS)
+        is_whole = isinstance(self.curve, UserCurve)
+        size = n if is_whole else max(_CHUNK_VALUES // draws, _FEWEST_ROWS)
         for point in points:
             kernel = None if self.kernel is None else self.kernel(point.u)
             for start in range(0, n, size):

@@ -107,7 +107,7 @@ def _fit_others(
         for label, key in product(range(count), keys):
             if key not in circled:
                 tasks.append(FoldTask(repeat, label, key, key in halved, key in kept))
-        by_arm = defaultdict(list)
+        by_arm = defaultdict(list)  # an arm's regressions share their rows, and so their bins
         for key in circled:
             by_arm[splits.training.regressions[key].arm].append(key)
         for together in by_arm.values():

@@ -187,9 +187,8 @@ def build_training(
         for key, regression in found:
             regressions.setdefault(key, regression)
 
-    weighted = bool(np.ptp(sample.weights))
     for regression in regressions.values():
-        _check_learner(regression, weighted)
+        _check_learner(regression)
         if sample.covariates.is_absorbing and not regression.is_glm:
             raise needs_dummies(sample, f"The learner {regression.learner.name}", "learner='glm'")
     matrix = sample.covariates.matrix
@@ -199,7 +198,7 @@ def build_training(
     return Training(
         x=x,
         arm=sample.treatment.values.astype(np.int8),
-        weights=sample.weights if weighted else None,
+        weights=sample.weights if np.ptp(sample.weights) else None,
         units=np.arange(sample.nobs) if layout.units is None else layout.units,
         regressions=regressions,
         slots=slots,
@@ -238,9 +237,9 @@ def _arm_regressions(
     return [*found, (outcome_key, Regression("outcome", outcome, arm, learner, label))]
 
 
-def _check_learner(regression: Regression, weighted: bool) -> None:
+def _check_learner(regression: Regression) -> None:
     target = regression.target
-    problem = regression.learner.check(target.restore(target.values), target.binary, weighted)
+    problem = regression.learner.check(target.restore(target.values), target.binary)
     if problem:
         raise EteError(
             f"Cannot fit the {regression.role} model of {target.name!r}: {problem} for it, "

@@ -310,8 +310,8 @@ def test_summing_the_equation_by_chunks_changes_nothing(options, monkeypatch):
         return [np.r_[found.params, found.bse] for found in (res, res.groups())]
 
     frame = Design(outcome="positive", weighted=True).draw(1500, 0)
-    monkeypatch.setattr(moment, "_CACHED", 10**9)
+    monkeypatch.setattr(moment, "_CHUNK_VALUES", 10**9)
     whole = results()
-    monkeypatch.setattr(moment, "_CACHED", 400)
+    monkeypatch.setattr(moment, "_CHUNK_VALUES", 400)
     for found, expected in zip(results(), whole, strict=True):
         assert_allclose(found, expected, rtol=1e-7)

@@ -162,7 +162,7 @@ def named(learner):
 @pytest.mark.parametrize("learner", ["glm", *NAMED, sm.families.Binomial()])
 def test_a_completed_indicator_is_fitted_within_its_bounds(learner):
     (rows, _), (new, truth) = completed_rows(3000, 0), completed_rows(500, 1)
-    assert named(learner).check(rows.y, True, True) is None
+    assert named(learner).check(rows.y, True) is None
     found = named(learner).fit(rows, np.random.default_rng(0))(new.x)
     assert 0 <= found.min() < found.max() <= 1
     assert np.mean((found - truth) ** 2) < (0.35 if learner == "forest" else 0.1) * truth.var()
@@ -176,7 +176,7 @@ def test_a_completed_indicator_is_fitted_within_its_bounds(learner):
 
 
 def test_a_classifier_is_refused_for_a_completed_indicator():
-    problem = named(RandomForestClassifier()).check(completed_rows(50, 0)[0].y, True, False)
+    problem = named(RandomForestClassifier()).check(completed_rows(50, 0)[0].y, True)
     assert "completed" in problem
     assert "Use a regressor" in problem
 

@@ -73,6 +73,7 @@ def test_targets_with_different_bins_do_not_share_them():
         XGBRegressor(booster="dart"),
         XGBRegressor(monotone_constraints={"X1": 1}),
         XGBRegressor(random_state=np.random.RandomState(0)),
+        XGBRegressor(max_bin=np.int64(16)),
         XGBRegressor(n_estimators=0),
         XGBClassifier(seed=1),
         XGBRFRegressor(),

@@ -19,6 +19,7 @@ Matrix = Any  # whitened rows: an array, or `SparseRows`
 _NEGLIGIBLE = 1e-10  # an eigenvalue below this share of the total weight is rounding error
 _SMALL_PRODUCT = 10**6  # multiplications, up to which OpenBLAS has kernels that copy nothing
 _NARROW = 40  # columns; for more, it pays to save multiplications rather than calls
+_BLOWN_UP = 1e6  # a solution this long, at unit total weight, shows a nearly singular matrix
 
 
 def chunks(start: int, stop: int, width: int) -> list[slice]:
@@ -159,7 +160,7 @@ def solve(grams: Array, vectors: Array) -> Array:
         probes = np.broadcast_to(np.cos(np.arange(grams.shape[1])), vectors.shape)
         with suppress(np.linalg.LinAlgError):
             solutions, probed = np.linalg.solve(grams, np.stack([vectors, probes], axis=-1)).T
-            if (np.abs(probed).max(axis=0) * grams[:, 0, 0] < 1e6).all():
+            if (np.abs(probed).max(axis=0) * grams[:, 0, 0] < _BLOWN_UP).all():
                 return solutions.T.copy()
     return times(invert(grams), vectors)
 

@@ -119,17 +119,17 @@ def _full_fit(data: Folded, y: Array) -> tuple[Array, float]:
     """The fit on all rows, and the ridge it needed. Separated data stay so in every fold."""
     weights = np.ones((1, len(y))) if data.weights is None else data.weights[None]
     rough = data.count > 1  # the folds will do the polishing
-    is_regular = not leaves_unit_interval(y)
+    is_in_unit_interval = not leaves_unit_interval(y)
     start, stride = None, len(y) // (_PILOT_ROWS * data.x.shape[1])
     if stride >= 8:
         stride = max(8, stride // 4)
         pilot = newton(data.x[::stride].copy(), y[::stride], weights[:, ::stride], None, RIDGE)[0]
         start = pilot if np.isfinite(pilot).all() else None
-    elif rough and is_regular:
+    elif rough and is_in_unit_interval:
         quick = quick_rough_fit(data.x, y, weights[0])
         if quick is not None:
             return quick, 0.0
-    if is_regular:
+    if is_in_unit_interval:
         coefs, converged = newton(data.x, y, weights, start, rough=rough)
         if converged[0]:
             return coefs[0], 0.0

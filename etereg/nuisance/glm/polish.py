@@ -32,7 +32,8 @@ def polish_folds(
 ) -> Polished:
     """``derivatives`` are each fold's Hessian and gradient at ``full``, without the penalty.
 
-    ``tolerance`` is on the estimated error that remains in a coefficient.
+    ``tolerance`` is on the estimated error that remains in a coefficient. A fold that
+    ``is_hopeless`` has no finite fit to approach, and counts as stalled at once.
     """
     hessians = derivatives[0] + penalty
     inverses = invert(hessians)

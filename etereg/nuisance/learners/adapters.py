@@ -77,7 +77,7 @@ class Scikit(Learner):
             self._warnings.append(_FROZEN)
         self._has_loose_parts = bool(weights.loose_parts(self._estimator))
 
-    def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
+    def check(self, y: Array, binary: bool) -> str | None:
         return label_problem(self.name, y, binary) if _predicts_labels(self._estimator) else None
 
     def _fit(

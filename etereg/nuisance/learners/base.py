@@ -90,14 +90,14 @@ class Learner(ABC):
     name: str
     parametric = False  # whether the fold jackknife measures its noise
     averages_well = False  # whether the mean of two fits on halves is as good as one on both
-    follows_halves = False  # as `averages_well`, but only beside regressions that take halves
+    follows_halves = False  # whether its propensity takes halves when another regression does
 
     @abstractmethod
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
     ) -> Model: ...
 
-    def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
+    def check(self, y: Array, binary: bool) -> str | None:
         """Why this learner cannot fit such a target, if it cannot."""
         return None
 

@@ -34,8 +34,8 @@ class Ensemble(Learner):
         self.name = f"ensemble ({', '.join(self.names)})"
         self.averages_well = all(member.averages_well for member in members)
 
-    def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
-        return next(filter(None, (m.check(y, binary, weighted) for m in self.members)), None)
+    def check(self, y: Array, binary: bool) -> str | None:
+        return next(filter(None, (m.check(y, binary) for m in self.members)), None)
 
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None

@@ -39,7 +39,7 @@ class Family(Learner):
         self.kind = type(family).__name__
         self.name = f"glm ({self.kind}, {type(family.link).__name__.lower()} link)"
 
-    def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
+    def check(self, y: Array, binary: bool) -> str | None:
         if self.kind == "Binomial":
             if binary or (y.min() >= 0 and y.max() <= 1):
                 return None

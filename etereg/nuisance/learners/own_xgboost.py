@@ -43,7 +43,8 @@ def is_plain(estimator: Any) -> bool:
     """Whether it is xgboost's own classifier or regressor, with only plain settings changed."""
     if type(estimator) not in (xgboost.XGBClassifier, xgboost.XGBRegressor):
         return False
-    if not isinstance(estimator.random_state, int | None) or estimator.n_estimators == 0:
+    integers = estimator.random_state, estimator.max_bin  # only ``fit`` takes other types
+    if not all(isinstance(value, int | None) for value in integers) or estimator.n_estimators == 0:
         return False
     defaults = type(estimator)().get_params()
     for name, value in estimator.get_params().items():
@@ -65,13 +66,13 @@ class OwnXGBoost(Learner):
         self._settings = estimator.get_xgb_params() | {"n_jobs": 1}
         self._rounds = estimator.get_num_boosting_rounds()
 
-    def check(self, y: Array, binary: bool, weighted: bool) -> str | None:
+    def check(self, y: Array, binary: bool) -> str | None:
         return label_problem(self.name, y, binary) if self._is_classifier else None
 
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
     ) -> Model:
-        problem = self.check(rows.y, rows.binary, rows.weights is not None)
+        problem = self.check(rows.y, rows.binary)
         if problem:
             raise Unsuitable(problem)
         settings, seed = dict(self._settings), draw_seed(rng)
