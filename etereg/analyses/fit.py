@@ -152,6 +152,36 @@ def held_out(fit: Fit) -> Fit:
     return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
 
 
+def is_from(part: Fit, fit: Fit) -> bool:
+    """Whether ``part``, with its one score, rests on the rows, design and nuisances of ``fit``.
+
+    Values are compared, since a saved or a repeated fit is still the same one.
+    """
+
+    def arrays(own: Fit) -> list[Any]:
+        seen = own.observed
+        found = [seen.y, seen.z, seen.weights, seen.clusters, seen.blocks]
+        for nuisances in own.crossfit.repeats:
+            found += [nuisances.fold, nuisances.pi, nuisances.mu]
+        return found
+
+    def matches(own: Fit) -> bool:
+        ours, theirs = arrays(own), arrays(part)
+        return (
+            len(ours) == len(theirs)
+            and all(map(_are_equal, ours, theirs))
+            and any(np.array_equal(part.estimator.t[0], t) for t in own.estimator.t)
+        )
+
+    return matches(fit) or (fit.held_out is not fit.crossfit and matches(held_out(fit)))
+
+
+def _are_equal(ours: Array | None, theirs: Array | None) -> bool:
+    if ours is None or theirs is None:
+        return ours is theirs
+    return np.array_equal(ours, theirs, equal_nan=True)
+
+
 def scores_for(sample: Sample, option: Any) -> tuple[Score, ...]:
     names, indicator = [pv.name for pv in sample.pvs], [pv.is_indicator for pv in sample.pvs]
     scores = choose_scores(option, names, indicator, given=bool(sample.given_columns))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from etereg.analyses.fit import Fit
+from etereg.analyses.fit import Fit, is_from
 from etereg.analyses.groups import DEFAULT_GROUPS, Groups, group_effects
 from etereg.analyses.partition import grouping_fit, partition
 from etereg.analyses.sensitivity import group_contrasts
@@ -272,10 +272,6 @@ def requested_groups(fit: Fit, groups: Any) -> GroupResults | None:
         if len(fit.scores) > 1:
             raise EteError("This fit has several scores: pass groups=res.groups(score=...).")
         return groups_of(fit, None if groups is True else groups, None)
-    theirs = groups._fit
-    ours = fit.checker if groups._is_held_out else fit.estimator
-    same_score = any(np.array_equal(theirs.estimator.t[0], t) for t in ours.t)
-    same_arms = np.array_equal(theirs.observed.z, fit.observed.z)
-    if not (same_score and same_arms and np.array_equal(theirs.observed.y, fit.observed.y)):
+    if not is_from(groups._fit, fit):
         raise EteError("Those groups belong to another fit or score. Use this one's groups().")
     return groups

@@ -7,17 +7,19 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from etereg.exceptions import EteError, EteWarning, check_between, check_count
+from etereg.analyses.fit import is_from
+from etereg.exceptions import EteError, EteWarning, check_between, check_choice, check_count
 from etereg.isolation import collected_warnings
 from etereg.reporting import words
 from etereg.reporting.files import read_path
 from etereg.reporting.report import Drawing, Page, Section, versions, write_report
-from etereg.reporting.summary import EteSummary
+from etereg.reporting.summary import EteSummary, Facts
 from etereg.results import findings
 from etereg.results.targeting import TargetingResults
 
@@ -44,7 +46,7 @@ def write(
         sections = [Section("Curve", figures=tuple(figures), paragraphs=(_CAUTION,))]
         sections += [*_design_and_coefficients(res, alpha), *_groups(res, alpha, q)]
         if decision is not None:
-            opening.append(decision.rule.with_alpha(alpha).verdict)
+            opening.append(_verdict(decision, alpha))
             methods.append(decision.methods)
             sections.append(_decision(decision, alpha))
         sections += [*_strata(res), _diagnostics(res), *_closing(res, methods)]
@@ -72,7 +74,7 @@ def write_arms(
             with collected_warnings() as caught:
                 sections, decision = _groups(own, alpha, q), _targeting(own, targeting)
                 if decision is not None:
-                    opening.append(f"Targeting, {pair}. {decision.rule.with_alpha(alpha).verdict}")
+                    opening.append(f"Targeting, {pair}. {_verdict(decision, alpha)}")
                     methods.append(decision.methods)
                     sections.append(_decision(decision, alpha))
                 sections += [*([] if shares_score else _strata(own)), _diagnostics(own)]
@@ -101,16 +103,21 @@ def _ours(caught: list[Warning]) -> list[Warning]:
 def _targeting(res: Any, request: Any) -> TargetingResults | None:
     if request is None or request is False:
         return None
-    if request is True or isinstance(request, Mapping):
-        return res.targeting(**({} if request is True else request))
+    if request is True:
+        return res.targeting()
+    if isinstance(request, Mapping):
+        for name in request:
+            check_choice("argument of targeting()", name, signature(res.targeting).parameters)
+        return res.targeting(**request)
     if not isinstance(request, TargetingResults):
         raise EteError(
             "targeting must be True, a dict of the arguments of targeting(), or its result, "
             f"not {request!r}."
         )
-    ours, theirs = res._fit.observed, request._fit.observed
-    if not (np.array_equal(ours.y, theirs.y) and np.array_equal(ours.z, theirs.z)):
-        raise EteError("That targeting belongs to another fit. Use this one's targeting().")
+    if not is_from(request._fit, res._fit):
+        raise EteError(
+            "That targeting belongs to another fit or score. Use this one's targeting()."
+        )
     return request
 
 
@@ -175,8 +182,16 @@ def _for_each_score(
     return sections
 
 
+def _verdict(targeting: TargetingResults, alpha: float) -> str:
+    verdict = targeting.rule.with_alpha(alpha).verdict
+    return f"People are ranked by {words.scores_words(targeting._fit)}. {verdict}"
+
+
 def _decision(targeting: TargetingResults, alpha: float) -> Section:
-    return _section("Targeting", targeting.summary(alpha), partial(targeting.plot, alpha=alpha))
+    fit = targeting._fit
+    found = _section("Targeting", targeting.summary(alpha), partial(targeting.plot, alpha=alpha))
+    score = Facts([("Ranked by", words.score_words(fit, fit.scores[0]))])
+    return replace(found, tables=(score, *found.tables))
 
 
 def _section(title: str, summary: EteSummary, draw: Any) -> Section:

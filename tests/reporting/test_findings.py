@@ -142,6 +142,18 @@ def test_targeting_is_added_on_request(res, df, page):
         page(res, targeting="high")
 
 
+def test_the_targeting_of_a_report_is_its_own_and_names_its_score(res, df, page):
+    for other in (res.refit(score="s0"), ete("Y ~ Z | M ~ X1 + X2", df)):
+        with pytest.raises(EteError, match="another fit or score"):
+            page(res, targeting=other.targeting())
+    with pytest.raises(EteError, match="Did you mean 'budget'"):
+        page(res, targeting={"budjet": 0.5})
+    both = ete(FORMULA, df, score=["s1", "s0"], estimator="moment", n_boot=5)
+    sections = page(both, targeting=both.targeting(score="s0"))
+    assert "ranked by the predicted probability of M under control." in sections["Findings"]
+    assert "probability of M under control" in sections["Targeting"]
+
+
 def test_rounding_never_contradicts_the_verdict():
     assert Amount(1.0, 0.0004, 1.9996, "", 0.05).interval.endswith("0.0004 to 2.00")
     assert str(Amount(-0.008, -30.0, 29.984, "", 0.05)) == "0.0"

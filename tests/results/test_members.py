@@ -1,5 +1,7 @@
 """The members that statsmodels users expect, the curve and its bands."""
 
+import pickle
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -156,6 +158,42 @@ def test_groups_from_another_fit_are_refused(df, res):
     for use in (res.plot_curve, res.sensitivity):
         with pytest.raises(EteError, match="another fit"):
             use(groups=other)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"weights": "w"},
+        {"cluster": "g"},
+        {"blocks": "g"},
+        {"propensity": 0.5},
+        {"seed": 5},
+        {"repeats": 2},
+        {"formula": "Y ~ Z | X1 ~ X2"},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_shared_given_score_does_not_make_two_fits_one(df, change, tmp_path):
+    frame = df.assign(w=1 + df.index % 3, g=df.index % 40)
+    options = {"formula": "Y ~ Z | X1 ~ X2 + X3", "data": frame, "score": "given"}
+    res, other = ete(**options), ete(**options | change)
+    for use in (res.plot_curve, res.sensitivity, res.smooth().plot_curve):
+        with pytest.raises(EteError, match="another fit"):
+            use(groups=other.groups())
+    with pytest.raises(EteError, match="another fit"):
+        res.report(tmp_path / "report.html", targeting=other.targeting())
+
+
+def test_groups_on_the_same_nuisances_are_the_fits_own(df, res):
+    expected = res.sensitivity(groups=True).tidy()
+    same = [pickle.loads(pickle.dumps(res)), res.refit(model="constant")]
+    same += [ete(FORMULA, df, estimator="aipw"), ete(FORMULA, df, nuisances=res.nuisances)]
+    for other in same:
+        found = res.sensitivity(groups=other.groups()).tidy()
+        assert_allclose(found["estimate"], expected["estimate"])
+    weighted = ete(FORMULA, df, nuisances=res.nuisances, weights=1 + df.index % 3)
+    with pytest.raises(EteError, match="another fit"):
+        res.sensitivity(groups=weighted.groups())
 
 
 def test_several_scores_give_a_curve_each_and_a_surface():
