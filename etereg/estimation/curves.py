@@ -27,7 +27,9 @@ class Scale:
 
     def standardise(self, t: Array) -> Array:
         shape = (-1,) + (1,) * (t.ndim - 1)
-        return (t - self.centre.reshape(shape)) / self.spread.reshape(shape)
+        u = t - self.centre.reshape(shape)
+        u /= self.spread.reshape(shape)
+        return u
 
     def restore(self, u: Array) -> Array:
         return self.centre[:, None] + self.spread[:, None] * u

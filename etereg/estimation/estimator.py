@@ -219,6 +219,10 @@ def stack(parts: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 def _varies_within(t: Array, fold: Array) -> bool:
+    rounding = 1e-11 * max(t.max(), -t.min())
     typical = np.zeros(fold.max() + 2)
-    typical[fold] = t
-    return bool(np.abs(t - typical[fold]).max() > 1e-11 * np.abs(t).max())
+    for rows in (slice(1000), slice(None)):  # the first rows nearly always settle it
+        typical[fold[rows]] = t[rows]
+        if np.abs(t[rows] - typical[fold[rows]]).max() > rounding:
+            return True
+    return False

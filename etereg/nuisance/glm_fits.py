@@ -94,15 +94,16 @@ def _propensities(training: Training, fold: Array, rows: _Sorted) -> Array:
     if training.propensity_x is not None:
         rows = _Sorted.of(training, fold, training.propensity_x, None)
     arm, arms = training.arm[rows.order], len(training.slots)
+    out = np.empty((arms, len(arm)))
     if arms == 2:
-        treated = rows.held_out_chance(arm.astype(float))
-        chances = np.array([1 - treated, treated])
-    elif rows.codes is None:
+        out[1, rows.order] = rows.held_out_chance(arm.astype(float))
+        np.subtract(1, out[1], out=out[0])
+        return out
+    if rows.codes is None:
         chances = held_out_probabilities(rows.data, arm)
     else:  # each arm against the rest
         chances = np.array([rows.held_out_chance((arm == a).astype(float)) for a in range(arms)])
         chances /= chances.sum(axis=0)
-    out = np.empty_like(chances)
     for unsorted, chance in zip(out, chances, strict=True):
         unsorted[rows.order] = chance
     return out

@@ -315,3 +315,17 @@ def test_summing_the_equation_by_chunks_changes_nothing(options, monkeypatch):
     monkeypatch.setattr(moment, "_CHUNK_VALUES", 400)
     for found, expected in zip(results(), whole, strict=True):
         assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_a_score_that_varies_only_in_late_rows_is_not_constant():
+    rng = np.random.default_rng(0)
+    x, z = np.repeat([0, 1], 1500), rng.integers(2, size=3000)
+    m = rng.binomial(1, 0.2 + 0.6 * x)
+    frame = pd.DataFrame({"X": x, "Z": z, "M": m, "Y": z * m + rng.normal(size=3000)})
+    options = {"formula": "Y ~ Z | M ~ X", "folds": "fold"}
+    frame["fold"] = frame.index % 5
+    in_order, shuffled = (
+        ete(data=frame, **options),
+        ete(data=frame.sample(frac=1, random_state=0), **options),
+    )
+    assert_allclose(in_order.params, shuffled.params, rtol=1e-5)

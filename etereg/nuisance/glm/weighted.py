@@ -83,8 +83,8 @@ def newton(
         steps[active] = np.where(worse[:, None], -step, step)
         if watch:
             best[active[~worse]] = loss[~worse]
-        small = np.abs(step @ x.T) < _ROUGH if rough else np.abs(step) < _TOLERANCE
-        done = ~worse & small.all(axis=1)
+        moves, limit = (step @ x.T, _ROUGH) if rough else (step, _TOLERANCE)
+        done = ~worse & (moves.max(axis=1) < limit) & (moves.min(axis=1) > -limit)
         converged[active[done]] = True
         active = active[~done]
     return coefs, converged
