@@ -10,6 +10,7 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.design import syntax
 from etereg.design.columns import Column, check_finite, check_not_infinite, read_column
+from etereg.design.comparisons import WATCH, Watch, watched
 from etereg.design.engines import Data, is_coded_factor, unwrapped
 from etereg.design.expressions import (
     TRANSFORM_FIX,
@@ -19,8 +20,10 @@ from etereg.design.expressions import (
     is_close,
     joined,
 )
+from etereg.design.float32 import as_typed, comparing_as_float32, fits_float32, numbers_to_match
+from etereg.design.logic import logic_warnings
 from etereg.design.vectors import as_series, is_matrix, is_vector
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, EteWarning
 
 
 class NotPerRow(EteError):
@@ -98,6 +101,18 @@ class Derived:
             raise depends_on_rows(self.name)
         return alone.spread(rows)
 
+    def warnings(self) -> list[EteWarning]:
+        """Of operators that may not do what the user meant."""
+        rows = self._complete(self.training)
+
+        def run(code: str, helpers: Mapping[str, Any]) -> Column:
+            with np.errstate(all="ignore"):
+                return self._run(code, self._data(self.training, rows), {}, helpers)
+
+        if not rows.any():
+            return []
+        return logic_warnings(self.code, self.name, run, lambda a, b: bool(_agree(a, b).all()))
+
     def _fitted(self) -> Column:
         rows = self._complete(self.training)
         if not rows.any():
@@ -120,19 +135,53 @@ class Derived:
         return {alias: column.for_expression(self.exact) for alias, column in chosen.items()}
 
     def _read(self, data: Data, states: States) -> Column:
-        narrow = [alias for alias, column in self.training.items() if column.is_float32]
-        code = syntax.comparing_as_float32(self.code, narrow)
+        code, data = self._for_float32(data)
+        code, watch = watched(code), Watch(len(next(iter(data.values()))))
         invalid: list[str] = []
         with np.errstate(all="ignore", invalid="call", call=lambda kind, _: invalid.append(kind)):
-            value = self.evaluator.value(code, data, states, shown=self.code)
-        column = read_result(value, self.name, len(next(iter(data.values()))))
+            column = self._run(code, data, states, {WATCH: watch})
+        # log(-1) is a mistake, unlike the NaN of x.where(x > 0).
+        is_undefined = bool(invalid) or syntax.has_power(self.code)
+        allows_gaps = not is_undefined or syntax.makes_gaps(self.code)
+        if watch.gaps:
+            known = self._known_rows(column, watch, code, data, states)
+            if not allows_gaps:
+                check_finite(np.where(known, 0.0, np.nan), self.name, TRANSFORM_FIX)
+            column = column.take(known).spread(known)
         if column.is_number:
-            # log(-1) is a mistake, unlike the NaN of x.where(x > 0).
-            is_undefined = bool(invalid) or syntax.has_power(self.code)
-            allows_gaps = not is_undefined or syntax.makes_gaps(self.code)
             check = check_not_infinite if allows_gaps else check_finite
             check(column.values, self.name, TRANSFORM_FIX)
+            if any(c.is_float32 for c in self.training.values()) and fits_float32(column.values):
+                column = replace(column, is_float32=not column.boolean)  # np.minimum(t1, t2)
         return column
+
+    def _run(self, code: str, data: Data, states: States, helpers: Mapping[str, Any]) -> Column:
+        """The value of a rewritten form of the code, which calls ``helpers``."""
+        evaluator = replace(self.evaluator, context={**self.evaluator.context, **helpers})
+        value = evaluator.value(code, data, states, shown=self.code)
+        return read_result(value, self.name, len(next(iter(data.values()))))
+
+    def _known_rows(
+        self, column: Column, watch: Watch, code: str, data: Data, states: States
+    ) -> Array:
+        """Where no comparison with a gap matters, as none does in ``(x > 0) & (np.log(x) > 1)``."""
+        without_gaps = ~np.logical_or.reduce(list(watch.gaps.values()))
+        alternatives = watch.alternatives()
+        if alternatives is None:
+            return without_gaps
+        try:
+            with np.errstate(all="ignore"):
+                others = (self._run(code, data, states, {WATCH: other}) for other in alternatives)
+                return np.logical_and.reduce([_agree(other, column) for other in others])
+        except EteError:
+            return without_gaps
+
+    def _for_float32(self, data: Data) -> tuple[str, Data]:
+        """The code and the data, such that float32 variables match the numbers in the code."""
+        narrow = [alias for alias, column in self.training.items() if column.is_float32]
+        if numbers := numbers_to_match(self.code, self.evaluator.context) if narrow else []:
+            data = data | {a: pd.Series(as_typed(data[a].to_numpy(), numbers)) for a in narrow}
+        return comparing_as_float32(self.code, narrow), data
 
 
 def read_result(value: Any, name: str, rows: int) -> Column:
@@ -173,6 +222,11 @@ def _is_as_good(approximate: Column, exact: Column) -> bool:
         return True
     known = approximate.values[~approximate.missing()]
     return len(known) == (~exact.missing()).sum() and len(known) > 0 and np.ptp(known) > 0
+
+
+def _agree(one: Column, other: Column) -> Array:
+    """The rows in which two results are the same."""
+    return _same_rows(one, other, np.ones(len(other.values), dtype=bool))
 
 
 def _same_rows(part: Column, whole: Column, rows: Array) -> Array:

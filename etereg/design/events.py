@@ -12,6 +12,7 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.design.coding import Coded, Event, check_vector
 from etereg.design.columns import Column, check_not_infinite, is_number
+from etereg.design.float32 import as_typed
 from etereg.design.status import code_status
 from etereg.design.text import numbers_from_text
 from etereg.exceptions import DataWarning, EteError, EteWarning, show
@@ -124,6 +125,8 @@ def _read_times(
     if not 0 < end < np.inf:
         raise EteError(f"The horizon of {name} must be positive and finite, not {horizon!r}.")
     check_not_infinite(times, time.name)
+    if time.is_float32:
+        times = as_typed(times, [end])
     negative = times < 0
     if negative.any():
         raise EteError(

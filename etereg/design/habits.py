@@ -6,10 +6,8 @@ from collections.abc import Container
 
 import numpy as np
 
-from etereg.design.columns import Column
 from etereg.design.formula import pieces
-from etereg.design.syntax import called, tree
-from etereg.exceptions import DataWarning, EteError, EteWarning
+from etereg.exceptions import EteError
 
 MEASURES = ("risk", "survival", "rmst")
 
@@ -84,20 +82,6 @@ def sign_hint(text: str) -> str:
     if re.search(r"!(?!=)", code):
         return " Write ~ for 'not', as in I(~x.isna())."
     return next((f" {fix}" for sign, fix in _SIGNS.items() if sign in code), "")
-
-
-def logic_warnings(code: str, result: Column) -> list[EteWarning]:
-    """Warn of a sum of truth values and of a negated number, which R computes differently."""
-    node = tree(code)
-    if isinstance(node, ast.Call) and called(node) == "I" and node.args:
-        node = node.args[0]
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and result.boolean:
-        fault = "True + True is True, so it says 'any'. For a count, write 1 * a + 1 * b"
-    elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert) and result.integer:
-        fault = "~ turns 0 and 1 into -1 and -2. For 'not', write x == 0"
-    else:
-        return []
-    return [DataWarning(f"In {result.name}, {fault}.")]
 
 
 def is_caret_power(node: ast.AST) -> bool:

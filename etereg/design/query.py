@@ -16,11 +16,13 @@ from etereg._typing import Array
 from etereg.design.columns import Column
 from etereg.design.derived import read_result
 from etereg.design.expressions import Evaluator
+from etereg.design.float32 import as_typed
 from etereg.design.formula import ends_operand, groups, is_word, pieces
+from etereg.design.logic import logic_warnings
 from etereg.design.names import Names
 from etereg.design.options import subset_mask
 from etereg.design.resolve import parse_expression
-from etereg.design.syntax import aliases_in
+from etereg.design.syntax import STACK, WholeColumnTransformer, aliases_in, called, names_in
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing
 
 # As words, these bind more weakly than a comparison.
@@ -28,6 +30,7 @@ _LOGICAL = {"&": "and", "|": "or"}
 _SIGNS = {ast.Eq: "eq", ast.NotEq: "ne", ast.In: "in", ast.NotIn: "not in"}
 _SIGNS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _CONDITIONS = "_etereg_conditions"
+_ARRAYS = pd.Series | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,12 @@ class Query:
         """A comparison with a missing value is False, and so != is True, as in pandas."""
         used = {alias: columns[alias] for alias in aliases_in(self.code, columns)}
         chosen = self._run(used, notes, gaps_are_false=True)
+
+        def run(code: str, helpers: Mapping[str, Any]) -> Array:
+            evaluator = replace(self.evaluator, context={**self.evaluator.context, **helpers})
+            return Query(self.text, code, evaluator)._run(used, [], gaps_are_false=True)
+
+        notes += logic_warnings(self.code, f"subset={self.text!r}", run, np.array_equal)
         gaps = {column.name: column.missing() & chosen for column in used.values()}
         if any(rows.any() for rows in gaps.values()):
             doubtful = chosen & ~self._run(used, [], gaps_are_false=False)
@@ -109,7 +118,9 @@ class _Conditions:
             holds = np.full(self.rows, bool(holds))
         holds = pd.Series(holds, dtype="boolean").fillna(False)
         is_blank = any(map(_is_blank, (left, right)))
-        if not (self.gaps_are_false or is_blank):
+        is_list = pd.api.types.is_list_like(right) and not self._is_column(right)
+        asks_for_gaps = is_blank or (is_list and any(map(pd.isna, right)))
+        if not (self.gaps_are_false or asks_for_gaps):
             for side in filter(self._is_column, (left, right)):
                 holds = holds.mask(np.asarray(pd.isna(side)))
         return ~holds if sign in ("ne", "not in") else holds
@@ -121,13 +132,13 @@ class _Conditions:
         if _is_blank(wanted):  # blank text is missing by now
             return values.isna()
         if self._is_column(wanted):
-            return values.isin(wanted) if is_membership else values == wanted
+            return _isin(values, wanted) if is_membership else values == wanted
         is_single = not pd.api.types.is_list_like(wanted)
         self._check_labels(values, [wanted] if is_single else list(wanted))
-        return values == wanted if is_single else values.isin(wanted)
+        return values == wanted if is_single else _isin(values, wanted)
 
     def _is_column(self, value: Any) -> bool:
-        return isinstance(value, pd.Series | np.ndarray) and value.shape == (self.rows,)
+        return isinstance(value, _ARRAYS) and value.shape == (self.rows,)
 
     def _check_labels(self, values: pd.Series, wanted: list[Any]) -> None:
         """``g != 'A'`` would keep every row in silence, if the label is 'a'."""
@@ -148,10 +159,16 @@ class _Conditions:
             )
 
 
-class _WholeColumns(ast.NodeTransformer):
+class _WholeColumns(WholeColumnTransformer):
     """Make ``and``, ``or``, ``not``, ``in`` and chained comparisons work row by row."""
 
-    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """``x.isin(values)`` is ``x in values``, and so gets the same checks."""
+        self.generic_visit(node)
+        method = node.func
+        is_isin = called(node) == "isin" and len(node.args) == 1 and not node.keywords
+        if is_isin and isinstance(method, ast.Attribute) and STACK not in names_in(method):
+            return _call("compare", method.value, ast.Constant("in"), node.args[0])
         return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
@@ -181,6 +198,14 @@ def _call(method: str, *arguments: ast.expr) -> ast.expr:
 
 def _joined(tests: list[ast.expr], sign: ast.operator) -> ast.expr:
     return reduce(lambda left, right: ast.BinOp(left, sign, right), tests)
+
+
+def _isin(values: pd.Series, wanted: Any) -> pd.Series:
+    """pandas' ``isin`` widens float32, unlike its ``==``."""
+    if values.dtype == np.float32:
+        numbers = [number for number in wanted if isinstance(number, float)]
+        values = pd.Series(as_typed(values.to_numpy(float), numbers), index=values.index)
+    return values.isin(wanted)
 
 
 def _as_held(column: Column) -> pd.Series:

@@ -12,7 +12,6 @@ from etereg.design.columns import Column
 from etereg.design.derived import Derived
 from etereg.design.events import check_follow_up, code_event
 from etereg.design.expressions import Evaluator
-from etereg.design.habits import logic_warnings
 from etereg.design.inputs import as_used
 from etereg.design.parse import Response
 from etereg.design.roles import OUTCOME
@@ -44,8 +43,8 @@ class Responses:
                 alias: as_used(columns[alias], [code], self._evaluator, self._notes)
                 for alias in aliases_in(code, columns)
             }
-            columns[code] = Derived.compute(self._evaluator, code, used)[1]
-            self._notes += logic_warnings(code, columns[code])
+            derived, columns[code] = Derived.compute(self._evaluator, code, used)
+            self._notes += derived.warnings()
         return columns[code]
 
     def check_times(self, response: Response) -> None:

@@ -9,13 +9,20 @@ from typing import Any
 
 ALIAS = re.compile(r"\b_v\d+_\b")
 STACK = "_etereg_stack"  # the call that puts a matrix together again: (names, *columns)
+COMPARES = {"between", "eq", "ne", "lt", "le", "gt", "ge"}
 
 _READS_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"}
 _READS_GAPS |= {"combine_first", "ffill", "bfill", "interpolate"}
 _READS_LABELS = {"C", "hashed", "str", "cat", "map", "astype", "replace", "Categorical"}
 _READS_LABELS |= {"to_numeric", "to_datetime", "to_timedelta", "factorize", "get_dummies"}
-_COMPARES = {"between", "eq", "ne", "lt", "le", "gt", "ge"}
 _MAKES_GAPS = {"where", "mask", "nan", "NA", "select", "map", "replace", "shift", "diff", "lag"}
+
+
+class WholeColumnTransformer(ast.NodeTransformer):
+    """Rewrites an expression, but not its lambdas, which see single values or groups."""
+
+    def visit_Lambda(self, node: ast.Lambda) -> ast.AST:
+        return node
 
 
 @lru_cache(maxsize=1024)
@@ -92,24 +99,6 @@ def makes_gaps(code: str) -> bool:
 
 def has_power(code: str) -> bool:
     return any(isinstance(node, ast.Pow) for node in ast.walk(tree(code)))
-
-
-def comparing_as_float32(code: str, aliases: Collection[str]) -> str:
-    """The code with these variables as float32 wherever they are compared, and only there."""
-    if not aliases:
-        return code
-
-    def narrowed(node: ast.expr) -> ast.expr:
-        is_chosen = isinstance(node, ast.Name) and node.id in aliases
-        return tree(f"{ast.unparse(node)}.astype('float32')") if is_chosen else node
-
-    root = ast.parse(code, mode="eval").body
-    for node in list(ast.walk(root)):
-        if isinstance(node, ast.Compare):
-            node.left, *node.comparators = map(narrowed, [node.left, *node.comparators])
-        elif isinstance(node, ast.Attribute) and node.attr in _COMPARES:
-            node.value = narrowed(node.value)
-    return ast.unparse(root)
 
 
 def restore(text: str, labels: Mapping[str, str]) -> str:

@@ -15,7 +15,6 @@ from etereg.design.covariates import Computed, Covariates, Factor, Unchanged, as
 from etereg.design.engines import Term
 from etereg.design.expressions import EngineTerms, Evaluator
 from etereg.design.filling import Filling
-from etereg.design.habits import logic_warnings
 from etereg.design.inputs import Inputs, contrast_of, levels_argument
 from etereg.design.size import Budget, check_size
 from etereg.design.text import check_factor, check_not_identifier, date_error
@@ -152,7 +151,7 @@ def _check_computed(
 ) -> None:
     for alias, derived in terms.inputs.derived.items():
         column = columns[alias]
-        notes += logic_warnings(derived.code, column)
+        notes += derived.warnings()
         if alias in levels:
             check_not_identifier(column.name, levels[alias], len(column.values))
         gaps = column.missing()

@@ -168,3 +168,10 @@ def test_a_mistyped_cause_among_several_warns(d):
 def test_a_copy_of_the_event_is_no_covariate(d):
     with pytest.raises(EteError, match="'alive' is a copy of the event 'died'"):
         sample_of("rmst(time, died, 5) ~ Z | M ~ x + alive", d.assign(alive=1 - d.died))
+
+
+@pytest.mark.parametrize("time", ["time", "np.minimum(time, 9)"])
+@pytest.mark.parametrize("horizon", [0.1, 0.7])  # as float32, one is larger and one smaller
+def test_float32_times_meet_the_horizon(d, time, horizon):
+    d["time"] = (d.time / 5 * horizon).astype("float32")
+    assert_allclose(outcome_of(f"risk({time}, died, {horizon})", d).values, RISK)

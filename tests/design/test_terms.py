@@ -189,6 +189,15 @@ GAPS = {
     "g.map({'a': 1, 'b': 2})": lambda d: d.g == "c",
     "bs(x.where(x > -1), df=4)": lambda d: d.x <= -1,
     "np.log(x.where(x > 0))": lambda d: d.x <= 0,
+    "I(k.replace(4, np.nan) > 1)": lambda d: d.k == 4,
+    "I(1 != k.replace(4, np.nan))": lambda d: d.k == 4,
+    "k.mask(k == 4).between(2, 3)": lambda d: d.k == 4,
+    "k.mask(k == 4).isin([1, 2])": lambda d: d.k == 4,
+    "a.mask(k == 4).astype(bool)": lambda d: d.k == 4,
+    "np.digitize(x.where(x < 1), [-1, 0])": lambda d: d.x >= 1,
+    "np.where(np.greater(x.where(x < 1), 0), 'up', 'down')": lambda d: d.x >= 1,
+    "I((x.where(a > 0) > 0) != (w.where(a > 0) > 0))": lambda d: d.a == 0,
+    "I(flag & (x.where(x < 1) > 0))": lambda d: d.flag & (d.x >= 1),
 }
 
 
@@ -214,6 +223,49 @@ def test_gaps_made_in_a_response_or_the_treatment(d):
     sample = sample_of("Y.where(x < 1) ~ g.map({'a': 0, 'b': 1}) | M ~ w", d)
     assert sample.rows.unassigned == (d.g == "c").sum()
     assert sample.rows.dropped == ((d.g != "c") & (d.x >= 1)).sum()
+
+
+def test_a_gap_made_inside_a_comparison_in_the_outcome_is_missing(d):
+    d.loc[:9, "Y"] = -99
+    sample = sample_of("I(Y.replace(-99, np.nan) > 0) ~ Z | M ~ x", d)
+    assert sample.rows.dropped == 10
+    np.testing.assert_array_equal(sample.outcome.values, d.Y[10:] > 0)
+
+
+@pytest.mark.parametrize("term", ["I(np.log(x) > 0)", "(x**0.5 > 1).astype(str)"])
+def test_a_comparison_does_not_hide_an_undefined_value(d, term):
+    with pytest.raises(EteError, match=f"not finite in {(d.x < 0).sum()} of.*domain"):
+        sample_of(term, d)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I((x > 0) & (np.log(x) > 0))",
+        "np.where(x > 0, np.log(x) > 0, False)",
+        "x.mask(x > 1).isin([np.nan]).where(x > 1, False)",
+    ],
+)
+def test_a_gap_that_cannot_matter_costs_no_row(d, term):
+    assert_columns(sample_of(term, d), d.x > 1)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "dose.isin([0.1, 0.3])",
+        "np.isin(dose, odd)",
+        "dose.map({0.1: 1, 0.2: 0, 0.3: 1, 0.4: 0})",
+        "dose.replace([0.1, 0.3], np.nan).isna()",
+        "I((dose.fillna(0) == 0.1) | (dose.abs() == 0.3))",
+    ],
+)
+def test_float32_values_match_the_numbers_that_are_typed(d, term):
+    odd = [0.1, 0.3]  # noqa: F841
+    d["dose"] = (d.k / 10).astype("float32")
+    sample = sample_of(term, d)
+    assert_columns(sample, d.k % 2)
+    np.testing.assert_array_equal(for_new(sample, d), sample.covariates.matrix)
 
 
 def test_a_comparison_with_a_missing_value_is_missing(d):
@@ -447,6 +499,11 @@ def test_completion_counts_towards_the_memory_limit(d, outcome, missing):
         ("I(flag + (x > 0))", "For a count"),
         ("I((a > 0) + (b > 0)) ~ Z | M ~ x", "For a count"),
         ("Y ~ Z | I(~M) ~ x", "-1 and -2"),
+        ("I((flag + (x > 0) + (w > 0)) / 3)", "For a count"),
+        ("I(flag + (x > 0) + w)", "For a count"),
+        ("I(Y * ~M) ~ Z | M ~ x", "-1 and -2"),
+        ("np.where(~a & ~b, x, 0)", "-1 and -2"),
+        ("I(flag + (x > 0) > 0) + I(x + np.random.normal(size=300))", ""),
         ("I(1 * flag + (x > 0)) + I(~flag) + I(a & ~b)", ""),
     ],
 )

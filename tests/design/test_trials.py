@@ -291,9 +291,13 @@ def test_a_query_selects_what_pandas_selects(d, convert, query):
         ("not u > 1", "keeps 9 rows only because 'u' is missing"),
         ("g != 'A'", "no row has the value 'A'"),
         ("g in ['a', 'B']", "no row has the value 'B'"),
+        ("~g.isin(['a', 'B'])", "no row has the value 'B'"),
+        ("~u.isin([1])", "keeps 9 rows only because 'u' is missing"),
+        ("flag + (x > 0) == 1", "For a count"),
         ("k != '2'", "no row has the value '2'"),
         ("u != 1 and u.notna()", ""),
         ("u != 1 or u.isna()", ""),
+        ("u.isin([np.nan]) or flag", ""),
         ("u > 1 or k != 7", ""),
     ],
 )
@@ -301,6 +305,14 @@ def test_a_query_that_may_not_mean_what_it_says_warns(d, query, message):
     d["u"] = d.u.mask(d.index < 9)
     found = said(sample_of("x", d, subset=query))
     assert message in found if message else not found
+
+
+@pytest.mark.parametrize(
+    "query", ["dose in [0.1, 0.3]", "dose.isin([0.1, 0.3])", "dose != [0.2, 0.4]"]
+)
+def test_a_query_finds_float32_values_in_a_list(d, query):
+    d["dose"] = (d.k / 10).astype("float32")
+    assert (sample_of("x", d, subset=query).rows.used == d.k % 2).all()
 
 
 def test_a_subset_by_name_expression_or_blank(d):
