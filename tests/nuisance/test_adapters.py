@@ -396,3 +396,35 @@ def test_a_calibrated_pipeline_takes_weights(df):
         weighted, plain = (predictions(df, "pv", learner, weights=w) for w in ("w", None))
     assert not any("weight" in str(warning) for warning in caught)
     assert not np.allclose(weighted, plain)
+
+
+class Stepped(LinearRegression):
+    def __init__(self, steps=100):
+        super().__init__()
+        self.steps = steps
+
+
+class Shallow:
+    def __init__(self, seed=None):
+        self.seed = seed
+
+    def get_params(self):
+        return {"seed": self.seed}
+
+    def fit(self, x, y, sample_weight=None):
+        assert self.seed is not None
+        self.inner = LinearRegression().fit(x, y, sample_weight)
+        return self
+
+    def predict(self, x):
+        return self.inner.predict(x)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    "learner",
+    [*map(Stepped, [100, None, [], [(0.1, 5)], [("warm", 5)]]), scaled(Stepped()), Shallow()],
+)
+def test_a_setting_named_steps_and_a_get_params_without_deep(df, learner, weights):
+    expected = predictions(df, "outcome", LinearRegression(), weights=weights)
+    assert_allclose(predictions(df, "outcome", learner, weights=weights), expected)

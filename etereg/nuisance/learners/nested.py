@@ -76,7 +76,7 @@ def listed_names(estimator: Any) -> set[str]:
 def last_step(estimator: Any) -> tuple[str, Any]:
     """The prefix that sends fit arguments to the last step of a pipeline, and that step."""
     prefix = ""
-    while hasattr(estimator, "steps"):
+    while _is_pipeline(estimator):
         name, estimator = estimator.steps[-1]
         prefix += f"{name}__"
     return prefix, estimator
@@ -119,10 +119,21 @@ def limit_threads(estimator: Any) -> None:
                 _set(part, name, 1)
 
 
+def _is_pipeline(estimator: Any) -> bool:
+    """Any class may chain named estimators, but ``steps`` may also be a mere hyperparameter."""
+    match getattr(estimator, "steps", None):
+        case [*_, (str(), final)]:
+            return hasattr(final, "fit")
+    return False
+
+
 def _settings(part: Any) -> dict[str, Any]:
-    if hasattr(part, "get_params"):
+    if not hasattr(part, "get_params"):
+        return getattr(part, "__dict__", {})
+    try:
         return part.get_params(deep=False)
-    return getattr(part, "__dict__", {})
+    except TypeError:  # a user's own get_params may take no arguments
+        return part.get_params()
 
 
 def _set(part: Any, name: str, value: Any) -> None:
