@@ -8,7 +8,7 @@ import numpy as np
 from etereg.analyses.fit import Fit
 from etereg.analyses.projection import Projection, average_effect
 from etereg.estimation.inference import Estimate, WaldTest, join, wald_test
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, listing
 
 _BLOCKS = ("effect", "treated", "control")
 
@@ -47,6 +47,7 @@ def test_equal(projections: Sequence[Projection]) -> WaldTest:
     """Test that the effect blocks of all arms are equal."""
     first = projections[0]
     model = first.models[1]
+    _check_not_exact(projections)
     if first.is_shared and not _share_score(projections) and isinstance(model.knots, int):
         raise EteError(
             "Each arm's spline has knots of its own, so their coefficients cannot be compared. "
@@ -70,6 +71,18 @@ def bonferroni(tests: Sequence[WaldTest]) -> WaldTest:
     best = min(tests, key=lambda test: test.pvalue)
     null = f"every arm's effect curve is flat (the largest of {len(tests)} tests, by Bonferroni)"
     return replace(best, null=null, pvalue=min(1.0, len(tests) * best.pvalue))
+
+
+def _check_not_exact(projections: Sequence[Projection]) -> None:
+    """Two exact curves differ without error, which the test would blame on too few clusters."""
+    if sum(projection.is_tautology for projection in projections) > 1:
+        raise EteError("The effect curves are exact by definition, so there is nothing to test.")
+    exact = [p.fit.sample.arms[1] for p in projections if not p.estimate.std_err[p.span(1)].any()]
+    if len(exact) > 1 and _share_score(projections):  # the control's curve then cancels
+        raise EteError(
+            f"The curves of the arms {listing(exact)} are exact, as with an outcome that is "
+            "constant in them, so their difference has no sampling error and no test."
+        )
 
 
 def _join(estimates: Sequence[Estimate], projections: Sequence[Projection]) -> Estimate:

@@ -159,3 +159,15 @@ def test_errors_name_the_way(res):
         res["usual"]
     with pytest.raises(EteError, match="knots of its own"):
         res.refit(model="spline").test_equality()
+
+
+@pytest.mark.filterwarnings("ignore::etereg.EteWarning")
+def test_exact_curves_are_not_blamed_on_too_few_clusters(df):
+    res = ete("Y ~ Z | Y ~ X1 + X2 + X3", df, control="usual", score="s1-s0")
+    for test in (res.test_equality, res.test_heterogeneity):
+        with pytest.raises(EteError, match="exact by definition"):
+            test()
+    assert "singular" not in res.summary().as_text()
+    constant = df.assign(Y=df["Y"].where(df["Z"] == "usual", df["code"]))
+    with pytest.raises(EteError, match="constant in them"):
+        ete(FORMULA, constant, control="usual", score="s0").test_equality()
