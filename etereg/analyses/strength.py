@@ -41,6 +41,15 @@ def wald_is_unreliable(fit: Fit) -> bool:
     return fit.settings.estimator != "aipw" and is_weak(fit)
 
 
+def curve_is_biased(fit: Fit) -> bool:
+    """Whether a miscalibrated score distorts curves over the true score.
+
+    Groups need only its order.
+    """
+    strength = None if fit.estimator.holds_score else score_strength(fit)
+    return strength is not None and bool(strength.miscalibrated)
+
+
 def score_strength(fit: Fit) -> Strength | None:
     """None if the score is given, is constant or has no derivative."""
     if fit.sample.given_columns:

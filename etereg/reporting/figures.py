@@ -11,7 +11,7 @@ import pandas as pd
 from etereg.analyses import checks
 from etereg.analyses.fit import Fit
 from etereg.analyses.projection import average_effect
-from etereg.analyses.strength import score_strength, wald_is_unreliable
+from etereg.analyses.strength import wald_is_unreliable
 from etereg.reporting import plots, words
 
 if TYPE_CHECKING:
@@ -30,6 +30,7 @@ class ArmCurve:
     curve: pd.DataFrame
     groups: pd.DataFrame | None
     is_weak: bool
+    is_biased: bool
 
 
 def curve_figure(
@@ -44,6 +45,7 @@ def curve_figure(
     distribution: bool,
     style: dict[str, Any],
     is_unreliable: bool,
+    is_biased: bool,
 ) -> "Figure":
     """The effect curve over score ``j``, or the two arms' curves.
 
@@ -58,15 +60,14 @@ def curve_figure(
         ylabel = words.capital(words.effect_words(fit))
     else:
         for (arm, colour), dashes in zip(_ARM_COLOURS.items(), _DASHES, strict=False):
-            frame, look = frames[arm], {"color": colour, "ls": dashes}
-            plots.draw_band(ax, frame["score"], frame, _arm(fit, arm), None, window, **look | style)
+            _draw_arm(ax, frames[arm], _arm(fit, arm), colour, dashes, window, style)
         _name_bands(ax, band)
         ylabel = words.capital(words.mean_words(fit))
     if groups is not None:
         plots.draw_points(ax, groups["score_mean"], groups, "Group effects")
     if distribution:
         plots.draw_distribution(ax, fit.estimator.t[j], fit.sample.weights)
-    if _is_biased(fit, frames.values()):
+    if is_biased:
         plots.mark(ax, "Miscalibrated score: this curve is biased")
     else:
         _caution(ax, "Weak score" if is_weak else "", band, frames.values())
@@ -84,22 +85,17 @@ def arms_figure(
     style: dict[str, Any],
 ) -> "Figure":
     """One effect curve for each arm of ``study``, over score ``j``."""
-    from matplotlib import cbook
-    from matplotlib.lines import Line2D
-
     weak, biased = [], []
-    style = cbook.normalize_kwargs(style, Line2D)
     looks = zip(curves.items(), cycle(plots.PALETTE), cycle(_DASHES))
     for k, ((arm, found), colour, dashes) in enumerate(looks):
         frame, is_weak = found.curve, found.is_weak
-        if _is_biased(found.fit, [frame]):
+        if found.is_biased:
             biased.append(arm)
         elif is_weak:
             weak.append(arm)
         window = _window(found.fit, {"effect": frame}, is_weak)
         name = plots.literal(words.versus(found.fit), 30)
-        look = {"color": colour, "linestyle": dashes} | style
-        plots.draw_band(ax, frame["score"], frame, look.pop("label", name), None, window, **look)
+        _draw_arm(ax, frame, name, colour, dashes, window, style)
         if found.groups is not None:
             # Side by side, since arms that share a score have the same groups.
             shift = 0.012 * np.ptp(frame["score"]) * (k - (len(curves) - 1) / 2)
@@ -139,6 +135,25 @@ def diagnostics_figure(fit: Fit) -> "Figure":
         for ax in rest[len(variables) :]:
             ax.remove()
         return _draw_overlap(overlap, fit)
+
+
+def _draw_arm(
+    ax: "Axes",
+    frame: pd.DataFrame,
+    name: str,
+    colour: str,
+    dashes: str,
+    window: plots.Span | None,
+    style: dict[str, Any],
+) -> None:
+    """One of several curves. The user's style wins, but their label only leads the arm's name."""
+    from matplotlib import cbook
+    from matplotlib.lines import Line2D
+
+    look = {"color": colour, "linestyle": dashes} | cbook.normalize_kwargs(style, Line2D)
+    lead = look.pop("label", None)
+    label = f"{lead}: {name}" if lead else name
+    plots.draw_band(ax, frame["score"], frame, label, None, window, **look)
 
 
 def _draw_overlap(ax: "Axes", fit: Fit) -> "Figure":
@@ -186,12 +201,6 @@ def _varied_label(fit: Fit, j: int) -> str:
 def _is_weak(fit: Fit, frames: Iterable[pd.DataFrame]) -> bool:
     """Whether a weak score matters here. It does not for the flat line of a constant model."""
     return not _is_flat(frames) and wald_is_unreliable(fit)
-
-
-def _is_biased(fit: Fit, frames: Iterable[pd.DataFrame]) -> bool:
-    """Whether a miscalibrated score distorts these curves."""
-    strength = None if _is_flat(frames) or fit.estimator.holds_score else score_strength(fit)
-    return strength is not None and bool(strength.miscalibrated)
 
 
 def _is_flat(frames: Iterable[pd.DataFrame]) -> bool:

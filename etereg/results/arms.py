@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 class ArmEstimates(Coefficients):
     """One estimate for each arm, with their joint covariance."""
 
+    _holds_score = True
+
     def __init__(self, fit: Fit, title: str, names: Sequence[str], estimate: Estimate) -> None:
         super().__init__(fit, names, estimate)
         self._title = title
@@ -57,7 +59,8 @@ class ArmEstimates(Coefficients):
         True
         """
         table = coefficient_table(self._names, self._estimate, alpha)
-        return EteSummary(self._title, [Facts(words.design_facts(self._fit)), table])
+        facts = words.design_facts(self._fit, holds_score=True)
+        return EteSummary(self._title, [Facts(facts), table])
 
 
 class MultiArmResults(Coefficients):

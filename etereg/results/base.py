@@ -204,6 +204,8 @@ class Coefficients(Results, LinearTests, TableHooks):
 class Effect(Coefficients):
     """A single estimate, such as ``res.ate``. ``float(effect)`` is its value."""
 
+    _holds_score = True
+
     def __init__(self, fit: Fit, name: str, estimate: Estimate) -> None:
         super().__init__(fit, [name], estimate)
 
@@ -242,7 +244,8 @@ class Effect(Coefficients):
         'ATE'
         """
         table = coefficient_table(self._names, self._estimate, alpha)
-        return EteSummary(self._names[0], [Facts(words.design_facts(self._fit)), table])
+        facts = words.design_facts(self._fit, holds_score=True)
+        return EteSummary(self._names[0], [Facts(facts), table])
 
     def __float__(self) -> float:
         return self.estimate

@@ -8,6 +8,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.analyses.bands import Fitted, band_frame, read_points, warn_outside
+from etereg.analyses.strength import curve_is_biased
 from etereg.exceptions import EteError, check_choice
 from etereg.reporting import plots
 from etereg.reporting.figures import curve_figure
@@ -152,12 +153,17 @@ class CurveResults(Results):
                     distribution=distribution,
                     style=dict(style),
                     is_unreliable=self._is_unreliable(),
+                    is_biased=self._is_biased(),
                 )
             return figure
 
     def _is_unreliable(self) -> bool:
         """Whether the summary marks this curve's Wald results."""
         return False
+
+    def _is_biased(self) -> bool:
+        """Whether a miscalibrated score distorts this curve."""
+        return curve_is_biased(self._curve.fit)
 
     def _band(
         self, t: Array, grid: Array | None, alpha: float, band: str, block: str

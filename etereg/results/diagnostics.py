@@ -160,10 +160,6 @@ class Diagnostics(Results):
         facts.append(("Propensity", text))
         return facts + [words.monotonicity_fact(fit, check) for check in self._monotonicity]
 
-    @property
-    def _is_miscalibrated(self) -> bool:
-        return self._strength is not None and bool(self._strength.miscalibrated)
-
     def _warnings(self) -> list[EteWarning]:
         notes = checks.overlap_warnings(self._fit, self._overlap)
         # Poor overlap, once named, needs no second warning about its heaviest rows.

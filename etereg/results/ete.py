@@ -350,7 +350,9 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         label = words.capital(words.effect_words(fit))
         with plots.canvas(ax, (6.4, 4.8)) as ax:
             plots.draw_surface(ax, x, y, effect, fit.estimator.t, label)
-            if self._is_unreliable():
+            if self._is_biased():
+                plots.mark(ax, "Miscalibrated score: this surface is biased")
+            elif self._is_unreliable():
                 plots.mark(ax, "Weak score: this surface is unreliable")
             return plots.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=None)
 
@@ -407,6 +409,9 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
 
     def _is_unreliable(self) -> bool:
         return summaries.is_unreliable(self._projection, self._diagnostics)
+
+    def _is_biased(self) -> bool:
+        return not self._projection.is_flat and super()._is_biased()
 
     def _robust_band(self, t: Array, alpha: float, block: str) -> pd.DataFrame:
         return robust_band(self._projection, t, block, alpha)

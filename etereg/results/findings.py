@@ -17,12 +17,6 @@ def is_weak(res: Any) -> bool:
     return res._is_unreliable() or (res.diagnostics.is_weak and not res._projection.is_flat)
 
 
-def is_biased(res: Any) -> bool:
-    """Whether a miscalibrated score distorts the curve. Groups need only its order."""
-    is_exempt = res._projection.is_flat or res._fit.estimator.holds_score
-    return res.diagnostics._is_miscalibrated and not is_exempt
-
-
 def opening(res: Any, alpha: float, q: int) -> list[str]:
     """The paragraphs for two arms."""
     return [_average(res, alpha), " ".join([*_caveat(res), *_variation(res, alpha, q)])]
@@ -51,7 +45,7 @@ def _caveat(res: Any) -> list[str]:
         return ["The working model holds the effect constant, so only the groups show any change."]
     if res._projection.is_tautology:
         return ["The curve is exact by definition, so only the groups show any change."]
-    if is_biased(res):
+    if res._is_biased():
         return ["The score is miscalibrated and the curve biased, so the findings rest on groups."]
     return [_weakness(res)] if is_weak(res) else []
 
@@ -59,7 +53,7 @@ def _caveat(res: Any) -> list[str]:
 def _variation(res: Any, alpha: float, q: int) -> list[str]:
     """How the effect changes across each score, and how sure that is."""
     scores = range(len(res._fit.scores))
-    if res._projection.is_flat or res._projection.is_tautology or is_biased(res):
+    if res._projection.is_flat or res._projection.is_tautology or res._is_biased():
         return [_by_groups(res, j, alpha, q, tested=True) for j in scores]
     if is_weak(res):
         changes = [_by_groups(res, j, alpha, q, tested=False) for j in scores]
@@ -68,7 +62,7 @@ def _variation(res: Any, alpha: float, q: int) -> list[str]:
 
 
 def _arms_differ(study: Any, alpha: float) -> str:
-    if any(study[arm]._is_unreliable() or is_biased(study[arm]) for arm in study.arms):
+    if any(study[arm]._is_unreliable() or study[arm]._is_biased() for arm in study.arms):
         return "Whether the arms' curves differ cannot be tested reliably with such a score."
     try:
         pvalue = study.test_equality().pvalue

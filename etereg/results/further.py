@@ -1,5 +1,6 @@
 """The analyses that start from a fitted curve, and return results of their own."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from etereg.analyses.fit import Fit
 from etereg.analyses.partition import grouping_fit, partition
 from etereg.analyses.projection import Projection
 from etereg.analyses.sensitivity import group_contrasts, projection_contrasts
+from etereg.analyses.strength import wald_is_unreliable
 from etereg.estimation.scores import PRINCIPAL
 from etereg.exceptions import EteError, check_choice, emit
 from etereg.results.groups import GroupResults, groups_of, requested_groups
 from etereg.results.principal import AverageETEResults
-from etereg.results.sensitivity import SensitivityResults
+from etereg.results.sensitivity import Doubt, SensitivityResults
 from etereg.results.smooth import SmoothResults
 from etereg.results.strata import StrataProfile
 
@@ -24,6 +26,8 @@ class FurtherAnalyses:
 
     _fit: Fit
     _projection: Projection
+    _is_unreliable: Callable[[], bool]
+    _is_biased: Callable[[], bool]
 
     def groups(self, q: Any = None, cuts: Any = None, *, score: str | None = None) -> GroupResults:
         """The effect within groups of the learned score.
@@ -194,4 +198,16 @@ class FurtherAnalyses:
         found = requested_groups(fit, groups)
         if found is not None:
             contrasts += group_contrasts(found._groups)
-        return SensitivityResults(fit, contrasts, cf_y, cf_d, rho, benchmark, null, alpha)
+        return SensitivityResults(
+            fit, contrasts, cf_y, cf_d, rho, benchmark, null, alpha, self._doubt()
+        )
+
+    def _doubt(self) -> Doubt | None:
+        """What undermines the curve. A miscalibrated score also looks weak, so it comes first."""
+        if self._projection.is_flat:
+            return None
+        if self._is_biased():
+            return "miscalibrated"
+        if wald_is_unreliable(self._fit):
+            return "weak"
+        return "too rich" if self._is_unreliable() else None

@@ -40,6 +40,7 @@ class GroupResults(Coefficients):
     True
     """
 
+    _holds_score = True
     _is_held_out = False
 
     def __init__(self, groups: Groups, is_held_out: bool = False) -> None:
@@ -185,7 +186,7 @@ class GroupResults(Coefficients):
         shown = frame[["score_min", "score_max", "n_treated", "n_control", "treated", "control"]]
         header = ["score from", "to", "n treated", "n control", "mean treated", "mean control"]
         tables = [
-            Facts(words.design_facts(fit)),
+            Facts(words.design_facts(fit, holds_score=True)),
             frame_table(shown, header),
             coefficient_table([*self._names, "top - bottom"], self._groups.with_contrast(), alpha),
         ]

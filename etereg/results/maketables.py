@@ -23,6 +23,7 @@ class TableHooks:
 
     _fit: Fit
     _estimate: Estimate
+    _holds_score = False  # whether these estimates are AIPW, whichever "eif" gave the curve
 
     @property
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:
@@ -55,17 +56,20 @@ class TableHooks:
             "n_blocks": None if sample.blocks is None else int(sample.blocks.max()) + 1,
             "df_resid": self._estimate.df,
             "se_type": words.covariance_words(fit),
-            "estimator": fit.settings.estimator,
-            "score": f"{scores} (weak: unreliable)" if _has_unreliable_curve(self) else scores,
+            "estimator": words.estimator_name(fit, self._holds_score),
+            "score": scores + _caution(self),
             "learner": words.learner_words(fit) if fit.crossfit.learners else None,
             "strength": strength if isinstance(strength, float) else None,
         }.get(key)
 
 
-def _has_unreliable_curve(results: Any) -> bool:
-    """A table would otherwise star the Wald rows that the summary marks."""
+def _caution(results: Any) -> str:
+    """A table would otherwise star the rows that the summary marks or warns of."""
     contrasts = [results[arm] for arm in results.arms] if hasattr(results, "arms") else [results]
-    return any(hasattr(own, "_is_unreliable") and own._is_unreliable() for own in contrasts)
+    curves = [own for own in contrasts if hasattr(own, "_is_unreliable")]
+    if any(own._is_biased() for own in curves):
+        return " (miscalibrated: biased)"
+    return " (weak: unreliable)" if any(own._is_unreliable() for own in curves) else ""
 
 
 @wrapt.when_imported("maketables.extractors")

@@ -33,10 +33,11 @@ def plot_arms(
     names = study.score_names if score is None and ax is None else [score]
 
     def curve(arm: Any, name: str | None) -> ArmCurve:
-        fit, frame = res[arm]._fit, res[arm].curve(at, alpha, band, score=name)
+        own = res[arm]
+        fit, frame = own._fit, own.curve(at, alpha, band, score=name).sort_values("score")
         found = requested_groups(fit.only(name), groups)
         points = None if found is None else found.tidy(alpha)
-        return ArmCurve(fit, frame.sort_values("score"), points, res[arm]._is_unreliable())
+        return ArmCurve(fit, frame, points, own._is_unreliable(), own._is_biased())
 
     def draw(panel: "Axes", name: str | None) -> "Figure":
         return arms_figure(

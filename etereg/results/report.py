@@ -42,7 +42,7 @@ def write(
         figures = [_curve(res, [res], alpha, q)]
         if len(res._fit.scores) == 2:
             figures.append(Drawing("The effect over both scores", res.plot_surface))
-        methods = [words.methods(res._projection, res._is_unreliable())]
+        methods = [words.methods([res._projection], res._is_unreliable())]
         sections = [Section("Curve", figures=tuple(figures), paragraphs=(_CAUTION,))]
         sections += [*_design_and_coefficients(res, alpha), *_groups(res, alpha, q)]
         if decision is not None:
@@ -68,7 +68,7 @@ def write_arms(
     # What the opening and the figure warn of comes up again in the detail, where its arm is known.
     with collected_warnings():
         opening, detail, raised = findings.arms_opening(res, alpha, q), [], list(res.warnings)
-        methods = [words.methods(arms[0]._projection, is_weak, res._fit)]
+        methods = [words.methods(res._projections, is_weak, res._fit)]
         for arm, own in zip(res.arms, arms, strict=True):
             pair = words.versus(own._fit)
             with collected_warnings() as caught:
@@ -127,7 +127,7 @@ def _curve(res: Any, contrasts: list[Any], alpha: float, q: int) -> Drawing:
     is_weak = any(map(findings.is_weak, contrasts))
     if is_weak and all(_works(partial(own.curve, band="robust")) for own in contrasts):
         options["band"] = "robust"
-    if is_weak or any(map(findings.is_biased, contrasts)):
+    if is_weak or any(own._is_biased() for own in contrasts):
         scores = [(own, name) for own in contrasts for name in own._fit.score_names]
         if all(_works(partial(own.groups, q, score=name)) for own, name in scores):
             options["groups"] = q

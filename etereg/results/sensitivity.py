@@ -11,7 +11,6 @@ from etereg.analyses.benchmark import compare
 from etereg.analyses.checks import is_by_design, is_completed
 from etereg.analyses.fit import Fit
 from etereg.analyses.sensitivity import NO_BOUNDS, Contrast, confounding
-from etereg.analyses.strength import wald_is_unreliable
 from etereg.exceptions import (
     EteError,
     EteWarning,
@@ -30,7 +29,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_WEAK = "The score is weak, so these bounds and their limits are unreliable."
+Doubt = Literal["weak", "too rich", "miscalibrated"]
+
+# For each, a target's note and the mark in its plot's title.
+_DOUBTS: dict[Doubt, tuple[str, str]] = {
+    "weak": (
+        "The score is weak, so these bounds and their limits are unreliable.",
+        "weak score: unreliable",
+    ),
+    "too rich": (
+        "The working model asks for more detail than the score carries, so these bounds and their "
+        "limits are unreliable.",
+        "model too rich for the score: unreliable",
+    ),
+    "miscalibrated": (
+        "The score is miscalibrated, so the estimate and any bounds are biased.",
+        "miscalibrated score: biased",
+    ),
+}
 
 
 class SensitivityResults(Results):
@@ -46,7 +62,9 @@ class SensitivityResults(Results):
     ['ATE', 'effect:score']
     """
 
-    _unreliable: tuple[str, ...] = ()  # the targets that rest on a weak score
+    _unreliable: tuple[str, ...] = ()  # the targets that rest on a doubtful curve
+    _doubt: Doubt = "weak"
+    _holds_score = False  # whether all targets are averages or group effects
 
     def __init__(
         self,
@@ -58,6 +76,7 @@ class SensitivityResults(Results):
         benchmark: Any,
         null: float,
         alpha: float,
+        doubt: Doubt | None = None,
     ) -> None:
         check_between("cf_y", cf_y, 0, 1, "[]")
         check_between("cf_d", cf_d, 0, 1, "[)")
@@ -67,7 +86,9 @@ class SensitivityResults(Results):
         self._fit, self._null, self._alpha = fit, null, alpha
         self._cf_y, self._cf_d, self._rho = cf_y, cf_d, rho
         self._exposures = {c.name: sensitivity.expose(fit, c) for c in contrasts}
-        if wald_is_unreliable(fit):
+        self._holds_score = all(c.is_flat for c in contrasts)
+        if doubt is not None:
+            self._doubt = doubt
             self._unreliable = tuple(c.name for c in contrasts if not c.is_flat)
         self._benchmarks = None
         if benchmark is not None:
@@ -77,10 +98,10 @@ class SensitivityResults(Results):
     @property
     def notes(self) -> dict[str, str]:
         """By target: why it has no bounds, or why its bounds need care. Usually empty."""
-        notes = {}
-        for name, exposure in self._exposures.items():
-            is_doubtful = exposure.has_bounds and name in self._unreliable
-            notes[name] = " ".join(filter(None, [exposure.note, _WEAK * is_doubtful]))
+        notes = {
+            name: f"{exposure.note} {self._caution(name)}".strip()
+            for name, exposure in self._exposures.items()
+        }
         return {name: note for name, note in notes.items() if note}
 
     @property
@@ -146,8 +167,9 @@ class SensitivityResults(Results):
         confounder = f"cf_y = {self._cf_y:g}, cf_d = {self._cf_d:g}, rho = {self._rho:g}"
         header = ["estimate", "lower", "upper", *limits_header(self._alpha), "RV", "RV(alpha)"]
         caption = "Bounds, their confidence limits, and robustness values"
+        design = words.design_facts(fit, holds_score=self._holds_score)
         tables = [
-            Facts([*words.design_facts(fit), ("Confounder", confounder)]),
+            Facts([*design, ("Confounder", confounder)]),
             frame_table(frame, header, caption, spec),
         ]
         if self._benchmarks is not None:
@@ -159,8 +181,7 @@ class SensitivityResults(Results):
             *self._target_notes(),
             "cf_y is the share of the outcome's residual variance that the confounder explains; "
             "cf_d is the share of the inverse propensity weights' variation that is due to it.",
-            f"A confounder with cf_y = cf_d = RV could move the estimate to {self._null:g}. "
-            f"At RV(alpha), the confidence limits reach {self._null:g}.",
+            self._robustness_note(),
             *_design_notes(fit, self._benchmarks is not None),
         ]
         raised = words.warning_texts(fit, self._warnings())
@@ -218,7 +239,7 @@ class SensitivityResults(Results):
         what = "bound" if value == "bound" else "confidence limit"
         title = f"{('Lower', 'Upper')[side]} {what} of {self._shown(target)}"
         if target in self._unreliable:
-            title += " (weak score: unreliable)"
+            title += f" ({_DOUBTS[self._doubt][1]})"
         with plots.canvas(ax, (6.0, 4.8)) as ax:
             plots.draw_contours(ax, axis, axis, np.reshape(heights, (60, 60)), self._null)
             for k, (name, x, y) in enumerate(marks):
@@ -228,6 +249,27 @@ class SensitivityResults(Results):
             return plots.finish(
                 ax, "cf_d: confounding of the treatment", "cf_y: confounding of the outcome"
             )
+
+    def _caution(self, target: str) -> str:
+        """Missing bounds speak for a weak score, but not for an estimate that is biased."""
+        matters = self._exposures[target].has_bounds or self._doubt == "miscalibrated"
+        return _DOUBTS[self._doubt][0] if matters and target in self._unreliable else ""
+
+    def _robustness_note(self) -> str:
+        null = f"{self._null:g}"
+        if self._rho == 0:
+            return (
+                "With rho = 0 no confounder moves the estimate, however strong it is. RV and "
+                f"RV(alpha) then say only whether the estimate and its limits reach {null} already "
+                "(0%) or not (100%)."
+            )
+        note = (
+            f"A confounder with cf_y = cf_d = RV could move the estimate to {null}. "
+            f"At RV(alpha), the confidence limits reach {null}."
+        )
+        if (self.robustness_values == 1).any(axis=None):
+            note += " Where a value is 100%, no confounder does so."
+        return note
 
     def _shown(self, target: str) -> str:
         return words.term(self._fit.sample, target)
@@ -251,8 +293,8 @@ class SensitivityResults(Results):
         """Each note once, after the targets that it concerns. Missing bounds have a warning."""
         targets: dict[str, list[str]] = {}
         for name, note in self.notes.items():
-            if self._exposures[name].has_bounds:
-                targets.setdefault(note, []).append(self._shown(name))
+            if text := note if self._exposures[name].has_bounds else self._caution(name):
+                targets.setdefault(text, []).append(self._shown(name))
         return [f"{', '.join(names)}: {note}" for note, names in targets.items()]
 
 

@@ -124,7 +124,9 @@ class SmoothResults(CurveResults):
         t = fit.score_quantiles(0, np.divide(_PERCENTILES, 100))
         names = [f"{value:.4g} (p{level})" for value, level in zip(t, _PERCENTILES, strict=True)]
         caption = "Effect at percentiles of the score"
-        if wald_is_unreliable(fit):
+        if self._is_biased():
+            caption += " (miscalibrated score: biased)"
+        elif wald_is_unreliable(fit):
             caption += " (weak score: unreliable)"
         facts = words.design_facts(fit, "local linear, Gaussian kernel")
         tables = [

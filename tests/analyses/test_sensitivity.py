@@ -7,7 +7,7 @@ from scipy.stats import norm
 from sklearn.linear_model import Ridge
 
 from benchmarks.designs import Design
-from etereg import EteError, OverlapWarning, WeakScoreWarning, ete
+from etereg import EteError, FitWarning, OverlapWarning, WeakScoreWarning, datasets, ete
 from tests import manual
 from tests.helpers import FORMULA, weak_scores_allowed
 
@@ -167,3 +167,35 @@ def test_bounds_on_a_completed_outcome_say_what_they_leave_out(df):
     assert "completed outcome" in " ".join(res.sensitivity().summary().as_text().split())
     limits = res.sensitivity(0, 0).tidy().loc[0, ["lower", "upper"]].astype(float)
     assert_allclose(limits, res.ate.conf_int().iloc[0])
+
+
+def test_bounds_say_that_the_model_is_too_rich_for_the_score(res):
+    with pytest.warns(WeakScoreWarning, match="more detail"):
+        rich = res.refit(model="cubic")
+    assert not rich.diagnostics.is_weak
+    with weak_scores_allowed():
+        bounds = rich.sensitivity(at=0.5, groups=2)
+    table = bounds.tidy().dropna().set_index("term")
+    curved = table.index.str.match("effect|ETE")
+    assert curved.any()
+    assert (table["note"].str.contains("more detail") == curved).all()
+    title = bounds.plot(table.index[curved][0]).axes[0].get_title("left")
+    assert "too rich" in " ".join(title.split())
+
+
+def test_bounds_say_that_a_strong_score_is_miscalibrated():
+    with pytest.warns(FitWarning, match="miscalibrated"):
+        res = ete(FORMULA, datasets.simulate(3000), learner={"pv": Ridge(2000)})
+    bounds = res.sensitivity()
+    assert bounds.tidy()["note"].str.contains("miscalibrated").tolist() == [False, True]
+    assert "miscalibrated" in bounds.plot("effect:score").axes[0].get_title("left")
+
+
+def test_the_note_on_a_robustness_value_that_no_confounder_reaches(res):
+    bounds = res.sensitivity(rho=0)
+    assert (bounds.robustness_values == 1).all(axis=None)
+    notes = " ".join(bounds.summary().notes)
+    assert "no confounder moves the estimate" in notes
+    assert "could move" not in notes
+    assert "Where a value is 100%" in " ".join(res.sensitivity(rho=1e-9).summary().notes)
+    assert "100%" not in " ".join(res.sensitivity().summary().notes)

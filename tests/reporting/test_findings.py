@@ -12,7 +12,7 @@ from benchmarks.designs import Design
 from etereg import EteError, FitWarning, WeakScoreWarning, datasets, ete
 from etereg.reporting import report
 from etereg.reporting.words.findings import Amount, certainty
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, weak_scores_allowed
 from tests.reporting.test_plots import texts
 
 DENIALS = re.compile(r"no effect|not vary|no difference|no heterogeneity|is constant|no evidence")
@@ -108,11 +108,33 @@ def test_groups_that_differ_are_mentioned_where_the_line_is_flat(df, page):
     assert "does find that their effects differ (p < 0.001)" in text
 
 
-def test_a_miscalibrated_score_is_reported_by_groups_and_marked(page):
+@pytest.fixture(scope="module")
+def miscalibrated():
     frame, rng = datasets.simulate(3000), np.random.default_rng(0)
     frame["M"] = (rng.random(3000) < 1 / (1 + np.exp(2.2 - frame["X1"]))).astype(int)
     with pytest.warns(FitWarning, match="miscalibrated"):
-        res = ete(FORMULA, frame, learner={"pv": LogisticRegression(class_weight="balanced")})
+        return ete(FORMULA, frame, learner={"pv": LogisticRegression(class_weight="balanced")})
+
+
+@pytest.mark.filterwarnings("ignore::etereg.EteWarning")
+def test_every_view_of_a_miscalibrated_curve_is_marked(miscalibrated):
+    from maketables import ETable
+
+    res, flat = miscalibrated, miscalibrated.refit(model="constant")
+    bounds = res.sensitivity(at=0.5, groups=2)
+    marked = [name for name, note in bounds.notes.items() if "miscalibrated" in note]
+    assert marked == ["effect:score", "ETE(0.5)"]
+    assert "miscalibrated" in bounds.summary().as_text()
+    assert not flat.sensitivity(at=0.5).notes
+    row = ETable([res, flat, res.groups()]).df.xs("Score", level=-1).iloc[0]
+    assert row.tolist() == ["s1 (miscalibrated: biased)", "s1", "s1"]
+    assert "Miscalibrated score" in texts(res.refit(score=["s1", "s0"]).plot_surface())
+    assert "miscalibrated score: biased" in res.smooth().summary().as_text()
+    assert "Miscalibrated" not in texts(flat.plot_curve(at=0.5))
+
+
+def test_a_miscalibrated_score_is_reported_by_groups_and_marked(miscalibrated, page):
+    res = miscalibrated
     text = page(res)["Findings"]
     assert "miscalibrated and the curve biased" in text
     assert "lowest quarter" in text
@@ -148,7 +170,8 @@ def test_the_targeting_of_a_report_is_its_own_and_names_its_score(res, df, page)
             page(res, targeting=other.targeting())
     with pytest.raises(EteError, match="Did you mean 'budget'"):
         page(res, targeting={"budjet": 0.5})
-    both = ete(FORMULA, df, score=["s1", "s0"], estimator="moment", n_boot=5)
+    with weak_scores_allowed():
+        both = ete(FORMULA, df, score=["s1", "s0"], estimator="eif", folds=1)
     sections = page(both, targeting=both.targeting(score="s0"))
     assert "ranked by the predicted probability of M under control." in sections["Findings"]
     assert "probability of M under control" in sections["Targeting"]

@@ -90,6 +90,13 @@ def test_bad_arguments_leave_no_figure_but_the_users(res):
     assert plt.get_fignums() == [figure.number]
 
 
+@pytest.mark.parametrize("style", [{"linestyle": ":", "c": "red"}, {"ls": ":", "color": "red"}])
+def test_the_arms_take_any_spelling_of_a_style_and_keep_their_names(res, style):
+    lines = res.plot_curve(arms=True, label="Trial", **style).axes[0].lines
+    assert [line.get_label() for line in lines] == ["Trial: Treated", "Trial: Control"]
+    assert {(line.get_linestyle(), line.get_color()) for line in lines} == {(":", "red")}
+
+
 def test_a_new_figure_is_pyplots_current_one(res):
     assert res.plot_curve() is plt.gcf()
 

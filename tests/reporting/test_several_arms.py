@@ -88,3 +88,26 @@ def test_the_joint_results_have_the_usual_members(arms):
     assert test.effect[0] == pytest.approx(arms.params[first] - arms.params[second])
     assert_allclose(arms.summary2().tables[1]["Std.Err."], arms.bse)
     assert pickle.loads(pickle.dumps(arms)).summary().as_text() == arms.summary().as_text()
+
+
+def test_a_label_keeps_the_arms_apart(arms):
+    labels = [line.get_label() for line in arms.plot_curve(label="Trial").axes[0].lines]
+    assert "Trial: Lev+5FU versus Obs" in labels
+
+
+@pytest.mark.usefixtures("unrendered")
+def test_the_methods_cover_the_leverage_of_every_arm(tmp_path):
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=900), np.resize(["none", "a", "b"], 900)
+    x[2] = 4  # one extreme row, in the last arm
+    y = rng.poisson(np.exp(0.5 + np.where(z == "b", 0.7, 0.0) * x))
+    frame = {"Y": y, "Z": z, "x": x, "w": rng.normal(size=900)}
+    with collected_warnings():
+        res = ete("Y ~ Z | x ~ w", frame, control="none", score="given", model="exponential")
+    assert not res["a"].use_t
+    assert res["b"].use_t
+    text = Page(res.report(tmp_path / "report.html").read_text("utf-8")).text
+    assert f"together use the t distribution with {res.df_resid} degrees" in text
+    assert "a versus none, the normal distribution" in text
+    assert "decided the curve of b versus none" in text
+    assert "decided the curve of a" not in text

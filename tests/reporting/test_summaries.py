@@ -167,13 +167,27 @@ def test_maketables_shows_our_statistics_beside_statsmodels(df):
     plain = sm.OLS(df["Y"], df[["X1"]]).fit()
     rows = ETable([res, res.groups(2), plain]).df.droplevel(0)
     assert f"({res.bse['effect:score']:.3f})" in rows.to_string()
-    assert rows.loc["Estimator"].tolist() == ["eif-bc", "eif-bc", "-"]
+    assert rows.loc["Estimator"].tolist() == ["eif-bc", "aipw", "-"]
     assert rows.loc["Clusters"].tolist() == ["80", "80", "-"]
     assert rows.loc["R²"].tolist() == ["-", "-", f"{plain.rsquared:.3f}"]
     text = ETable([res], coef_fmt="ci90l:.2f", model_stats=["se_type", "learner"]).df.to_string()
     assert all(
         word in text for word in (f"{res.conf_int(0.1).iloc[1, 0]:.2f}", "80 clusters", "glm")
     )
+
+
+def test_a_summary_names_the_estimator_of_its_own_numbers(df, res):
+    def named(found):
+        (text,) = (text for label, text in found.summary().tables[0].data if "Estimator" in label)
+        return text.partition(":")[0]
+
+    groups, aipw = res.groups(), ete(FORMULA, df, estimator="aipw")
+    assert_allclose(groups.params, aipw.groups().params)
+    arms = ete(FORMULA, df.assign(Z=df["Z"] * (1 + df.index % 2)), control=0, model="constant")
+    held = [groups, groups.contrast, groups.sensitivity(), res.ate, arms.ate, arms.arm_means]
+    assert [named(found) for found in held] == ["aipw"] * 6
+    assert named(res) == named(res.sensitivity(groups=groups)) == "eif-bc"
+    assert named(ete(FORMULA, df, estimator="moment", n_boot=5).ate) == "moment"
 
 
 def test_maketables_marks_a_weak_score(df, res):

@@ -27,7 +27,15 @@ _ESTIMATORS = {
 _ROLES = {"propensity": "propensity", "pv": "post-treatment", "outcome": "outcome"}
 
 
-def design_facts(fit: Fit, model: str | None = None) -> list[tuple[str, str]]:
+def estimator_name(fit: Fit, holds_score: bool) -> str:
+    """Averages and group effects hold the score fixed, which makes either "eif" an "aipw"."""
+    method = fit.settings.estimator
+    return "aipw" if holds_score and method != "moment" else method
+
+
+def design_facts(
+    fit: Fit, model: str | None = None, holds_score: bool = False
+) -> list[tuple[str, str]]:
     """The head of every summary."""
     sample = fit.sample
     is_given = bool(sample.given_columns)
@@ -44,7 +52,7 @@ def design_facts(fit: Fit, model: str | None = None) -> list[tuple[str, str]]:
         facts.append(("Score", f"{name}: {score_words(fit, score)}"))
     if model:
         facts.append(("Working model", model))
-    method = fit.settings.estimator
+    method = estimator_name(fit, holds_score)
     words = _ESTIMATORS[method]
     if is_given and method != "moment":
         words = "doubly robust; a given score has no estimation error"

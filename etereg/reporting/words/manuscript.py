@@ -1,9 +1,11 @@
 """The methods paragraph of the report."""
 
+from collections.abc import Sequence
+
 from etereg.analyses.fit import Fit
 from etereg.analyses.projection import Projection
 from etereg.reporting.words.facts import covariance_words, learner_words, model_words, option_words
-from etereg.reporting.words.variables import count, effect_words, scores_words
+from etereg.reporting.words.variables import count, effect_words, scores_words, versus
 
 # What to say if the cross-fit recorded a fact under this label.
 _IF_RECORDED = {
@@ -18,20 +20,20 @@ _IF_RECORDED = {
 }
 
 
-def methods(projection: Projection, is_weak: bool, study: Fit | None = None) -> str:
+def methods(projections: Sequence[Projection], is_weak: bool, study: Fit | None = None) -> str:
     """A paragraph for a manuscript, true to the options used.
 
     ``is_weak`` says that the robust results were used. With ``study``, the fit of several arms,
-    it covers all their contrasts.
+    there is one projection for each contrast.
     """
-    fit = projection.fit
-    recorded = dict(fit.crossfit.facts)
+    fit = projections[0].fit
+    recorded = {label for own in projections for label, _ in own.fit.crossfit.facts}
     text = [
-        *_estimand(projection, study),
+        *_estimand(projections[0], study),
         *_nuisances(fit),
         *(sentence for label, sentence in _IF_RECORDED.items() if label in recorded),
         _equation(fit),
-        *_inference(projection, is_weak),
+        *_inference(projections, is_weak),
         *_rows(fit),
         "The estimates are causal if treatment is as good as random given the covariates"
         f"{' and blocks' if fit.sample.blocks is not None else ''}, and each treatment is "
@@ -120,17 +122,28 @@ def _equation(fit: Fit) -> str:
     )
 
 
-def _inference(projection: Projection, is_weak: bool) -> list[str]:
-    fit, df = projection.fit, projection.df
-    reference = (
-        "normal distribution" if df is None else f"t distribution with {df} degrees of freedom"
-    )
-    text = [f"Wald intervals use the {reference} (covariance: {covariance_words(fit)})."]
-    if projection.is_strained:
-        text.append(
-            f"Because a few {'clusters' if fit.sample.n_clusters else 'rows'} decided the curve, "
-            "its standard errors left out one at a time, with Satterthwaite's degrees of freedom."
-        )
+def _reference(df: int | None) -> str:
+    return "normal distribution" if df is None else f"t distribution with {df} degrees of freedom"
+
+
+def _inference(projections: Sequence[Projection], is_weak: bool) -> list[str]:
+    fit, dfs = projections[0].fit, {own.df for own in projections}
+    least = min((df for df in dfs if df is not None), default=None)
+    scope = " for the coefficients of all arms together" if len(dfs) > 1 else ""
+    text = [
+        f"Wald intervals{scope} use the {_reference(least)} (covariance: {covariance_words(fit)})."
+    ]
+    if len(dfs) > 1:
+        each = "; ".join(f"{versus(own.fit)}, the {_reference(own.df)}" for own in projections)
+        text.append(f"Each arm's curve has its own reference: {each}.")
+    for own in projections:
+        if own.is_strained:
+            curve = f"curve of {versus(own.fit)}" if len(projections) > 1 else "curve"
+            text.append(
+                f"Because a few {'clusters' if fit.sample.n_clusters else 'rows'} decided the "
+                f"{curve}, its standard errors left out one at a time, with Satterthwaite's "
+                "degrees of freedom."
+            )
     if fit.bootstrap is None:
         feedback = ", with a term in the covariance for the dependence that cross-fitting creates"
         text.append(
