@@ -13,7 +13,7 @@ from etereg.design.derived import Derived
 from etereg.design.events import check_follow_up, code_event
 from etereg.design.expressions import Evaluator
 from etereg.design.inputs import as_used
-from etereg.design.parse import Response
+from etereg.design.parse import EventCall, Response
 from etereg.design.roles import OUTCOME
 from etereg.design.selection import Gap, Selection
 from etereg.design.status import check_censored_have_times
@@ -50,12 +50,16 @@ class Responses:
     def check_times(self, response: Response) -> None:
         """Before rows leave for their gaps, since the pattern of those is what shows the fault."""
         call = response.event
-        if call is None or call.censored:
-            return
-        lacking = _in_any(self._selection.gaps_before(call.time, "response"))
+        if call is not None:
+            self._check_times(call, _in_any(self._selection.gaps_before(call.time, "response")))
+
+    def _check_times(self, call: EventCall, lacking: Array) -> None:
         if lacking.any() and not lacking.all():
-            time = self._evaluator.display(call.time)
-            check_censored_have_times(time, lacking, self.compute(call.event))
+            time, settings = (
+                self._evaluator.display(call.time),
+                self._settings(call, "cause", "censored"),
+            )
+            check_censored_have_times(time, lacking, self.compute(call.event), settings)
 
     def variable_gaps(self, response: Response, role: str) -> list[Gap]:
         """The gaps in the variables of a response."""
@@ -66,6 +70,8 @@ class Responses:
     def computed_gaps(self, response: Response, role: str) -> list[Gap]:
         """The further gaps that its expressions make."""
         results = {code: self.compute(code) for code in response.expressions}
+        if response.event is not None and not ALIAS.fullmatch(response.event.time):
+            self._check_times(response.event, results[response.event.time].missing())
         gaps = [
             self._selection.gap_made_by(code, result, "response")
             for code, result in results.items()
@@ -95,8 +101,7 @@ class Responses:
             coded = code_response(columns[response.code], role, self._notes)
             gaps = np.isnan(coded.values)
         else:
-            given = {"horizon": call.horizon, "cause": call.cause, "censored": call.censored}
-            settings = {name: self._setting(code) for name, code in given.items() if code}
+            settings = self._settings(call, "horizon", "cause", "censored")
             name = self._evaluator.display(response.code)
             time, status = columns[call.time], columns[call.event]
             coded = code_event(name, call.measure, time, status, settings, self._notes)
@@ -113,6 +118,9 @@ class Responses:
                 f"{arms.labels[unrecorded[0]]!r}, so no effect can be estimated."
             )
         return replace(coded, unrecorded_arms=tuple(unrecorded))
+
+    def _settings(self, call: EventCall, *names: str) -> dict[str, Any]:
+        return {name: self._setting(code) for name in names if (code := getattr(call, name))}
 
     def _setting(self, code: str) -> Any:
         """A single value, which may be computed from the data, as in ``time.median()``."""

@@ -1,5 +1,6 @@
 """Read how each follow-up ended: 0 censored, 1 the event of interest, 2 a competing event."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +13,13 @@ from etereg.design.text import FEW_LEVELS, date_error, spelled
 from etereg.design.vectors import is_vector
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show
 
-_CENSORED = {"censored", "censor", "cens", "censoring", "alive", "living", "none", "no event"}
-_CENSORED |= {"event-free", "event free", "lost", "lost to follow-up", "withdrawn", "withdrew"}
-_CENSORING_NAMES = {"censored", "is_censored", "cnsr"}  # "cens" often marks the event
+_NO_EVENT = {"censored", "censor", "cens", "censoring", "alive", "living", "none", "no event"}
+_NO_EVENT |= {"event-free", "event free"}
+_LEFT = {"lost", "lost to follow-up", "withdrawn", "withdrew"}  # which may also be the event
+_EVENTS = {"death", "dead", "died", "deceased", "event", "failure", "failed", "relapse"}
+_STAYED = {"completed", "complete", "completer", "ongoing", "active", "retained"}
+# Of a column whose 1 may say that there was no event. "cens" often marks the event.
+_REVERSED_NAMES = {"censored", "censor", "censoring", "cnsr", "alive", "survived"}
 
 
 def code_status(
@@ -38,12 +43,8 @@ def code_status(
     censored = _censored(spellings) if given is None else _keys(given, spellings)
     if given is not None and not censored and not (is_vector(given) and len(given) == 0):
         raise _not_found("censored", given, status, spellings)
-    if (
-        given is None
-        and set(spellings) == {"0", "1"}
-        and status.name.casefold() in _CENSORING_NAMES
-    ):
-        notes.append(_reversed_warning(status, spellings))
+    if given is None:
+        _check_name(status, spellings, censored)
     for option, values in (("cause", cause), ("censored", given)):
         notes += _absent_warnings(option, values, status, spellings)
     others = [key for key in spellings if key not in censored]
@@ -51,6 +52,8 @@ def code_status(
         is_plain = others == ["1"] or (bool(censored) and (given is not None or status.is_factor))
         if others and not (is_plain and len(others) == 1):
             raise _ambiguous(status, measure, spellings, censored)
+        if others and given is None and _may_be_swapped(others[0], censored, spellings):
+            raise _ambiguous(status, measure, spellings, [])
         events = others
     else:
         events = _keys(cause, spellings)
@@ -61,6 +64,8 @@ def code_status(
     competing = [key for key in others if key not in events]
     if competing and not censored and given is None:
         _no_censoring(status, _labels(competing, spellings), spellings[events[0]][0], notes)
+    elif given is None:
+        notes += _competing_warnings(status, competing, censored, spellings)
 
     roles = {"event": events, "competing": competing, "censored": censored}
     codes = np.zeros(len(status.values), dtype=np.intp)
@@ -70,19 +75,24 @@ def code_status(
     return codes, _labels(events, spellings) if competing else "", coding
 
 
-def check_censored_have_times(time: str, lacking: Array, status: Column) -> None:
+def check_censored_have_times(
+    time: str, lacking: Array, status: Column, settings: Mapping[str, Any]
+) -> None:
     """Refuse a time that was recorded only for events, which would leave nobody without one."""
     if status.is_matrix or not (status.is_number or status.is_factor):
         return
-    spellings = spellings_of(status)
-    censored = _censored(spellings)
-    rows = _rows_with(censored, status, spellings)
-    if rows.any() and lacking[rows].all():
-        raise EteError(
-            f"The time {time!r} is missing wherever {status.name!r} is "
-            f"{_labels(censored, spellings)}. People without an event need a time too: "
-            "the length of their follow-up."
-        )
+    spellings, given = spellings_of(status), settings.get("censored")
+    groups = [_censored(spellings) if given is None else _keys(given, spellings)]
+    if events := _keys(settings["cause"], spellings) if "cause" in settings else []:
+        groups.append([key for key in spellings if key not in events])
+    for keys in groups:
+        rows = _rows_with(keys, status, spellings)
+        if rows.any() and lacking[rows].all():
+            raise EteError(
+                f"The time {time!r} is missing wherever {status.name!r} is "
+                f"{_labels(keys, spellings)}. People without an event need a time too: "
+                "the length of their follow-up."
+            )
 
 
 def _rows_with(keys: list[str], status: Column, spellings: Spellings) -> Array:
@@ -91,11 +101,23 @@ def _rows_with(keys: list[str], status: Column, spellings: Spellings) -> Array:
 
 def _censored(spellings: Spellings) -> list[str]:
     one = obvious_one(spellings)
-    by_word = [key for key, found in spellings.items() if word_of(found[0]) in _CENSORED]
+    by_word = [key for key, found in spellings.items() if word_of(found[0]) in _NO_EVENT | _LEFT]
     if one is not None and not by_word:
         return [key for key in spellings if key != one]
-    says_no = [key for key, found in spellings.items() if key == "0" or means(found[0], "0")]
+    # Without its opposite, a letter says nothing: "F" beside "C" is a failure.
+    words = {key: found[0] for key, found in spellings.items() if len(word_of(found[0])) > 1}
+    says_no = ["0", *(key for key, label in words.items() if means(label, "0"))]
     return [key for key in spellings if key in by_word or key in says_no]
+
+
+def _may_be_swapped(event: str, censored: list[str], spellings: Spellings) -> bool:
+    """Whether the label that is left over may be the one without an event, as "Completed" is."""
+    word = word_of(spellings[event][0])
+    others = {word_of(spellings[key][0]) for key in censored}
+    if word in _EVENTS or event == "1" or word in ("yes", "true"):
+        return False
+    has_left = bool(others & _LEFT)
+    return bool(others & _EVENTS) or (has_left and (others <= _LEFT or word in _STAYED))
 
 
 def _keys(values: Any, spellings: Spellings) -> list[str]:
@@ -134,12 +156,35 @@ def _absent_warnings(
     ]
 
 
-def _reversed_warning(status: Column, spellings: Spellings) -> EteWarning:
-    one, zero = (show(spellings[key][0]) for key in "10")
-    return DataWarning(
-        f"{status.name!r} = {one} was read as the event, although the name suggests censoring. "
-        f"Say which value marks censoring: censored={one} or censored={zero}."
-    )
+def _check_name(status: Column, spellings: Spellings, censored: list[str]) -> None:
+    """In a column named ``censored``, 0 or "no" is unlikely to mark censoring."""
+    words = set(re.findall(r"[A-Z]?[a-z]+|[A-Z]+", status.name))
+    is_reversed = any(word.casefold() in _REVERSED_NAMES for word in words)
+    zeros = [key for key in censored if word_of(spellings[key][0]) not in _NO_EVENT | _LEFT]
+    ones = [key for key in spellings if key not in zeros]
+    if is_reversed and zeros and ones and not status.is_computed:
+        one, zero = (show(spellings[keys[0]][0]) for keys in (ones, zeros))
+        raise EteError(
+            f"The name of {status.name!r} suggests that {zero} marks the event, although that "
+            f"value usually marks censoring. Say which does: censored={one} or censored={zero}."
+        )
+
+
+def _competing_warnings(
+    status: Column, competing: list[str], censored: list[str], spellings: Spellings
+) -> list[EteWarning]:
+    """A label such as "LTFU" may be one more kind of censoring."""
+    words = [key for key in competing if not (key.isdigit() or word_of(key) in _EVENTS)]
+    if not words:
+        return []
+    known = [spellings[key][0] for key in censored]
+    return [
+        DataWarning(
+            f"In {status.name!r}, {_labels(words, spellings)} was read as a competing event. "
+            f"If that is right, write censored=[{listing(known, len(known))}]; otherwise add "
+            "every value that marks censoring to that list."
+        )
+    ]
 
 
 def _ambiguous(status: Column, measure: str, spellings: Spellings, censored: list[str]) -> EteError:

@@ -146,18 +146,60 @@ def test_doubtful_readings_warn(d):
 
 
 @pytest.mark.parametrize("missing", ["drop", "adjust"])
-@pytest.mark.parametrize("term", ["risk(time, died, 5)", "rmst(time / 2, why == 'death', 2)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "risk(time, died, 5)",
+        "rmst(time / 2, why == 'death', 2)",
+        "risk(time, 1 - died, 5, censored=1)",
+        "risk(time, died + 1, 5, cause=2)",
+        "risk(age.where(died == 1), died, 50)",
+    ],
+)
 def test_a_time_that_only_events_have_is_refused(d, term, missing):
     with pytest.raises(EteError, match="People without an event need a time too"):
         outcome_of(term, d.assign(time=d.time.where(d.died == 1)), missing=missing)
 
 
-def test_a_status_that_is_named_for_censoring_warns(d):
-    d["CNSR"] = 1 - d.died
-    assert "censored=1" in said(sample_of("risk(time, CNSR, 5) ~ Z | M ~ x", d))
-    sample = sample_of("risk(time, CNSR, 5, censored=1) ~ Z | M ~ x", d)
+@pytest.mark.parametrize("name", ["CNSR", "censored", "os_censored", "isAlive"])
+@pytest.mark.parametrize(("no", "yes"), [(0, 1), (False, True), ("0_no", "1_yes"), ("N", "Y")])
+def test_a_status_that_is_named_for_censoring_must_say_which_value_is(d, name, no, yes):
+    d[name] = np.where(d.died, no, yes)
+    with pytest.raises(EteError, match=f"censored={yes!r} or"):
+        outcome_of(f"risk(time, {name}, 5)", d)
+    sample = sample_of(f"risk(time, {name}, 5, censored={yes!r}) ~ Z | M ~ x", d)
     assert_allclose(sample.outcome.values, RISK)
     assert not sample.warnings
+
+
+@pytest.mark.parametrize(
+    ("event", "other"),
+    [("F", "C"), ("Withdrawn", "Completed"), ("lost", "kept"), ("0_died", "1_survived")],
+)
+def test_labels_that_could_be_read_either_way_are_refused(d, event, other):
+    d["end"] = np.where(d.died, event, other)
+    with pytest.raises(EteError, match="not clear which is the event"):
+        outcome_of("risk(time, end, 5)", d)
+    assert_allclose(outcome_of(f"risk(time, end, 5, censored={other!r})", d).values, RISK)
+
+
+@pytest.mark.parametrize(
+    ("event", "other"), [("T", "F"), ("Died", "Withdrawn"), ("stroke", "none"), ("1_yes", "0_no")]
+)
+def test_labels_that_are_plain_need_no_option(d, event, other):
+    d["end"] = np.where(d.died, event, other)
+    assert_allclose(outcome_of("risk(time, end, 5)", d).values, RISK)
+
+
+@pytest.mark.parametrize(("alive", "lost", "event"), [("alive", "LTFU", "death"), (0, -9, 1)])
+def test_an_unknown_label_does_not_compete_in_silence(d, alive, lost, event):
+    d["end"] = np.array([alive, lost, event])[d.status]
+    formula = f"risk(time, end, 5, cause={event!r}{{}}) ~ Z | M ~ x"
+    assert f"{lost!r} was read as a competing event" in said(sample_of(formula.format(""), d))
+    for censored, expected in (([alive], INCIDENCE), ([alive, lost], RISK)):
+        sample = sample_of(formula.format(f", censored={censored}"), d)
+        assert_allclose(sample.outcome.values, expected)
+        assert not sample.warnings
 
 
 def test_a_mistyped_cause_among_several_warns(d):
