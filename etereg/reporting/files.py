@@ -14,7 +14,16 @@ def read_path(path: Any) -> Path:
     """The user's file name, with ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise EteError(f"path must be a file name, not {path!r}.")
-    return Path(os.fsdecode(path)).expanduser()
+    name = os.fsdecode(path)
+    if "\0" in name:
+        raise EteError(f"A file name cannot hold a null character, as {name!r} does.")
+    try:
+        return Path(name).expanduser()
+    except RuntimeError:
+        raise EteError(
+            f"The home folder in {name!r} is unknown. Give the full path, or start with './' if "
+            "the '~' is part of the name."
+        ) from None
 
 
 def write_whole(path: Path, what: str, write: Callable[[BinaryIO], Any]) -> None:

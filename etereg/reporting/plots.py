@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, check_between
 from etereg.reporting.notebook import show_once
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ PALETTE = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 _STRIP = 0.12  # the share of the height that the score's histogram takes
 _LONGEST_TICK = 48
+_MOST_DIFFERENCES = 25
 
 
 def literal(text: str, width: int = 64) -> str:
@@ -159,9 +160,9 @@ def draw_band(
     include(ax, x=(x.min(), x.max()), y=(low, high))
 
 
-def draw_zero(ax: "Axes", level: float = 0.0) -> None:
-    ax.axhline(level, color=GREY, lw=0.8, ls="--", zorder=1)
-    include(ax, y=(level, level))
+def draw_zero(ax: "Axes") -> None:
+    ax.axhline(0.0, color=GREY, lw=0.8, ls="--", zorder=1)
+    include(ax, y=(0.0, 0.0))
 
 
 def draw_points(ax: "Axes", x: Any, frame: pd.DataFrame, label: str, colour: str = ORANGE) -> None:
@@ -199,10 +200,10 @@ def draw_distribution(ax: "Axes", scores: Array, weights: Array) -> None:
     ax.fill_between(edges, heights, step="post", transform=ax.get_xaxis_transform(), **style)
 
 
-def draw_differences(ax: "Axes", series: dict[str, pd.Series], most: int = 25) -> None:
+def draw_differences(ax: "Axes", series: dict[str, pd.Series]) -> None:
     """A dot plot of standardised differences, with the largest at the top."""
     first = next(iter(series.values()))
-    order = np.argsort(first.abs().fillna(0).to_numpy(), kind="stable")[-most:]
+    order = np.argsort(first.abs().fillna(0).to_numpy(), kind="stable")[-_MOST_DIFFERENCES:]
     # On a categorical axis, plots that share it put each name in the same row.
     names: list[str] = []
     for name in first.index[order]:
@@ -217,8 +218,8 @@ def draw_differences(ax: "Axes", series: dict[str, pd.Series], most: int = 25) -
     ax.tick_params(axis="y", labelsize="small")
     ax.axvline(0, color=GREY, lw=0.8)
     ax.grid(axis="y", color="#eeeeee")
-    if len(first) > most:
-        ax.set_title(f"The {most} largest of {len(first)}", loc="right", fontsize="small")
+    if len(first) > len(order):
+        ax.set_title(f"The {len(order)} largest of {len(first)}", loc="right", fontsize="small")
 
 
 def draw_surface(ax: "Axes", x: Array, y: Array, values: Array, scores: Array, label: str) -> None:
@@ -241,6 +242,7 @@ def draw_contours(ax: "Axes", x: Array, y: Array, values: Array, null: float) ->
 
 
 def confidence(alpha: float) -> str:
+    check_between("alpha", alpha, 0, 1)
     return f"{100 * (1 - alpha):g}%"
 
 

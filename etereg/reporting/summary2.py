@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from etereg.exceptions import EteError
 from etereg.reporting.layout import Grid
 from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.reporting.tables import number_format
@@ -22,6 +23,8 @@ class FrameSummary(summary2.Summary):
         float_format: str | None,
     ) -> None:
         super().__init__()
+        if float_format:
+            _check_format(float_format)
         self.add_title(title or summary.title)
         grids = [table.grid for table in summary.tables]
         if params is None:
@@ -67,6 +70,17 @@ class FrameSummary(summary2.Summary):
         pairs = zip(self.tables, self.settings, strict=True)
         tables = [_text_table(frame, settings) for frame, settings in pairs]
         return EteSummary(self.title or "", tables, self.extra_txt)
+
+
+def _check_format(float_format: Any) -> None:
+    try:
+        is_valid = isinstance(float_format % 1.0, str)
+    except (TypeError, ValueError):
+        is_valid = False
+    if not is_valid:
+        raise EteError(
+            f"float_format must be a % format for one number, as in '%.2f', not {float_format!r}."
+        )
 
 
 def _without(grid: Grid, params: pd.DataFrame) -> Grid:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.estimation.inference import Estimate, WaldTest, critical_value, tail_probability
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, check_between
 from etereg.reporting.summary import TextTable
 
 
@@ -49,6 +49,7 @@ def coefficient_table(
 
 
 def limits_header(alpha: float) -> list[str]:
+    check_between("alpha", alpha, 0, 1)
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 

@@ -1,10 +1,12 @@
 """Results with coefficients, and the members that statsmodels users expect of them."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_bool, is_list_like
 from statsmodels.iolib.summary2 import summary_params
 
 from etereg._typing import Array
@@ -80,7 +82,7 @@ class Coefficients(Results, LinearTests, TableHooks):
         ----------
         alpha : float
             One minus the confidence level.
-        cols : name, position or list of them, optional
+        cols : name, position, list of them or boolean mask, optional
 
         Returns
         -------
@@ -110,7 +112,7 @@ class Coefficients(Results, LinearTests, TableHooks):
         ----------
         r_matrix, other : array_like, optional
             Give ``r_matrix @ cov @ other.T``; ``other`` is ``r_matrix`` by default.
-        column : name, position or list of them, optional
+        column : name, position, list of them or boolean mask, optional
             Keep only these coefficients.
         scale : float, optional
             A factor for the covariance.
@@ -130,8 +132,16 @@ class Coefficients(Results, LinearTests, TableHooks):
         (2, 2)
         """
         at = None if column is None else self._positions(column)
-        wanted = at[0] if at and np.ndim(column) == 0 else at
-        cov = self._statsmodels().cov_params(r_matrix, wanted, scale, cov_p, other)
+        wanted: Any = None
+        if at is not None:
+            wanted = np.array(at, dtype=int) if is_list_like(column) else at[0]
+        try:
+            cov = self._statsmodels().cov_params(r_matrix, wanted, scale, cov_p, other)
+        except (IndexError, TypeError, ValueError) as error:
+            raise EteError(
+                f"cov_params() cannot use these arguments ({error}). Give column= or matrices with "
+                f"{len(self._names)} columns, one for each coefficient, and a number as scale=."
+            ) from error
         if r_matrix is not None or np.ndim(cov) == 0:
             return cov
         names = self._names if at is None else [self._names[j] for j in at]
@@ -194,11 +204,27 @@ class Coefficients(Results, LinearTests, TableHooks):
         return intervals(self._estimate, alpha).set_axis(self._names)
 
     def _positions(self, columns: Any) -> list[int]:
-        wanted = [columns] if np.ndim(columns) == 0 else list(columns)
-        for name in wanted or [wanted]:
-            if name not in self._names and name not in range(-len(self._names), len(self._names)):
-                raise EteError(f"There is no {name!r} among {listing(self._names, 12)}.")
-        return [self._names.index(c) if isinstance(c, str) else c for c in wanted]
+        wanted = list(columns) if is_list_like(columns, allow_sets=False) else [columns]
+        if any(map(is_bool, wanted)):
+            return self._masked(columns if isinstance(columns, pd.Series) else wanted)
+        return [self._position(name) for name in wanted or [wanted]]
+
+    def _position(self, name: Any) -> int:
+        if isinstance(name, str) and name in self._names:
+            return self._names.index(name)
+        if isinstance(name, Integral) and -len(self._names) <= int(name) < len(self._names):
+            return int(name)
+        raise EteError(f"There is no {name!r} among {listing(self._names, 12)}.")
+
+    def _masked(self, mask: Any) -> list[int]:
+        if isinstance(mask, pd.Series) and sorted(map(str, mask.index)) == sorted(self._names):
+            mask = mask[self._names]
+        if len(mask) != len(self._names) or not all(map(is_bool, mask)):
+            raise EteError(
+                f"A mask needs True or False for each of the {len(self._names)} coefficients, as "
+                "in pvalues < 0.05. Otherwise give names or positions."
+            )
+        return [j for j, is_wanted in enumerate(mask) if is_wanted]
 
 
 class Effect(Coefficients):

@@ -55,6 +55,7 @@ class LinearTests:
         True
         """
         matrix, constants = _read(r_matrix, self._names)
+        _check_square("cov_p", cov_p, len(self._names), "coefficient")
         result = self._statsmodels().t_test(
             (matrix, constants), cov_p, use_t and self._estimate.df is not None
         )
@@ -102,6 +103,8 @@ class LinearTests:
         True
         """
         matrix, constants = _read(r_matrix, self._names)
+        _check_square("cov_p", cov_p, len(self._names), "coefficient")
+        _check_square("invcov", invcov, len(matrix), "restriction")
         if cov_p is None and invcov is None:
             errors = self._estimate.linear(matrix).std_err[:, None]
             if not errors.all():
@@ -151,6 +154,17 @@ class LinearTests:
         return results
 
 
+def _check_square(option: str, matrix: Any, size: int, each: str) -> None:
+    if matrix is None:
+        return
+    try:
+        fits = np.array(matrix, dtype=float, ndmin=2).shape == (size, size)
+    except (TypeError, ValueError):
+        fits = False
+    if not fits:
+        raise EteError(f"{option} must be a {size} by {size} matrix, with a row for each {each}.")
+
+
 def _read(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """The matrix and the constants of linear restrictions, in any form that statsmodels takes."""
     from patsy import DesignInfo, PatsyError
@@ -158,8 +172,10 @@ def _read(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array]:
     # patsy tries the longest name first and takes it literally, so any label of an arm will do.
     try:
         constraint = DesignInfo(list(names)).linear_constraint(hypotheses)
-    except (PatsyError, ValueError) as error:
-        reason = str(error).splitlines()[0]
+        if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
+            raise ValueError("its numbers must be finite")
+    except (IndexError, PatsyError, TypeError, ValueError) as error:
+        reason = "it is empty" if isinstance(error, IndexError) else str(error).splitlines()[0]
         raise EteError(
             f"Cannot read the restriction {hypotheses!r}: {reason}. "
             f"The coefficients are {listing(names, 12)}."

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from etereg.analyses.rule import Choice, choose
+from etereg.exceptions import check_between
 from etereg.reporting import targeting_words, words
 from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.reporting.tables import limits_header, number, number_format
@@ -82,6 +83,7 @@ class Rule(Results):
         >>> rule.with_alpha(0.1).lower > rule.lower
         True
         """
+        check_between("alpha", alpha, 0, 1)
         return self if alpha == self._choice.alpha else Rule(choose(self._choice.targeting, alpha))
 
     def tidy(self, alpha: float | None = None) -> pd.DataFrame:

@@ -8,6 +8,8 @@ import copyreg
 import io
 import os
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, Any, TypeAlias
 
 import cloudpickle
@@ -24,7 +26,8 @@ Destination: TypeAlias = str | os.PathLike[str] | IO[bytes]
 def save(results: Any, path: Destination) -> None:
     data = pickle.dumps(results, pickle.HIGHEST_PROTOCOL)
     if hasattr(path, "write"):
-        path.write(data)
+        with _using_file("write", "wb"):
+            path.write(data)
     else:
         write_whole(read_path(path), "the results", lambda file: file.write(data))
 
@@ -55,11 +58,7 @@ def load(path: Destination) -> Any:
     >>> again.groups().params.equals(res.groups().params)
     True
     """
-    name = "the file" if hasattr(path, "read") else repr(str(read_path(path)))
-    try:
-        data = path.read() if hasattr(path, "read") else read_path(path).read_bytes()
-    except OSError as error:
-        raise EteError(f"Cannot read {name}: {error.strerror or error}.") from error
+    name, data = _read(path)
     try:
         return pickle.loads(data)
     except (EteError, MemoryError):
@@ -69,6 +68,32 @@ def load(path: Destination) -> Any:
             f"Cannot load results from {name}: {type(error).__name__}: {error}. Either save() did "
             "not write it, it is damaged, or it needs packages or versions that are not installed."
         ) from error
+
+
+def _read(path: Destination) -> tuple[str, bytes]:
+    """The file's name for a message, and its content."""
+    if hasattr(path, "read"):
+        with _using_file("read", "rb"):
+            return "the file", bytes(path.read())
+    source = read_path(path)
+    try:
+        return repr(str(source)), source.read_bytes()
+    except OSError as error:
+        raise EteError(f"Cannot read {str(source)!r}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def _using_file(verb: str, mode: str) -> Iterator[None]:
+    """Explain why the user's own file object failed."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:  # io.UnsupportedOperation is a ValueError too
+        raise EteError(
+            f"Cannot {verb} the file: it is closed, in text mode, or not open to {verb}. "
+            f"Pass its name, or open(name, {mode!r})."
+        ) from error
+    except OSError as error:
+        raise EteError(f"Cannot {verb} the file: {error.strerror or error}.") from error
 
 
 def pack(results: Any, base: type) -> tuple[int, str, bytes]:

@@ -71,6 +71,23 @@ def test_bad_files_are_explained(res, tmp_path):
             load(io.BytesIO(content))
 
 
+def test_files_in_the_wrong_mode_and_impossible_names_are_explained(res, tmp_path):
+    path = tmp_path / "saved"
+    res.save(path)
+    for mode in ("r", "ab"):
+        with path.open(mode) as file, pytest.raises(EteError, match="'rb'"):
+            load(file)
+    for mode in ("w", "rb"):
+        with path.open(mode) as file, pytest.raises(EteError, match="'wb'"):
+            res.save(file)
+    for use in (res.save, res.report, load):
+        with pytest.raises(EteError, match="null character"):
+            use("a\0")
+        if os.name == "posix":
+            with pytest.raises(EteError, match="home folder"):
+                use("~nobodyx/a")
+
+
 def test_a_newer_format_asks_for_an_upgrade(res, monkeypatch):
     with monkeypatch.context() as future:
         future.setattr(storage, "FORMAT", storage.FORMAT + 1)

@@ -225,3 +225,34 @@ def test_a_quadratic_surface_is_reported_on_the_users_scale():
     a, b = 0.7, 0.3
     expected = res.params.iloc[:6] @ np.array([1, a, b, a * a, a * b, b * b])
     assert res.surface([a, b])["estimate"][0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda res: res.summary(alpha="0.1"), "alpha must"),
+        (lambda res: res.summary(alpha=None), "alpha must"),
+        (lambda res: res.targeting().plot(alpha=None), "alpha must"),
+        (lambda res: res.targeting().rule.with_alpha(np.array([0.1, 0.2])), "alpha must"),
+        (lambda res: res.summary2(float_format="{:.2f}"), "float_format must"),
+        (lambda res: res.summary2(float_format="{:.2f}".format), "float_format must"),
+        (lambda res: res.t_test(""), "it is empty"),
+        (lambda res: res.wald_test([np.nan] * 6), "must be finite"),
+        (lambda res: res.t_test("effect:score", cov_p=np.eye(2)), "6 by 6"),
+        (lambda res: res.wald_test("effect:score", invcov=np.eye(2)), "1 by 1"),
+        (lambda res: res.cov_params(np.eye(2)), "6 columns"),
+        (lambda res: res.cov_params(column=[True, False]), "each of the 6"),
+        (lambda res: res.conf_int(cols=1.0), "There is no 1.0"),
+    ],
+)
+def test_bad_arguments_of_the_members_are_explained(res, call, message):
+    with pytest.raises(EteError, match=message):
+        call(res)
+
+
+def test_a_mask_selects_coefficients(res):
+    mask = res.params.index.to_series().str.endswith("score")
+    names = res.params.index[mask]
+    for form in (mask, mask[::-1], mask.to_numpy(), mask.tolist()):
+        assert res.cov_params(column=form).equals(res.cov_params().loc[names, names])
+        assert res.conf_int(cols=form).equals(res.conf_int().loc[names])
