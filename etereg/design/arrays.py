@@ -8,6 +8,7 @@ import pandas as pd
 from etereg.design.table import Table
 from etereg.design.text import spelled
 from etereg.design.vectors import is_frame
+from etereg.exceptions import EteError
 
 
 def formula_for(
@@ -30,6 +31,7 @@ def formula_for(
     if (
         index is not None
         and not isinstance(data[first], pd.Series)
+        and np.ndim(data[first]) == 1
         and len(data[first]) == len(index)
     ):
         data[first] = pd.Series(data[first], index=index)
@@ -40,7 +42,14 @@ def _columns(values: Any, default: str) -> list[tuple[str, Any]]:
     if is_frame(values) or isinstance(values, dict):
         table = Table(values)
         return [(name, table[name]) for name in table.names]
-    if np.ndim(values) == 2:
+    try:
+        dimensions = np.ndim(values)
+    except ValueError:
+        raise EteError(
+            f"The rows of {default!r} differ in length. Give every person as many values, "
+            "with NaN for those that are missing."
+        ) from None
+    if dimensions == 2:
         matrix = values.toarray() if hasattr(values, "toarray") else values  # a sparse one
         if not np.ma.isMaskedArray(matrix):
             matrix = np.asarray(matrix)

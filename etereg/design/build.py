@@ -16,6 +16,7 @@ from etereg.design.blocks import block_shares, complete_blocks
 from etereg.design.coding import Coded, check_vector, code_response
 from etereg.design.columns import Column, read_column
 from etereg.design.covariates import Covariates, Unchanged
+from etereg.design.dot import dot_warnings
 from etereg.design.engines import ENGINES
 from etereg.design.expressions import Evaluator
 from etereg.design.formula import pieces, split_formula
@@ -83,8 +84,7 @@ class _Builder:
             folds if isinstance(folds, str) else str(getattr(folds, "name", "")),
         ]
         self.parsed = parsed = Parser(names, evaluator, self.notes).parse(parts, taken)
-        if "." in pieces(parts.covariates):
-            self.notes += per_row.dot_warnings(names.columns.values())
+        typed = {*names.typed, *per_row.column_names}  # before a query adds its own
         check_roles(parsed, names.variables, evaluator, given_score)
         self.query = None if per_row.query is None else Query.parse(per_row.query, names, evaluator)
 
@@ -95,6 +95,11 @@ class _Builder:
 
         variables = self._read_variables([folds] if isinstance(folds, str) else [])
         self.option_columns = per_row.read()
+        if "." in pieces(parts.covariates):
+            baseline = aliases_in(" ".join(parsed.factors), variables)
+            columns = variables | self.option_columns
+            self.notes += dot_warnings(names, per_row, columns, baseline, typed)
+        variables = names.tell_apart(variables)
         self.size = len(next(iter(variables.values())).values)
         self.selection = Selection(variables | self.option_columns, self.size, options.missing)
         several_arms = options.control is not None

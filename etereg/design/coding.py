@@ -9,6 +9,7 @@ from etereg.design.columns import Column, check_not_infinite, is_number
 from etereg.design.meanings import means, obvious_one, spellings_of
 from etereg.design.text import (
     FEW_LEVELS,
+    check_no_thousands,
     date_error,
     is_partly_labelled,
     numbers_from_text,
@@ -87,6 +88,8 @@ def _code_factor(column: Column, role: str, notes: list[EteWarning]) -> Coded:
     def scored(scores: list[float], coding: str = "") -> Coded:
         return Coded(name, np.array([*scores, np.nan], dtype=float)[factor.codes], coding)
 
+    if len(spellings) == 2 or not factor.ordered:  # "0" and "1,000" are no indicator
+        check_no_thousands(column)
     if len(spellings) == 1:
         return scored([0.0] * len(levels))
     key = obvious_one(spellings)

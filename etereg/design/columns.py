@@ -157,6 +157,13 @@ def check_not_infinite(values: Array, name: str, fix: str = _RECODE) -> None:
         check_finite(np.where(np.isnan(values), 0.0, values), name, fix)
 
 
+def is_same_column(one: Column, other: Column) -> bool:
+    """Whether two columns hold the same values, under whatever names."""
+    if one.is_number and other.is_number:
+        return np.array_equal(one.values, other.values, equal_nan=True)
+    return bool(pd.Series(one.values, dtype=object).equals(pd.Series(other.values, dtype=object)))
+
+
 def is_number(value: Any) -> bool:
     return isinstance(value, Real | Decimal | np.bool_)
 
@@ -173,6 +180,10 @@ def _read_objects(series: pd.Series, name: str) -> Column:
     present = series.notna().to_numpy()
     objects = series.to_numpy(object)
     kind = types.infer_dtype(objects[present], skipna=False)
+    if kind.startswith("mixed"):  # a spreadsheet's blank cells must not turn numbers into labels
+        is_blank = np.array([isinstance(value, str) and not clean(value) for value in objects])
+        if is_blank.any():
+            return _read_objects(pd.Series(np.where(is_blank, None, objects), dtype=object), name)
     if kind in _DATES:
         dates = np.full(len(series), None)
         dates[present] = objects[present]

@@ -84,6 +84,11 @@ class Inputs:
         first = ast.unparse(call.args[0]) if call.args else ""
         column = self.variables.get(first) or self.columns.get(first)
         if syntax.called(call) == "C" and column is not None:
+            if column.is_matrix:
+                raise EteError(
+                    f"C() takes one column, but {column.name!r} has several. "
+                    "Give each a C() of its own."
+                )
             if column.dtype is not None and first in self.variables and _follows_order(call):
                 first = self._derive(first)  # which keeps the user's order of the levels
                 call.args[0] = ast.Name(first)
@@ -103,7 +108,16 @@ class Inputs:
         given = levels_argument(call)
         if given is None or syntax.aliases_in(ast.unparse(given), {*self.columns, *self.variables}):
             return
-        listed = set(map(clean, self._evaluator.constant(given)))
+        levels = self._evaluator.constant(given)
+        if levels is None:
+            return
+        try:
+            listed = set(map(clean, levels))
+        except TypeError:
+            raise EteError(
+                f"levels= must list the values of {column.name!r}, not be {levels!r}. "
+                f"They are {listing(column.levels())}."
+            ) from None
         others = [level for level in column.levels() if level not in listed]
         if others:
             raise EteError(
@@ -139,7 +153,8 @@ class _ProtectText(ast.NodeTransformer):
 
 def levels_argument(call: ast.Call) -> ast.expr | None:
     named = (keyword.value for keyword in call.keywords if keyword.arg == "levels")
-    return next(named, call.args[2] if len(call.args) > 2 else None)
+    given = next(named, call.args[2] if len(call.args) > 2 else None)
+    return None if isinstance(given, ast.Constant) and given.value is None else given
 
 
 def contrast_of(call: ast.Call) -> ast.expr | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from etereg.design.columns import Column
 from etereg.design.spelling import clean
+from etereg.design.text import maybe_thousands
 
 Spellings = dict[str, list[Any]]  # levels that mean the same, under one key
 
@@ -27,6 +28,9 @@ def spellings_of(column: Column, several_arms: bool = False) -> Spellings:
         levels = list(map(bool, levels))
     if column.is_float32:  # so that 0.1 is written, and found, as 0.1
         levels = [level if level.is_integer() else np.float32(level) for level in levels]
+    large = maybe_thousands(levels)
+    if large and len(set(map(_literal, levels))) < len(levels):  # the doses "1" and "1,000"
+        return _grouped(levels, lambda level: level if level in large else _literal(level))
     merged = _grouped(levels, _meaning)
     if set(merged) <= {"0", "1"} and not _may_be_different_arms(levels, several_arms):
         return merged
@@ -35,6 +39,8 @@ def spellings_of(column: Column, several_arms: bool = False) -> Spellings:
 
 def find_key(value: Any, spellings: Spellings) -> str | None:
     """The level that the user means by a value, in whatever spelling."""
+    if isinstance(value, str) and value in spellings.get(value, []):
+        return value
     for key, levels in spellings.items():
         if _literal(value) in map(_literal, levels):
             return key

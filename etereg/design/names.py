@@ -8,6 +8,7 @@ import copy
 import itertools
 from collections import ChainMap
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from operator import getitem
 from typing import Any
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from etereg.design.columns import Column, is_same_column
 from etereg.design.table import Table, columns_of
 from etereg.design.vectors import is_vector
 
@@ -34,6 +36,9 @@ class Names:
         self.context: dict[str, Any] = {}
         self.variables: dict[str, Callable[[], Any]] = {}
         self.columns: dict[str, str] = {}  # the table's name for the variables that it holds
+        self.sources: dict[str, str] = {}  # how the variables from the scope were written
+        self.typed: set[str] = set()  # the columns that are named, and not only part of '.'
+        self.taken: set[str] = set()  # the names that '.' leaves out
         self._aliases: dict[tuple[str, str], str] = {}
         self._unused = (a for j in itertools.count() if (a := f"_v{j}_") not in text)
         self._first: str | None = None
@@ -44,9 +49,11 @@ class Names:
         self.labels[alias] = label
         return alias
 
-    def column(self, name: str) -> str:
+    def column(self, name: str, is_typed: bool = True) -> str:
         """The alias of a column of the table."""
         label = str(self.table.label(name))
+        if is_typed:
+            self.typed.add(label)
         # A closure over self would keep the table alive until the next garbage collection.
         alias = self._variable(("table", label), label, partial(getitem, self.table, name))
         self.columns[alias] = label
@@ -54,7 +61,9 @@ class Names:
 
     def vector(self, source: str, label: str, values: Any) -> str:
         """The alias of one value per row, from the caller's scope."""
-        return self._variable(("scope", source), label, lambda: values)
+        alias = self._variable(("scope", source), label, lambda: values)
+        self.sources[alias] = source
+        return alias
 
     def matrix(self, source: str, values: Any) -> list[str]:
         """The aliases of the columns of a frame or of a two-dimensional array."""
@@ -73,6 +82,19 @@ class Names:
     def series(self, alias: str) -> pd.Series:
         """A variable, in the order of the table's rows."""
         return self.table.vector(self.variables[alias](), repr(self.labels[alias]))
+
+    def tell_apart(self, variables: Mapping[str, Column]) -> dict[str, Column]:
+        """Name ``w1.score`` and ``w2.score`` in full, since later stages go by the name."""
+        by_name: dict[str, list[Column]] = {}
+        for column in variables.values():
+            by_name.setdefault(column.name, []).append(column)
+        found = dict(variables)
+        for alias, column in variables.items():
+            others = [other for other in by_name[column.name] if other is not column]
+            if alias in self.sources and not all(is_same_column(column, o) for o in others):
+                self.labels[alias] = self.sources[alias]
+                found[alias] = replace(column, name=self.sources[alias])
+        return found
 
     def count_rows(self) -> int | None:
         """The number of rows, if the table or an earlier variable has settled it."""

@@ -1,6 +1,6 @@
 """The options that decide the sample, and the columns that they name."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,8 +14,8 @@ from etereg.design.columns import Column, check_finite, read_column
 from etereg.design.memory import DEFAULT_LIMIT
 from etereg.design.table import Table, columns_of
 from etereg.design.text import numbers_from_text
-from etereg.design.vectors import as_series, is_frame, is_lazy, is_matrix, is_polars_expression
-from etereg.exceptions import DataWarning, EteError, EteWarning, show
+from etereg.design.vectors import is_frame, is_matrix, is_polars_expression
+from etereg.exceptions import EteError, show
 
 _MOST_COLUMNS = 10  # a longer list holds a value for each row
 
@@ -75,20 +75,10 @@ class PerRow:
         labels = [str(self._table.label(name)) for name in self.column_names]
         return labels + [str(getattr(value, "name", "")) for value in self._given.values()]
 
-    def dot_warnings(self, variables: Collection[str]) -> list[EteWarning]:
-        """``subset=data.age > 40`` bears the name of age, which ``.`` then leaves out."""
-        subset, table = self._given.get("subset"), self._table
-        name = getattr(subset, "name", None)
-        if name is None or name not in table or name in variables or is_lazy(table.given):
-            return []
-        if self.taken.count(str(name)) > 1 or _is_same(table[str(name)], subset):
-            return []
-        return [
-            DataWarning(
-                f"'.' leaves out {name!r}, because subset= is a Series of that name. To adjust "
-                f"for it, add it to the formula, or pass subset= as a query or an array."
-            )
-        ]
+    @property
+    def vectors(self) -> list[str]:
+        """The keys of the options that were given as values, and not by name."""
+        return [key for key, value in self._given.items() if not isinstance(value, str)]
 
     def read(self) -> dict[str, Column]:
         columns = {}
@@ -109,21 +99,24 @@ class PerRow:
 
     def _add(self, key: str, value: Any) -> None:
         option, table = key.partition("[")[0], self._table
+        # pl.col("w") and lambda data: data.w name a column as "w" does, also to '.'.
         if is_polars_expression(value):
-            value = table.add(value, option)
+            added = table.add(value, option)
+            value = value.meta.output_name() if value.meta.is_column() else added
         elif callable(value) and isinstance(table.given, pd.DataFrame):
             try:  # pd.col("age") > 65, or lambda data: data.age > 65
                 value = table.given.assign(**{option: value})[option].rename(None)
             except Exception as error:
                 raise EteError(f"{option} cannot be computed: {error!r}") from error
+            value = _name_of(value, table.given) or value
         self._given[key] = value
 
     def _several(self, value: Any) -> list[Any]:
         """The columns in an option that may be one, a list of them, a frame or a matrix."""
         if value is None:
             return []
-        if is_matrix(value):
-            return [column for _, column in columns_of(value, "")]
+        if is_matrix(value):  # one without columns is refused later, as no vector
+            return [column for _, column in columns_of(value, "")] or [value]
         is_short = isinstance(value, list | tuple | pd.Index) and 0 < len(value) <= _MOST_COLUMNS
         if is_short and all(map(_is_column, value)) and len(value) != self._table.count_rows():
             return list(value)
@@ -180,8 +173,10 @@ def subset_mask(column: Column) -> Array:
     return column.values == 1 if column.is_number else odd
 
 
-def _is_same(one: Any, other: Any) -> bool:
-    return bool(as_series(one, "subset")[0].equals(as_series(other, "subset")[0]))
+def _name_of(values: pd.Series, frame: pd.DataFrame) -> str | None:
+    """The column that a function has picked, unless it computed something new."""
+    found = (label for label, column in frame.items() if column.equals(values))
+    return next(map(str, found), None) if frame.columns.is_unique else None
 
 
 def _is_column(item: Any) -> bool:

@@ -75,8 +75,9 @@ class Parser:
         (outcome,) = self._variables(parts.outcome, "outcome")
         (treatment,) = self._variables(parts.treatment, "treatment")
         pvs = self._variables(parts.pvs, "post-treatment part")
-        used = {*(self._names.labels[alias] for alias in self._names.variables), *taken}
-        others = [name for name in self._names.table.names if name not in used]
+        names = self._names
+        names.taken = {*(names.labels[alias] for alias in names.variables), *taken}
+        others = [name for name in names.table.names if name not in names.taken]
         algebra = self._algebra(parts.covariates, others)
         terms = self._covariates(algebra, parts.covariates)
         for code in (treatment.code, *(factor for term in terms for factor in term)):
@@ -175,7 +176,8 @@ class Parser:
         if text == ".":
             if dot is None:
                 raise EteError("'.' can stand only among the covariates. Name the variable.")
-            return "(" + (" + ".join(map(names.column, dot)) or "1") + ")"
+            aliases = [names.column(name, is_typed=False) for name in dot]
+            return "(" + (" + ".join(aliases) or "1") + ")"
         if is_numeral(text) or text[0] in "'\"":
             return text
         if is_word(text) and text in names.table:
@@ -194,7 +196,7 @@ class Parser:
         if len(codes) == 1:
             return self._stand_in(self._with_rows(codes[0]))
         alias = self._stand_in(" + ".join(codes), label=text)
-        self._matrices[alias] = codes
+        self._matrices[alias] = list(map(self._stand_in, codes))
         return alias
 
     def _with_rows(self, code: str) -> str:

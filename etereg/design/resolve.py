@@ -34,7 +34,16 @@ def resolve(text: str, names: Names, namespace: Mapping[str, Any]) -> list[str]:
     node = resolver.visit(node)
     if called(node) == STACK:
         return [alias for alias in names_in(node) if alias in names.variables]
-    return [ast.unparse(node)]
+    code = ast.unparse(node)
+    if (
+        isinstance(node, ast.Call)
+        and called(node) == "C"
+        and node.args
+        and called(node.args[0]) == STACK
+    ):
+        aliases = [alias for alias in names_in(node.args[0]) if alias in names.variables]
+        return [code.replace(ast.unparse(node.args[0]), alias, 1) for alias in aliases]
+    return [code]
 
 
 def parse_expression(

@@ -20,8 +20,16 @@ _NUMBER_LIKE = re.compile(
     r"(?:[\W_]{0,4}|[A-Z]{3}\s)\d[\d.,'\u2019\s]*(?:[eE][+-]?\d+)?"
     r"(?:[\W_]{0,3}|\s?(?P<unit>[^\W\d_]{1,5}))"
 )
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[.,]\d{3})+")
+_DECIMAL = re.compile(r"[+-]?\d*[.,]\d+")
+_MONTH = (
+    r"(?i:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
+# Any other word is a month only before a full year, since "18 thru 29" is a range.
 _DATE = re.compile(
-    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
+    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}"
+    rf"|\d\d?[- ]?(?:{_MONTH}[- ]?\d{{2,4}}|[A-Za-z]{{3,9}}[- ]?(?:19|20)\d\d)"
     r"|[A-Za-z]{3,9} \d{1,2}, \d{4})(?:[ T]\d\d?:.*)?"
 )
 
@@ -64,6 +72,20 @@ def numbers_from_text(column: Column, notes: list[EteWarning]) -> Column:
     if len(levels) > 2 and 2 * len(words) < len(levels):
         raise _text_error(name, words or odd)
     return column
+
+
+def maybe_thousands(levels: list[Any]) -> list[str]:
+    """Those such as "1,000", unless a "0,000" or a "2,5" shows the mark to be decimal."""
+    texts = [level for level in levels if isinstance(level, str)]
+    grouped = [text for text in texts if _GROUPED.fullmatch(text)]
+    return [] if any(map(_DECIMAL.fullmatch, set(texts) - set(grouped))) else grouped
+
+
+def check_no_thousands(column: Column) -> None:
+    levels = list(column.values.categories)
+    grouped = maybe_thousands(levels)
+    if grouped and all(is_number(v) or str(v).isdigit() for v in set(levels) - set(grouped)):
+        raise _text_error(column.name, grouped)
 
 
 def check_factor(

@@ -176,3 +176,20 @@ def test_the_model_class_takes_arrays(df, res):
         model.fit(weights="X1")
     with pytest.raises(EteError, match="Did you mean 'folds'"):
         model.fit(fold=3)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "message"),
+    [([[1, 2], [3]], "rows of 'Y' differ in length"), (1.0, "'Y' must hold one value per row")],
+)
+def test_the_model_class_refuses_what_is_no_array(df, outcome, message):
+    with pytest.raises(EteError, match=message):
+        ETE(outcome, df["Z"], df["M"], df[["X1"]])
+
+
+def test_responses_of_one_name_are_completed_apart(df):
+    df["Y"], df["M"] = df.Y.mask(df.index % 20 == 0), df.M.mask(df.index % 25 == 0)
+    w1, w2 = df.M.to_frame("score"), df.Y.to_frame("score")  # noqa: F841
+    found = ete("w2.score ~ Z | w1.score ~ X1 + X2 + X3", df, missing="adjust")
+    assert_same(found, ete(FORMULA, df, missing="adjust"))
+    assert {"completed[w1.score]", "completed[w2.score]"} <= set(found.nuisances)

@@ -50,6 +50,58 @@ def test_a_matrix_in_a_call_keeps_its_columns(d, engine):
     np.testing.assert_allclose(for_new(sample, rest.head(2)), sample.covariates.matrix[:2])
 
 
+def test_a_matrix_in_c_gives_a_factor_for_each_column(d, engine):
+    K = d[["a", "k"]].to_numpy()  # noqa: F841
+    assert_columns(sample_of("C(K)", d, engine=engine), d.a, d.k == 2, d.k == 3, d.k == 4)
+    with pytest.raises(EteError, match="takes one column"):
+        sample_of("C(np.c_[a, k])", d, engine=engine)
+
+
+def test_levels_may_be_none_or_a_list(d, engine):
+    assert_columns(sample_of("C(g, levels=None)", d, engine=engine), d.g == "b", d.g == "c")
+    with pytest.raises(EteError, match="levels= must list the values of 'g', not be 3"):
+        sample_of("C(g, levels=3)", d, engine=engine)
+
+
+def test_ranges_in_words_are_no_dates(d):
+    d["g"] = d.g.map({"a": "18 thru 29", "b": "30 thru 44", "c": "45 thru 64"})
+    assert sample_of("g", d).covariates.names == ["g[30 thru 44]", "g[45 thru 64]"]
+    for day in ("{}JAN21", "{} March 2021", "{}-Okt-2021"):
+        with pytest.raises(EteError, match="holds dates"):
+            sample_of("day", d.assign(day=d.k.map(day.format)))
+
+
+@pytest.mark.parametrize("texts", ["0 1,000", "0 1.000", "0 2,000", "0 1 1,000"])
+def test_a_response_with_thousands_in_text_is_no_indicator(d, texts):
+    with pytest.raises(EteError, match=r"'Y' looks numeric.*thousands="):
+        sample_of("x", d.assign(Y=np.resize(texts.split(), len(d))))
+
+
+def test_a_mark_of_thousands_keeps_doses_apart_and_a_decimal_one_does_not(d):
+    d["Z"], d["M"] = np.resize(["none", "1", "1,000"], len(d)), np.where(d.a, "1,000", "0,000")
+    sample = sample_of("x", d, control="none", treated="1,000")
+    assert [sample.arms[arm] for arm in sample.contrasts] == ["1,000"]
+    assert len(sample.arms) == 3
+    np.testing.assert_array_equal(sample.pvs[0].values, d.a)
+
+
+@pytest.mark.parametrize("name", ["k", "x", "flag"])
+def test_blank_cells_among_numbers_are_missing(d, name):
+    cells = d[name].astype(object)
+    cells[:4] = ["", " ", "\u00a0", None]
+    sample = sample_of(name, d.assign(**{name: cells}))
+    assert sample.rows.missing == {name: 4}
+    assert_columns(sample, d[name][4:])
+
+
+def test_covariates_of_one_name_from_two_frames_are_told_apart(d):
+    other = pd.DataFrame({"x": d.w})  # noqa: F841
+    sample = sample_of("x + other.x", d)
+    assert sample.covariates.names == ["x", "other.x"]
+    with pytest.raises(EteError, match=r"no column 'other\.x'"):
+        for_new(sample, d)
+
+
 def test_a_mapping_may_hold_a_matrix(d):
     data = d[["Y", "Z", "M"]].to_dict("series") | {"x": d[["x", "w"]].to_numpy()}
     for terms in ("x", ".", "I(1 * x)", "x[:, 0] + x[:, 1]"):

@@ -359,6 +359,32 @@ def test_a_covariate_that_the_dot_loses_to_a_subset_is_named(d):
     assert not sample_of(".", few, subset=few.flag).warnings
 
 
+@pytest.mark.parametrize(
+    ("convert", "weights"), [(pd.DataFrame, lambda d: d.u), (pl.from_pandas, pl.col("u"))]
+)
+def test_the_dot_leaves_out_a_column_that_a_function_picks(d, convert, weights):
+    sample = sample_of(".", convert(d[["Y", "Z", "M", "x", "u"]]), weights=weights)
+    assert (sample.covariates.names, sample.warnings) == (["x"], ())
+
+
+def test_the_dot_warns_where_a_name_and_its_values_disagree(d):
+    few = d[["Y", "Z", "M", "x", "age"]]
+    for cluster, message in ((few.age // 2, "leaves out"), (few.age.to_numpy(), "includes")):
+        assert f"'.' {message} 'age'" in said(sample_of(".", few, cluster=cluster))
+        for terms in (". + age", ". - age"):
+            assert not sample_of(terms, few, cluster=cluster).warnings
+    assert not sample_of(".", few, cluster=few.age[::-1]).warnings
+    later = pd.DataFrame({"x": d.w})  # noqa: F841
+    assert "'.' leaves out 'x'" in said(sample_of("later.x ~ Z | M ~ .", few))
+    assert not sample_of("d.Y ~ Z | M ~ .", few).warnings
+
+
+@pytest.mark.parametrize("option", ["cluster", "weights", "subset", "blocks", "propensity"])
+def test_a_frame_without_columns_is_no_option(d, option):
+    with pytest.raises(EteError, match=f"{option} must hold one value per row"):
+        sample_of("x", d, **{option: d[[]]})
+
+
 def test_a_mistyped_arm_is_named(three):
     three.loc[0, "Z"] = "hihg"
     with pytest.raises(EteError, match="'hihg' of 'Z' has only 1 row"):
