@@ -8,7 +8,7 @@ from etereg._typing import Array
 from etereg.completion.arm import Log
 from etereg.completion.variables import Completed, compared_arms, earlier_variables, gaps
 from etereg.design.coding import Coded
-from etereg.design.sample import Sample
+from etereg.design.sample import Sample, effective_size
 from etereg.exceptions import EteWarning, MissingDataWarning, OverlapWarning
 
 BOUNDED_SHARE = 0.01
@@ -65,10 +65,10 @@ def _observation_warnings(
         own, is_seen = chance[rows], ~is_missing[rows]
         unmatched = int((own < min(own[is_seen].min(), _SMALL_CHANCE)).sum())
         weights = sample.weights[rows][is_seen]
-        effective = _effective_size(weights / own[is_seen])
+        effective = effective_size(weights / own[is_seen])
         if unmatched >= max(_FEWEST_UNMATCHED, BOUNDED_SHARE * len(own)):
             problems.append(f"{unmatched:,} rows of {label} resemble nobody who has a value")
-        elif effective < EFFECTIVE_SHARE * _effective_size(weights):
+        elif effective < EFFECTIVE_SHARE * effective_size(weights):
             problems.append(f"the {len(weights):,} values of {label} count as {effective:,.0f}")
     if not problems:
         return []
@@ -113,10 +113,6 @@ def _bounded_problems(chance: Array, clip: float) -> list[str]:
 
 def _bounded(chance: Array, clip: float) -> int:
     return int((chance <= clip * (1 + 1e-9)).sum())
-
-
-def _effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _arms_with(sample: Sample, is_gap: Array) -> Iterator[tuple[str, Array]]:

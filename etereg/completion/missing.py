@@ -9,6 +9,7 @@ from etereg._typing import Array
 from etereg.completion.arm import FEWEST_EVENTS, Arm, calibrated, cross_predict
 from etereg.completion.shrunk import Design, Logistic
 from etereg.exceptions import EteError
+from etereg.nuisance.folds import MOST_FOLDS
 from etereg.nuisance.glm.algebra import Whitener
 from etereg.nuisance.glm.allfolds import Folded, fit_folds
 from etereg.nuisance.glm.weighted import fit_weighted
@@ -96,7 +97,9 @@ def _complete(
     is_logistic = for_chance.is_glm or min(is_seen.sum(), (~is_seen).sum()) < FEWEST_EVENTS
 
     # Those seen come first, fold by fold, as the least-squares code wants them.
-    order = np.argsort(np.where(is_seen, arm.fold, np.int16(2**14)).astype(np.int16), kind="stable")
+    order = np.argsort(
+        np.where(is_seen, arm.fold, np.int16(MOST_FOLDS)).astype(np.int16), kind="stable"
+    )
     design = arm.design(extras, order) if is_logistic or for_mean.learner.parametric else None
     width = design.x.shape[1] if design and for_mean.learner.parametric else 1
     _check_support(arm, variable, width)

@@ -47,7 +47,7 @@ class Arms:
         return list(self.spellings).index(_key(value, option, self.name, self.spellings))
 
 
-def find_arms(column: Column, treated: Any, control: Any, gaps: str = "") -> Arms:
+def find_arms(column: Column, treated: Any, control: Any, gaps: str) -> Arms:
     """Never guess which level is treated. ``gaps`` names the missing values that cost rows."""
     name, spellings = column.name, _levels(column, several_arms=control is not None)
     labels = [levels[0] for levels in spellings.values()]

@@ -1,14 +1,13 @@
 """The identifiers of clusters and blocks."""
 
-from collections import Counter
-
 import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
 from etereg.design.columns import Column
+from etereg.design.text import case_twins
 from etereg.design.vectors import LONG
-from etereg.exceptions import DataWarning, EteWarning, listing, plain, show
+from etereg.exceptions import DataWarning, EteWarning, listing, show
 
 _LONG_FLOAT32 = 2.0**24
 
@@ -25,12 +24,7 @@ def codes_of(columns: list[Column]) -> Array:
 def identifier_warnings(column: Column) -> list[EteWarning]:
     """Warn where the storage may have merged two groups, or the spelling split one."""
     if column.is_factor:
-        spellings = {level: plain(level).casefold() for level in column.values.categories}
-        counts = Counter(spellings.values())
-        twins = sorted(
-            (v for v in spellings if counts[spellings[v]] > 1), key=spellings.__getitem__
-        )
-        if twins:
+        if twins := case_twins(column.values.categories):
             return [
                 DataWarning(
                     f"Column {column.name!r} has labels that differ only in letter case or in "

@@ -172,7 +172,7 @@ class Resolver(ast.NodeTransformer):
             return 0, ast.Name(names.column(name))
         is_usable = not is_called or (callable(names.scope.get(name)) and name not in _ENGINES_OWN)
         if name in names.scope and is_usable:
-            return self._from_scope(name, steps)
+            return self._from_scope(steps)
         # A bare `id` or `type` is more likely a mistyped column, but `float` is an argument.
         if name in self._namespace or hasattr(builtins, name):
             return 0, steps[0]
@@ -196,7 +196,7 @@ class Resolver(ast.NodeTransformer):
             raise self.unknown(f"{name}.{following.attr}")
         return True
 
-    def _from_scope(self, name: str, steps: list[ast.expr]) -> tuple[int, ast.expr]:
+    def _from_scope(self, steps: list[ast.expr]) -> tuple[int, ast.expr]:
         names, whole = self._names, steps[-1]
         is_lookup = whole in self._lookups
         done, found = follow(steps, names, self._is_free, whole in self.must_align, is_lookup)
@@ -221,7 +221,7 @@ class Resolver(ast.NodeTransformer):
     def _quoted(self, name: str) -> ast.expr:
         names = self._names
         if name not in names.table and is_data(names.scope.get(name)):
-            return self._from_scope(name, [ast.Name(name)])[1]
+            return self._from_scope([ast.Name(name)])[1]
         return ast.Name(names.column(name))
 
     def _text_of(self, node: ast.expr) -> str:

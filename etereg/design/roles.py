@@ -9,6 +9,7 @@ from etereg.design.coding import Coded
 from etereg.design.covariates import Covariates
 from etereg.design.expressions import Evaluator
 from etereg.design.parse import Parsed
+from etereg.design.sample import effective_size
 from etereg.design.syntax import aliases_in
 from etereg.exceptions import DataWarning, EteError, EteWarning
 
@@ -85,7 +86,7 @@ def check_effective_size(
     ]
     if clusters is not None and min(map(np.count_nonzero, masses)) < 2:
         raise EteError("One arm lies within a single cluster, so no standard error exists.")
-    fewest = min(mass.sum() ** 2 / (mass @ mass) for mass in masses)
+    fewest = min(map(effective_size, masses))
     if round(fewest) < FEW_UNITS:
         unit = "rows" if clusters is None else "clusters"
         notes.append(

@@ -10,6 +10,11 @@ from etereg.design.source import Source
 from etereg.exceptions import EteWarning
 
 
+def effective_size(weights: Array) -> float:
+    """The number of equally weighted units that would give as precise a mean."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
 @dataclass(frozen=True)
 class Sample:
     """Checked arrays with their names. None of them is shared with the user's data.
@@ -26,7 +31,7 @@ class Sample:
     weights: Array  # with mean one
     clusters: Array | None  # codes from zero, in order of appearance
     propensity: Array | None  # if known by design: (n,) for two arms, or else (arms, n)
-    option_names: dict[str, str]  # how cluster=, weights= and propensity= were given, if they were
+    option_names: dict[str, str]  # how cluster=, blocks=, weights= and propensity= were given
     rows: Rows
     memory_limit: float
     warnings: tuple[EteWarning, ...]

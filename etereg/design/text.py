@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from keyword import iskeyword
 from typing import Any
 
 import numpy as np
 
 from etereg.design.columns import Column, is_number
-from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show
+from etereg.exceptions import DataWarning, EteError, EteWarning, listing, plain, show
 
 FEW_LEVELS = 20
 MANY_LEVELS = 50
@@ -118,16 +119,20 @@ def check_factor(
                     f"Correct them if they are typing errors; otherwise write C({spelled(name)})."
                 )
             )
-    texts = [level for level in levels if isinstance(level, str)]
-    spellings = Counter(text.casefold() for text in texts)
-    twins = [text for text in texts if spellings[text.casefold()] > 1]
-    if twins:
+    if twins := case_twins(level for level in levels if isinstance(level, str)):
         notes.append(
             DataWarning(
                 f"Column {name!r} has levels that differ only in letter case ({listing(twins)}), "
                 "which were kept apart. If they are the same, apply .str.lower() first."
             )
         )
+
+
+def case_twins(levels: Iterable[Any]) -> list[Any]:
+    """The levels that read as another does but for letter case, each beside its twin."""
+    spellings = {level: plain(level).casefold() for level in levels}
+    counts = Counter(spellings.values())
+    return sorted((v for v in spellings if counts[spellings[v]] > 1), key=spellings.__getitem__)
 
 
 def check_not_identifier(name: str, levels: list[Any], rows: int) -> None:
