@@ -123,7 +123,7 @@ class Training:
         for arm in self.fitted_arms:
             template, outcome = self.slots[arm][0], self.regressions[self.outcome_key(arm)]
             pv = replace(self.regressions[template], role="pv", target=Target.of(variable))
-            _check_learner(pv, self.weights is not None)
+            _check_learner(pv)
             slots[arm].extend([f"h{arm}", f"mu{arm}"])
             regressions |= {f"h{arm}": pv, f"mu{arm}": replace(outcome, role="outcome")}
         return replace(self, regressions=regressions, slots=slots, given=None)
