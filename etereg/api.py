@@ -243,7 +243,7 @@ class ETE:
         repeats, seed, n_boot, nuisances, n_jobs, progress : optional
             Likewise.
         **unknown
-            Any other name is an error, also one that decides the sample, such as ``cluster``.
+            Any other name is an error, also an option for reading the data, such as ``cluster``.
 
         Returns
         -------
@@ -311,5 +311,8 @@ def _check_names(options: Mapping[str, Any], known: list[str]) -> None:
         if name in known:
             continue
         if name in _names(DataOptions):
-            raise EteError(f"{name}= decides the sample: give it when the model is built.")
+            raise EteError(
+                f"fit() cannot change {name}=, since the data have been read with it. Give it when "
+                f"the model is built, as in ETE.from_formula(formula, data, {name}=...)."
+            )
         raise _UnknownOption(str(unknown_option(name, known)))

@@ -109,7 +109,7 @@ def check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
     k, arm = divmod(int(sizes.argmin()), 2)
     text = (
         f"Group {k + 1} has {sizes.min()} {('control', 'treated')[arm]} "
-        f"{'rows' if clusters is None else 'clusters'}"
+        f"{'row' if clusters is None else 'cluster'}{'' if sizes.min() == 1 else 's'}"
     )
     if sizes.min() < 2:
         raise EteError(f"{text}, so its effect cannot be estimated. {_remedy(groups)}")

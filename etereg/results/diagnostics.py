@@ -156,7 +156,9 @@ class Diagnostics(Results):
         low, high = f"{found['min']:.3f}", f"{found['max']:.3f}"
         text = low if low == high else f"{low} to {high}"
         if not checks.is_by_design(fit):
-            text += f"; {found['clipped']:,} rows clipped at {fit.settings.clip:.2g}"
+            text += (
+                f"; {words.count(int(found['clipped']), 'row')} clipped at {fit.settings.clip:g}"
+            )
         facts.append(("Propensity", text))
         return facts + [words.monotonicity_fact(fit, check) for check in self._monotonicity]
 

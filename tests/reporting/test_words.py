@@ -163,3 +163,11 @@ def test_the_flow_counts_each_arm_and_the_unassigned_apart(res, tmp_path):
         assert any(part in fact for fact in facts(adjusted))
     assert "We left out 50 rows" in text
     assert not any(fact.startswith(("Flow", "Assumption")) for fact in facts(res))
+
+
+def test_the_clip_keeps_its_digits_and_one_row_is_singular(df, res):
+    pi = res.nuisances["pi"].clip(0.2, 0.8).mask(df.index == 0, 0.001)
+    text = ete(FORMULA, df, nuisances=res.nuisances.assign(pi=pi), clip=0.0125).summary().as_text()
+    assert "; 1 row clipped at 0.0125" in text
+    tiny = ete(FORMULA, df, clip=1e-7)
+    assert "bounded at 1e-07 and 0.9999999." in words.methods([tiny._projection], False)

@@ -86,9 +86,8 @@ def _nuisances(fit: Fit) -> list[str]:
     elif sample.propensity is not None:
         text.append("The probability of treatment was known by design.")
     elif settings.estimator != "moment" and settings.clip > 1e-12:
-        text.append(
-            f"Estimated propensities were bounded at {settings.clip:g} and {1 - settings.clip:g}."
-        )
+        bounds = f"{settings.clip:g} and {1 - settings.clip:.12g}"
+        text.append(f"Estimated propensities were bounded at {bounds}.")
     return text
 
 
