@@ -218,6 +218,9 @@ def test_a_frozen_estimator_is_reported_and_left_unchanged(df):
     with pytest.warns(FitWarning, match="learns nothing"):
         predictions(df, "outcome", frozen.FrozenEstimator(earlier))
     assert earlier.n_jobs == 2
+    chain = scaled(LinearRegression()).fit(df[["X1", "X2", "X3"]].to_numpy(), df["Y"])
+    with pytest.warns(FitWarning, match="learns nothing"):
+        predictions(df, "outcome", frozen.FrozenEstimator(chain), weights="w")
 
 
 @pytest.mark.parametrize(

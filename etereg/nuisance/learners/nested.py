@@ -15,6 +15,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from etereg.exceptions import EteError
 from etereg.nuisance.learners.base import TrainingRows, draw_seed
 
+_FROZEN = "FrozenEstimator"  # by name, since older scikit-learn lacks it
 _SEEDS = ("random_state", "random_seed", "seed")
 _THREADS = ("n_jobs", "nthread", "n_threads", "num_threads", "thread_count")
 
@@ -58,7 +59,7 @@ def column_transformers(estimator: Any) -> list[Any]:
 
 def is_frozen(estimator: Any) -> bool:
     """Whether the step that predicts keeps an earlier fit, whatever it is trained on."""
-    return type(last_step(estimator)[1]).__name__ == "FrozenEstimator"
+    return type(last_step(estimator)[1]).__name__ == _FROZEN
 
 
 def has_booster(estimator: Any) -> bool:
@@ -121,6 +122,8 @@ def limit_threads(estimator: Any) -> None:
 
 def _is_pipeline(estimator: Any) -> bool:
     """Any class may chain named estimators, but ``steps`` may also be a mere hyperparameter."""
+    if type(estimator).__name__ == _FROZEN:  # it shows the steps that it wraps, but fits none
+        return False
     match getattr(estimator, "steps", None):
         case [*_, (str(), final)]:
             return hasattr(final, "fit")
