@@ -10,6 +10,7 @@ from etereg.analyses.culprits import Culprit, find_culprit
 from etereg.analyses.fit import Fit
 from etereg.design.coding import Coded
 from etereg.design.covariates import Covariates
+from etereg.design.sample import effective_size
 from etereg.exceptions import EteWarning, OverlapWarning, show
 from etereg.nuisance.glm.algebra import chunks
 from etereg.nuisance.training import pv_key
@@ -60,7 +61,7 @@ def overlap_warnings(fit: Fit, found: dict[str, float]) -> list[EteWarning]:
     for z, arm in enumerate(ARMS):
         weights = sample.weights[sample.treatment.values == z]
         effective = found[f"effective_{arm}"]
-        if effective < EFFECTIVE_SHARE * weights.sum() ** 2 / (weights @ weights):
+        if effective < EFFECTIVE_SHARE * effective_size(weights):
             problems.append(f"the {len(weights):,} {arm} rows count as {effective:,.0f}")
     notes = _mean_propensity_warnings(fit) if not is_clipped else []
     notes += _ignored_design_warnings(fit)

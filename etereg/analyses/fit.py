@@ -152,8 +152,8 @@ def held_out(fit: Fit) -> Fit:
     return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
 
 
-def is_from(part: Fit, fit: Fit) -> bool:
-    """Whether ``part``, with its one score, rests on the rows, design and nuisances of ``fit``.
+def is_from(part: Fit, fit: Fit, same_nuisances: bool) -> bool:
+    """Whether ``part`` has the rows and the design of ``fit``, and one of its scores.
 
     Values are compared, since a saved or a repeated fit is still the same one.
     """
@@ -161,8 +161,9 @@ def is_from(part: Fit, fit: Fit) -> bool:
     def arrays(own: Fit) -> list[Any]:
         seen = own.observed
         found = [seen.y, seen.z, seen.weights, seen.clusters, seen.blocks]
-        for nuisances in own.crossfit.repeats:
-            found += [nuisances.fold, nuisances.pi, nuisances.mu]
+        if same_nuisances:
+            for nuisances in own.crossfit.repeats:
+                found += [nuisances.fold, nuisances.pi, nuisances.mu]
         return found
 
     def matches(own: Fit) -> bool:

@@ -273,6 +273,7 @@ def requested_groups(fit: Fit, groups: Any) -> GroupResults | None:
         if len(fit.scores) > 1:
             raise EteError("This fit has several scores: pass groups=res.groups(score=...).")
         return groups_of(fit, None if groups is True else groups, None)
-    if not is_from(groups._fit, fit):
+    # Under other nuisances they still estimate the same effects.
+    if not is_from(groups._fit, fit, same_nuisances=False):
         raise EteError("Those groups belong to another fit or score. Use this one's groups().")
     return groups

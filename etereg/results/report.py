@@ -114,7 +114,7 @@ def _targeting(res: Any, request: Any) -> TargetingResults | None:
             "targeting must be True, a dict of the arguments of targeting(), or its result, "
             f"not {request!r}."
         )
-    if not is_from(request._fit, res._fit):
+    if not is_from(request._fit, res._fit, same_nuisances=True):  # which Methods describes
         raise EteError(
             "That targeting belongs to another fit or score. Use this one's targeting()."
         )

@@ -177,9 +177,13 @@ def test_a_shared_given_score_does_not_make_two_fits_one(df, change, tmp_path):
     frame = df.assign(w=1 + df.index % 3, g=df.index % 40)
     options = {"formula": "Y ~ Z | X1 ~ X2 + X3", "data": frame, "score": "given"}
     res, other = ete(**options), ete(**options | change)
-    for use in (res.plot_curve, res.sensitivity, res.smooth().plot_curve):
-        with pytest.raises(EteError, match="another fit"):
-            use(groups=other.groups())
+    if change.keys() & {"weights", "cluster", "blocks"}:
+        for use in (res.plot_curve, res.sensitivity, res.smooth().plot_curve):
+            with pytest.raises(EteError, match="another fit"):
+                use(groups=other.groups())
+    else:  # other nuisances estimate the same group effects
+        found = res.sensitivity(groups=other.groups()).tidy()["estimate"]
+        assert_allclose(found.iloc[-4:], other.groups().params)
     with pytest.raises(EteError, match="another fit"):
         res.report(tmp_path / "report.html", targeting=other.targeting())
 
