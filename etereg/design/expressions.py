@@ -203,7 +203,9 @@ def joined(known: Data, new: Data) -> Data:
 def is_close(one: Array, other: Array, scale: Array) -> Array:
     """Where values agree, up to rounding errors in numbers as large as those of ``scale``."""
     size = np.abs(np.nan_to_num(scale)).max(axis=0)
-    return np.isclose(one, other, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
+    with np.errstate(invalid="ignore"):  # the isclose of numpy 1 takes no atol for each column
+        is_near = np.abs(one - other) <= 1e-9 * size
+    return is_near | np.isclose(one, other, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def depends_on_rows(name: str) -> EteError:
