@@ -1,4 +1,4 @@
-"""Coverage and error of the effect slope with each built-in learner, at n = 1,000.
+"""Coverage and error of the effect slope with each learner, at n = 1,000.
 
 "own xgboost" is the pair of estimators from the speed benchmark. The last cells fit GLMs on
 paired halves, taken from the circle of folds or drawn for each fold.
