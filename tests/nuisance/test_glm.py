@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from benchmarks.designs import Design
 from etereg import ete
-from etereg.nuisance.glm import allfolds, sparse
+from etereg.nuisance.glm import algebra, allfolds, sparse
 from etereg.nuisance.glm.algebra import Whitener, gram, invert, solve
 from etereg.nuisance.glm.allfolds import Folded, fit_folds
 from etereg.nuisance.glm.multinomial import held_out_probabilities
@@ -177,7 +177,9 @@ def test_the_quick_start_changes_no_fit_and_declines_separated_data(kind, monkey
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(50, 3), (2500, 30), (300, 45)])
-def test_weighted_gram_matrices(rows, columns):
+@pytest.mark.parametrize("has_small_kernels", [False, True])
+def test_weighted_gram_matrices(rows, columns, has_small_kernels, monkeypatch):
+    monkeypatch.setattr(algebra, "_has_small_kernels", lambda: has_small_kernels)
     rng = np.random.default_rng(0)
     x, weights = np.asfortranarray(rng.standard_normal((rows, columns))), rng.random(rows)
     assert_allclose(gram(x, weights), np.einsum("n,nj,nk->jk", weights, x, x), atol=1e-9)

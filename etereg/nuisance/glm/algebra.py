@@ -7,9 +7,11 @@ choice does not depend on the scale, origin, order, duplication or coding of the
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from etereg._typing import Array
 from etereg.nuisance.glm.sparse import Compressed, SparseRows
@@ -19,12 +21,21 @@ Matrix = Any  # whitened rows: an array, or `SparseRows`
 _NEGLIGIBLE = 1e-10  # an eigenvalue below this share of the total weight is rounding error
 _SMALL_PRODUCT = 10**6  # multiplications, up to which OpenBLAS has kernels that copy nothing
 _NARROW = 40  # columns; for more, it pays to save multiplications rather than calls
+_VERY_NARROW = 12  # the same, where OpenBLAS lacks those kernels
 _BLOWN_UP = 1e6  # a solution this long, at unit total weight, shows a nearly singular matrix
+
+
+@cache
+def _has_small_kernels() -> bool:
+    """OpenBLAS has them for AVX-512. Without them, fewer and larger products are quicker."""
+    kernels = {str(library.get("architecture")).lower() for library in threadpool_info()}
+    return bool(kernels & {"skylakex", "cooperlake", "sapphirerapids"})
 
 
 def chunks(start: int, stop: int, width: int) -> list[slice]:
     """Slices of rows that stay in the processor's cache, yet keep matrix products efficient."""
-    size = max(2048, 2**16 // max(width, 8))
+    values = 2**16 if _has_small_kernels() else 2**18
+    size = min(max(values // max(width, 1), 2048), 8192)
     return [slice(i, min(i + size, stop)) for i in range(start, stop, size)]
 
 
@@ -121,7 +132,7 @@ def gram(x: Matrix, weights: Array | None) -> Array:
     if isinstance(x, SparseRows):
         return x.gram(weights)
     rows, width = x.shape
-    if weights is None or width > _NARROW:
+    if weights is None or width > (_NARROW if _has_small_kernels() else _VERY_NARROW):
         scaled = x if weights is None else x * np.sqrt(weights)[:, None]
         return scaled.T @ scaled
     scaled, size = x.T * weights, _SMALL_PRODUCT // width**2

@@ -123,7 +123,8 @@ def _full_fit(data: Folded, y: Array) -> tuple[Array, float]:
     start, stride = None, len(y) // (_PILOT_ROWS * data.x.shape[1])
     if stride >= 8:
         stride = max(8, stride // 4)
-        pilot = newton(data.x[::stride].copy(), y[::stride], weights[:, ::stride], None, RIDGE)[0]
+        some = data.x[::stride].copy(), y[::stride], weights[:, ::stride]
+        pilot = newton(*some, None, RIDGE, rough=True)[0]
         start = pilot if np.isfinite(pilot).all() else None
     elif rough and is_in_unit_interval:
         quick = quick_rough_fit(data.x, y, weights[0])

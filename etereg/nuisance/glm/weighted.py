@@ -13,6 +13,7 @@ RIDGE = 1.0
 # A regular fit needs about six steps. Under separation the index grows by one a step for ever.
 _PATIENCE = 14
 _TOLERANCE = 2e-5  # on the last step; the error that remains is about its square
+_LONG = 0.2  # a step in a whitened coefficient that may overshoot
 _ROUGH = 0.6
 _QUICK_STEPS = 4
 _SATURATED = 10  # an index beyond it leaves too little curvature to show separation
@@ -66,13 +67,13 @@ def newton(
         coefs[active] = np.broadcast_to(start, coefs.shape)[active]
     penalty = np.append(0.0, np.full(width - 1, ridge))
     best, steps = np.full(count, np.inf), np.zeros_like(coefs)
-    for _ in range(100 if ridge else _PATIENCE):
+    for done_steps in range(100 if ridge else _PATIENCE):
         if len(active) == 0:
             break
         current = coefs[active]
         used = weights if len(active) == count else weights[active]
         # Only a long step can overshoot, so the loss is skipped near the maximum.
-        watch = np.isinf(best[active]).any() or np.abs(steps[active]).max() > 0.2
+        watch = (start is None and done_steps == 0) or np.abs(steps[active]).max() > _LONG
         loss, gradient, hessian = _derivatives(x, y, used, current, watch)
         loss += 0.5 * current**2 @ penalty
         hessian += np.diag(penalty)
@@ -83,6 +84,8 @@ def newton(
         steps[active] = np.where(worse[:, None], -step, step)
         if watch:
             best[active[~worse]] = loss[~worse]
+        elif np.abs(step).max() > _LONG:  # the next loss needs one to be compared with
+            best[active] = _loss(x, y, used, current) + 0.5 * current**2 @ penalty
         moves, limit = (step @ x.T, _ROUGH) if rough else (step, _TOLERANCE)
         done = ~worse & (moves.max(axis=1) < limit) & (moves.min(axis=1) > -limit)
         converged[active[done]] = True
@@ -159,6 +162,13 @@ def _derivatives(
         fitted *= used
         hessian += grams(x[part], fitted)
     return loss, gradient, hessian
+
+
+def _loss(x: Matrix, y: Array, weights: Array, coefs: Array) -> Array:
+    loss = np.zeros(len(coefs))
+    for part in pieces(x):
+        loss += np.einsum("kn,kn->k", weights[:, part], _deviance(coefs @ x[part].T, y[part]))
+    return loss
 
 
 def _deviance(index: Array, y: Array) -> Array:
