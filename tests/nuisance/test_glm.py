@@ -12,6 +12,7 @@ from etereg.nuisance.glm import algebra, allfolds, sparse
 from etereg.nuisance.glm.algebra import Whitener, gram, invert, solve
 from etereg.nuisance.glm.allfolds import Folded, fit_folds
 from etereg.nuisance.glm.multinomial import held_out_probabilities
+from etereg.nuisance.glm.pilot import refined_pilot_fit
 from etereg.nuisance.glm.weighted import fit_weighted, quick_rough_fit
 from tests import manual
 from tests.helpers import FORMULA
@@ -173,6 +174,26 @@ def test_the_quick_start_changes_no_fit_and_declines_separated_data(kind, monkey
         assert (quick is None) == kind.endswith("level")
     found = fold_predictions(x, y)[0]
     monkeypatch.setattr(allfolds, "quick_rough_fit", lambda *args: None)
+    assert_allclose(found, fold_predictions(x, y)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_a_large_fit_from_its_pilot_matches_statsmodels(is_weighted):
+    x, y = awkward_binary("regular", 40_000)
+    weights = np.random.default_rng(1).uniform(0.5, 1.5, len(y)) if is_weighted else None
+    assert refined_pilot_fit(Whitener.of(x).apply(x), y, weights) is not None
+    design, rest = sm.add_constant(x), slice(8000, None)
+    used = None if weights is None else weights[rest]
+    fit = sm.GLM(y[rest], design[rest], sm.families.Binomial(), var_weights=used).fit(tol=1e-12)
+    assert_allclose(fold_predictions(x, y, weights=weights)[0][0], fit.predict(design), atol=1e-7)
+
+
+@pytest.mark.parametrize("step", [12, 13, 240, 4001])  # the pilot takes every twelfth row
+def test_a_pilot_hides_no_separated_level(step, monkeypatch):
+    x, y = awkward_binary("regular", 40_000)
+    x[:, 2] = y * (np.arange(len(y)) % step == 0)
+    found = fold_predictions(x, y)[0]
+    monkeypatch.setattr(allfolds, "refined_pilot_fit", lambda *args: None)
     assert_allclose(found, fold_predictions(x, y)[0], atol=1e-6)
 
 

@@ -59,6 +59,12 @@ def _arrays():
     return ETE(frame["Y"], frame["Z"], frame["M"], frame[["X1", "X2", "X3"]]).fit()
 
 
+def _large_with_rare_level():
+    """Newton's path decides whether such a level counts as separated."""
+    rare = " + ".join(f"I(school % 701 == {k})" for k in (6, 7, 8))
+    return ete(f"ill ~ Z | M ~ X1 + X2 + X3 + {rare}", data(40_000))
+
+
 def _own_nuisances():
     return ete(PLAIN, data(), nuisances=ete(PLAIN, data()).nuisances)
 
@@ -66,6 +72,7 @@ def _own_nuisances():
 # Seeded GLM fits, whose estimates and standard errors must not move.
 STABLE = {
     "default": _formula(),
+    "large, with a rare level": _large_with_rare_level,
     "eif": _formula(estimator="eif", seed=5),
     "no folds": _formula(estimator="eif", folds=1),
     "moment": _formula(estimator="moment", n_boot=20),

@@ -9,6 +9,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.nuisance.glm.algebra import Matrix, expit_inplace, gram, pieces, solve
+from etereg.nuisance.glm.pilot import longest_move, pilot_fit, refined_pilot_fit
 from etereg.nuisance.glm.polish import polish_folds
 from etereg.nuisance.glm.weighted import (
     RIDGE,
@@ -19,7 +20,7 @@ from etereg.nuisance.glm.weighted import (
 )
 
 _TOLERANCE = 1e-8  # on the estimated error that remains in a whitened coefficient
-_PILOT_ROWS = 200  # per coefficient, for the start of a large fit
+_NEAR = 0.1  # on a row's index; the Hessians then serve as well as those at the maximum
 
 Runs = list[tuple[int, slice]]  # a fold's label, and rows that lie in it
 
@@ -93,12 +94,14 @@ def fit_folds(data: Folded, y: Array, logistic: bool) -> Array:
 
 def _logistic(data: Folded, y: Array) -> Array:
     """Start every fold at the full fit, and iterate them together on fixed Hessians."""
-    full, ridge = _full_fit(data, y)
-    if data.count == 1 or not np.isfinite(full[0]):
-        return np.tile(full, (data.count, 1))
+    if shortcut := _from_pilot(data, y):
+        (full, derivatives), ridge = shortcut, 0.0
+    else:
+        full, ridge = _full_fit(data, y)
+        if data.count == 1 or not np.isfinite(full[0]):
+            return np.tile(full, (data.count, 1))
+        derivatives = _derivatives(data, y, full)
     penalty = np.diag([0.0] + [ridge] * (len(full) - 1))
-    fitted = expit_inplace(full @ data.x.T)
-    derivatives = data.training_sums(fitted * (1 - fitted), y - fitted)
     events = np.bincount(data.fold, y, data.count)
     others = np.bincount(data.fold, minlength=data.count) - events
     is_constant = (events >= events.sum()) | (others >= others.sum())  # without that fold
@@ -115,18 +118,31 @@ def _logistic(data: Folded, y: Array) -> Array:
     return coefs
 
 
+def _derivatives(data: Folded, y: Array, coefs: Array) -> tuple[Array, Array]:
+    fitted = expit_inplace(coefs @ data.x.T)
+    return data.training_sums(fitted * (1 - fitted), y - fitted)
+
+
+def _from_pilot(data: Folded, y: Array) -> tuple[Array, tuple[Array, Array]] | None:
+    """A full fit with the folds' derivatives, in one pass. None unless the data are regular."""
+    if data.count == 1 or leaves_unit_interval(y):
+        return None
+    coefs = refined_pilot_fit(data.x, y, data.weights)
+    if coefs is None:
+        return None
+    hessians, gradients = _derivatives(data, y, coefs)
+    # Under separation, a Newton step always moves some row's index by about one.
+    step = solve(hessians.mean(axis=0)[None], gradients.mean(axis=0)[None])[0]
+    return (coefs, (hessians, gradients)) if longest_move(data.x, step) < _NEAR else None
+
+
 def _full_fit(data: Folded, y: Array) -> tuple[Array, float]:
     """The fit on all rows, and the ridge it needed. Separated data stay so in every fold."""
     weights = np.ones((1, len(y))) if data.weights is None else data.weights[None]
     rough = data.count > 1  # the folds will do the polishing
     is_in_unit_interval = not leaves_unit_interval(y)
-    start, stride = None, len(y) // (_PILOT_ROWS * data.x.shape[1])
-    if stride >= 8:
-        stride = max(8, stride // 4)
-        some = data.x[::stride].copy(), y[::stride], weights[:, ::stride]
-        pilot = newton(*some, None, RIDGE, rough=True)[0]
-        start = pilot if np.isfinite(pilot).all() else None
-    elif rough and is_in_unit_interval:
+    start = pilot_fit(data.x, y, data.weights)
+    if start is None and rough and is_in_unit_interval:
         quick = quick_rough_fit(data.x, y, weights[0])
         if quick is not None:
             return quick, 0.0

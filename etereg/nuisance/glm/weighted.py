@@ -66,7 +66,7 @@ def newton(
     if start is not None:
         coefs[active] = np.broadcast_to(start, coefs.shape)[active]
     penalty = np.append(0.0, np.full(width - 1, ridge))
-    best, steps = np.full(count, np.inf), np.zeros_like(coefs)
+    first, best, steps = coefs.copy(), np.full(count, np.inf), np.zeros_like(coefs)
     for done_steps in range(100 if ridge else _PATIENCE):
         if len(active) == 0:
             break
@@ -84,8 +84,9 @@ def newton(
         steps[active] = np.where(worse[:, None], -step, step)
         if watch:
             best[active[~worse]] = loss[~worse]
-        elif np.abs(step).max() > _LONG:  # the next loss needs one to be compared with
-            best[active] = _loss(x, y, used, current) + 0.5 * current**2 @ penalty
+        elif np.isinf(best[active]).any() and np.abs(step).max() > _LONG:
+            # The next loss needs one to be compared with.
+            best[active] = _loss(x, y, used, first[active]) + 0.5 * first[active] ** 2 @ penalty
         moves, limit = (step @ x.T, _ROUGH) if rough else (step, _TOLERANCE)
         done = ~worse & (moves.max(axis=1) < limit) & (moves.min(axis=1) > -limit)
         converged[active[done]] = True
