@@ -88,6 +88,11 @@ def single_threaded() -> AbstractContextManager[Any]:
     return controller.select(filepath=busy).limit(limits=1) if busy else nullcontext()
 
 
+def thread_pools() -> list[dict[str, Any]]:
+    """What threadpoolctl knows of each BLAS and OpenMP library, from the scan that fits share."""
+    return _controller(len(sys.modules)).info()
+
+
 @lru_cache(maxsize=1)
 def _controller(modules_loaded: int) -> ThreadpoolController:
     """Scanning for thread pools is slow, so it is repeated only after an import."""

@@ -38,7 +38,7 @@ def overlap(fit: Fit) -> dict[str, float]:
     """The propensity's range, the rows clipped, and each arm's effective size after weighting."""
     pis = [nuisances.pi for nuisances in fit.crossfit.repeats]
     weights = fit.observed.inverse_weights(propensities(fit)) * fit.sample.weights
-    sizes = weights.sum(axis=1) ** 2 / np.einsum("zn,zn->z", weights, weights)
+    sizes = np.apply_along_axis(effective_size, 1, weights)
     return {
         "min": float(min(pi.min() for pi in pis)),
         "max": float(max(pi.max() for pi in pis)),

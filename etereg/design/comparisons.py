@@ -98,5 +98,4 @@ class _Watched(syntax.WholeColumnTransformer):
         return call
 
     def _call(self, method: str, *arguments: ast.expr) -> ast.expr:
-        function = ast.Attribute(ast.Name(WATCH), method)
-        return ast.Call(function, [ast.Constant(self._count), *arguments], [])
+        return syntax.method_call(WATCH, method, ast.Constant(self._count), *arguments)

@@ -157,8 +157,7 @@ class Derived:
 
     def _run(self, code: str, data: Data, states: States, helpers: Mapping[str, Any]) -> Column:
         """The value of a rewritten form of the code, which calls ``helpers``."""
-        evaluator = replace(self.evaluator, context={**self.evaluator.context, **helpers})
-        value = evaluator.value(code, data, states, shown=self.code)
+        value = self.evaluator.knowing(helpers).value(code, data, states, shown=self.code)
         return read_result(value, self.name, len(next(iter(data.values()))))
 
     def _known_rows(

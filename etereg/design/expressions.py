@@ -4,7 +4,7 @@ import ast
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +40,10 @@ class Evaluator:
         """What an expression can use besides its variables."""
         own = {"pd": pd, STACK: _stack}
         return {**own, **ENGINES[self.engine].namespace(), "C": _values_only, **self.context}
+
+    def knowing(self, helpers: Mapping[str, Any]) -> "Evaluator":
+        """With further names, for rewritten code to call."""
+        return replace(self, context={**self.context, **helpers})
 
     def display(self, text: str) -> str:
         return restore(text, self.labels)

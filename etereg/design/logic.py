@@ -2,15 +2,17 @@
 
 import ast
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from etereg.design.syntax import WholeColumnTransformer, tree
+from etereg.design.syntax import WholeColumnTransformer, method_call, tree
 from etereg.exceptions import DataWarning, EteError, EteWarning
 
 _AS_IN_R = "_etereg_as_in_r"
+_call = partial(method_call, _AS_IN_R)
 _FAULTS = {
     ast.Add: "True + True is True, so it says 'any'. For a count, write 1 * a + 1 * b",
     ast.Invert: "~ turns 0 and 1 into -1 and -2. For 'not', write x == 0",
@@ -68,10 +70,6 @@ class _Rewritten(WholeColumnTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
         return _call("invert", node.operand) if isinstance(node.op, self._sign) else node
-
-
-def _call(method: str, *arguments: ast.expr) -> ast.expr:
-    return ast.Call(ast.Attribute(ast.Name(_AS_IN_R), method), list(arguments), [])
 
 
 def _is_boolean(value: Any) -> bool:

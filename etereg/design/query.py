@@ -5,8 +5,8 @@ import operator
 import re
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,14 @@ from etereg.design.logic import logic_warnings
 from etereg.design.names import Names
 from etereg.design.options import subset_mask
 from etereg.design.resolve import parse_expression
-from etereg.design.syntax import STACK, WholeColumnTransformer, aliases_in, called, names_in
+from etereg.design.syntax import (
+    STACK,
+    WholeColumnTransformer,
+    aliases_in,
+    called,
+    method_call,
+    names_in,
+)
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing
 
 # As words, these bind more weakly than a comparison.
@@ -30,6 +37,7 @@ _LOGICAL = {"&": "and", "|": "or"}
 _SIGNS = {ast.Eq: "eq", ast.NotEq: "ne", ast.In: "in", ast.NotIn: "not in"}
 _SIGNS |= {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _CONDITIONS = "_etereg_conditions"
+_call = partial(method_call, _CONDITIONS)
 _ARRAYS = pd.Series | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray
 
 
@@ -64,7 +72,7 @@ class Query:
         chosen = self._run(used, notes, gaps_are_false=True)
 
         def run(code: str, helpers: Mapping[str, Any]) -> Array:
-            evaluator = replace(self.evaluator, context={**self.evaluator.context, **helpers})
+            evaluator = self.evaluator.knowing(helpers)
             return Query(self.text, code, evaluator)._run(used, [], gaps_are_false=True)
 
         notes += logic_warnings(self.code, f"subset={self.text!r}", run, np.array_equal)
@@ -86,8 +94,9 @@ class Query:
         data = {alias: _as_held(column) for alias, column in used.items()}
         rows = len(next(iter(data.values())))
         conditions = _Conditions(self.text, rows, notes, gaps_are_false)
-        context = self.evaluator.context | {_CONDITIONS: conditions}
-        value = replace(self.evaluator, context=context).value(self.code, data, {}, self.text)
+        value = self.evaluator.knowing({_CONDITIONS: conditions}).value(
+            self.code, data, {}, self.text
+        )
         return subset_mask(read_result(value, self.text, rows))
 
 
@@ -190,10 +199,6 @@ class _WholeColumns(WholeColumnTransformer):
             for j, sign in enumerate(node.ops)
         ]
         return _joined(tests, ast.BitAnd())
-
-
-def _call(method: str, *arguments: ast.expr) -> ast.expr:
-    return ast.Call(ast.Attribute(ast.Name(_CONDITIONS), method), list(arguments), [])
 
 
 def _joined(tests: list[ast.expr], sign: ast.operator) -> ast.expr:

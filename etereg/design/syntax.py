@@ -25,6 +25,11 @@ class WholeColumnTransformer(ast.NodeTransformer):
         return node
 
 
+def method_call(owner: str, method: str, *arguments: ast.expr) -> ast.expr:
+    """The node of ``owner.method(*arguments)``."""
+    return ast.Call(ast.Attribute(ast.Name(owner), method), list(arguments), [])
+
+
 @lru_cache(maxsize=1024)
 def tree(code: str) -> ast.expr:
     """The parsed expression. It is shared, so it must not be changed."""

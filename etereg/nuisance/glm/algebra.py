@@ -11,9 +11,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_info
 
 from etereg._typing import Array
+from etereg.isolation import thread_pools
 from etereg.nuisance.glm.sparse import Compressed, SparseRows
 
 Matrix = Any  # whitened rows: an array, or `SparseRows`
@@ -28,7 +28,7 @@ _BLOWN_UP = 1e6  # a solution this long, at unit total weight, shows a nearly si
 @cache
 def _has_small_kernels() -> bool:
     """OpenBLAS has them for AVX-512. Without them, fewer and larger products are quicker."""
-    kernels = {str(library.get("architecture")).lower() for library in threadpool_info()}
+    kernels = {str(library.get("architecture")).lower() for library in thread_pools()}
     return bool(kernels & {"skylakex", "cooperlake", "sapphirerapids"})
 
 
