@@ -1,4 +1,4 @@
-"""The level of the tests that hold the learned score fixed: groups, and the "aipw" slope.
+"""The level of the tests that hold the learned score fixed: groups, trend and "aipw" slope.
 
 The effect never varies with the covariates, so every rejection is false. The plain sandwich is
 computed beside each, from the same fit.
@@ -16,7 +16,7 @@ from etereg import ete
 
 RUNS, FLEXIBLE_RUNS = 1000, 300
 TARGET = 0.065
-TESTS = ("contrast", "group test", "slope")
+TESTS = ("contrast", "group test", "slope", "trend")
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Cell:
     compliance: bool = False  # M is take-up, and only those who take up gain
     discrete: bool = False
     cluster_size: int | None = None
+    treated_share: float | None = None  # by default a coin is tossed
     options: dict = field(default_factory=dict)
     runs: int = RUNS
 
@@ -45,6 +46,8 @@ class Cell:
 
         x = np.sign(normal(self.covariates)) if self.discrete else normal(self.covariates)
         z = rng.integers(2, size=cluster[-1] + 1)[cluster]
+        if self.treated_share is not None:
+            z = 1 * (rng.random(cluster[-1] + 1) < self.treated_share)[cluster]
         y = np.sqrt(self.r2) * x[0] + np.sqrt(1 - self.r2) * normal(1)[0]
         m = z * (rng.random(n) < 0.5) if self.compliance else z
         y = y + self.effect * m
@@ -71,6 +74,8 @@ def cells() -> dict[str, Cell]:
         "60 clusters of 15": clustered(),
         "s0, R² = 0.3": Cell(r2=0.3),
         "s0, R² = 0.3, 200 clusters of 5": Cell(r2=0.3, cluster_size=5),
+        "s0, 20% treated": Cell(treated_share=0.2),
+        "pooled, 20% treated": Cell("pooled", effect=1.0, treated_share=0.2),
         "two scores": Cell(["s0", "s1"]),
         "2 binary covariates": Cell(covariates=2, discrete=True),
         "5 binary covariates": Cell(covariates=5, discrete=True),
@@ -88,6 +93,7 @@ def run(label: str, seed: int) -> list[dict]:
     res = ete(cell.formula, frame, score=cell.score, seed=seed, progress=False, **options)
     groups = res.groups(score=None if isinstance(cell.score, str) else cell.score[0])
     record = {"contrast": groups.contrast.pvalue, "group test": groups.test_equality().pvalue}
+    record["trend"] = res.test_heterogeneity("trend").pvalue
     record["strength"] = float(np.min(res.diagnostics.strength))
     if options["estimator"] == "aipw":
         errors, pvalue = plain_sandwich(frame, res.nuisances, groups)

@@ -1,4 +1,8 @@
-"""The same work as ``ete``, done with DoubleML or with a loop over statsmodels."""
+"""The same work as ``ete``, done with DoubleML, with grf, or with a loop over statsmodels."""
+
+import subprocess
+import tempfile
+from pathlib import Path
 
 import doubleml
 import numpy as np
@@ -98,3 +102,30 @@ def statsmodels_bootstrap(y, z, m, x, draws):
         basis = np.column_stack([np.ones(len(y)), score])
         results.append([sm.OLS(mean, basis).fit().params for mean in means])
     return np.std(results, axis=0)
+
+
+# The table's columns are Y, Z, M and then the covariates. A treated row's score is out of bag.
+_GRF = """
+arguments <- commandArgs(TRUE); trees <- as.integer(arguments[2]); library(grf)
+table <- as.matrix(read.csv(arguments[1], header = FALSE))
+y <- table[, 1]; z <- table[, 2]; m <- table[, 3]; x <- table[, -(1:3)]
+cat(system.time({
+  response <- regression_forest(x[z == 1, ], m[z == 1], num.trees = trees, ci.group.size = 1)
+  score <- numeric(length(y))
+  score[z == 1] <- predict(response)$predictions
+  score[z == 0] <- predict(response, x[z == 0, ])$predictions
+  best_linear_projection(causal_forest(x, y, z, num.trees = trees, ci.group.size = 1), score)
+})[["elapsed"]])
+"""
+
+
+def grf_seconds(y, z, m, x, trees) -> float:
+    """A forest for the score s1, a causal forest, and its projection, on all cores.
+
+    R times them itself, so that starting it and passing the table do not count.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        table, script = Path(folder, "table.csv"), Path(folder, "grf.R")
+        np.savetxt(table, np.column_stack([y, z, m, x]), delimiter=",")
+        script.write_text(_GRF)
+        return float(subprocess.check_output(["Rscript", script, table, str(trees)]))

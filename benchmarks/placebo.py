@@ -11,7 +11,18 @@ from benchmarks.study import markdown, study
 from etereg import EteError
 
 RUNS = 500
-TESTS = ("ATE", "Slope", "Robust test", "aipw slope", "Contrast", "Groups", "AUTOC", "QINI")
+TESTS = (
+    "ATE",
+    "Slope",
+    "Robust test",
+    "aipw slope",
+    "Trend",
+    "Trend, pooled",
+    "Contrast",
+    "Groups",
+    "AUTOC",
+    "QINI",
+)
 
 
 def attempt(pvalue: Callable[[], float]) -> float | None:
@@ -26,6 +37,11 @@ def slope_pvalue(res, model: str) -> float:
     return res.refit(model=model).pvalues["effect:score"]
 
 
+def trend_pvalue(res, score: str | None = None) -> float:
+    """A given score, or a response that one arm lacks, cannot be pooled: that is a refusal."""
+    return (res.refit(score=score) if score else res).test_heterogeneity("trend").pvalue
+
+
 def run(real: RealStudy, seed: int) -> list[dict]:
     """One record for each contrast. The working model comes last, so it alone can refuse."""
     data, model = real.placebo(seed), real.options.get("model", "linear")
@@ -38,6 +54,8 @@ def run(real: RealStudy, seed: int) -> list[dict]:
             "Slope": attempt(partial(slope_pvalue, res, model)),
             "Robust test": attempt(lambda res=res: res.test_heterogeneity("robust").pvalue),
             "aipw slope": attempt(partial(slope_pvalue, fixed, model)),
+            "Trend": attempt(partial(trend_pvalue, res)),
+            "Trend, pooled": attempt(partial(trend_pvalue, fixed, "pooled")),
         }
         for analysis in (_group_tests, _targeting_tests):
             try:
@@ -63,6 +81,10 @@ def rates(found: pd.DataFrame) -> pd.Series:
     return (pvalues < 0.05).sum() / pvalues.notna().sum()
 
 
+def _percent(rate: float) -> str:
+    return "" if np.isnan(rate) else f"{rate:.1%}"
+
+
 def refusals(found: pd.DataFrame) -> str:
     counts = found.reindex(columns=TESTS).isna().sum()
     if counts.nunique() == 1:
@@ -75,7 +97,7 @@ def main(argv=None) -> None:
     by_study = dict(list(study("placebo", cells, argv).groupby("cell", sort=False)))
     table = {name: rates(found) for name, found in by_study.items()}
     rows = [
-        {"Study": name, **table[name].map("{:.1%}".format), "Refused": refusals(found)}
+        {"Study": name, **table[name].map(_percent), "Refused": refusals(found)}
         for name, found in by_study.items()
     ]
     pooled = np.nanmean(list(table.values()), axis=0)  # each study counts once

@@ -1,4 +1,4 @@
-"""Time calls of release 0.1.0, which is taken from the git history and run in another process."""
+"""Time calls of release 0.2.0, which is taken from the git history and run in another process."""
 
 import atexit
 import io
@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
-COMMIT = "de0439d"
+COMMIT = "eb662ea"
 
 # It reads a call to remember, or None to time the last one.
 _WORKER = """
@@ -24,17 +24,19 @@ warnings.simplefilter("ignore")
 while sys.stdin.buffer.peek():
     call = pickle.load(sys.stdin.buffer)
     if call is not None:
-        formula, frame, options = call
+        formula, frame, options, with_summary = call
         continue
     start = time.perf_counter()
-    etereg.ete(formula, frame, **options)
+    res = etereg.ete(formula, frame, **options)
+    if with_summary:
+        str(res.summary())
     print(time.perf_counter() - start, flush=True)
 """
 
 
-def timer(formula: str, frame, options: dict) -> Callable[[], float]:
+def timer(formula: str, frame, options: dict, with_summary: bool) -> Callable[[], float]:
     """A function that gives the seconds of one call. It serves until the next is made."""
-    _send((formula, frame, options))
+    _send((formula, frame, options, with_summary))
 
     def seconds() -> float:
         _send(None)

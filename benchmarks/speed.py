@@ -71,7 +71,10 @@ def main(argv=None) -> None:
             if args.profile:
                 profile(label, CASES[label]())
                 continue
-            lines = markdown(measure(label, CASES[label]())).splitlines()
+            rows = measure(label, CASES[label]())
+            if not rows:
+                continue
+            lines = markdown(rows).splitlines()
             print("\n".join(lines[2:] if has_header else lines), flush=True)
             has_header = True
 

@@ -1,5 +1,6 @@
 """What `benchmarks.speed` measures, against what, and with which target."""
 
+import shutil
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -51,12 +52,16 @@ class Call:
     covariates: list[str]
     roles: tuple[str, str, str] = ("Y", "Z", "M")
     options: dict = field(default_factory=dict)
+    with_summary: bool = False
 
     def using(self, **options) -> "Call":
         return replace(self, options=self.options | options)
 
     def fit(self):
-        return ete(self.formula, self.frame, progress=False, **self.options)
+        res = ete(self.formula, self.frame, progress=False, **self.options)
+        if self.with_summary:
+            str(res.summary())
+        return res
 
     @property
     def calls_per_turn(self) -> int:
@@ -77,17 +82,19 @@ class Call:
     def as_baseline(self, name: str, target: float | None) -> Rival:
         return Rival(name, self.seconds, target, is_baseline=True)
 
-    def in_release(self, target: float, is_slow: bool = False) -> Rival:
-        measure = release.timer(self.formula, self.frame, self.options | {"progress": False})
-        return Rival("release 0.1.0", measure, target, is_slow)
+    def in_release(self, target: float) -> Rival:
+        options = self.options | {"progress": False}
+        measure = release.timer(self.formula, self.frame, options, self.with_summary)
+        return Rival("release 0.2.0", measure, target, is_baseline=True)
 
-    def peer_timer(self, peer: Callable, settings: dict, rows: int | None = None) -> Callable:
-        """The peer gets ready-made arrays."""
+    def arrays(self, rows: int | None = None) -> tuple:
+        """A peer gets them ready-made."""
         frame = self.frame[:rows]
         x = pd.get_dummies(frame[self.covariates], drop_first=True).to_numpy(float)
-        return partial(
-            seconds, peer, *(frame[name].to_numpy() for name in self.roles), x, **settings
-        )
+        return *(frame[name].to_numpy() for name in self.roles), x
+
+    def peer_timer(self, peer: Callable, settings: dict, rows: int | None = None) -> Callable:
+        return partial(seconds, peer, *self.arrays(rows), **settings)
 
     def in_double_ml(
         self, choices: dict[str, dict], target: float | None = None, pilot_rows: int = PILOT_ROWS
@@ -125,8 +132,7 @@ def with_factor(call: Call, levels: int) -> Call:
 
 def glm(call: Call, turns: int, target: float | None = None, pilot_rows: int = PILOT_ROWS) -> Case:
     def rivals() -> list[Rival]:
-        peer = call.in_double_ml(peers.glm_settings(), target, pilot_rows)
-        return [peer, call.in_release(1)]
+        return [call.in_double_ml(peers.glm_settings(), target, pilot_rows)]
 
     return Case(call.seconds, rivals, turns, calls=call.calls_per_turn)
 
@@ -134,7 +140,7 @@ def glm(call: Call, turns: int, target: float | None = None, pilot_rows: int = P
 def moment() -> Case:
     call = simulated(1000, 3).using(estimator="moment")
     loop = call.peer_timer(peers.statsmodels_bootstrap, {"draws": 1000})
-    return Case(call.seconds, lambda: [Rival("statsmodels loop", loop), call.in_release(1)], 9)
+    return Case(call.seconds, lambda: [Rival("statsmodels loop", loop)], 5)
 
 
 def xgboost(target: float | None = None, **options) -> Case:
@@ -148,15 +154,56 @@ def lasso(call: Call) -> Case:
     call, is_large = call.using(learner="lasso"), len(call.frame) > PILOT_ROWS
 
     def rivals() -> list[Rival]:
-        peer = replace(call.in_double_ml(peers.lasso_settings()), is_slow=True)
-        return [call.in_release(5, is_slow=is_large), peer]
+        return [replace(call.in_double_ml(peers.lasso_settings()), is_slow=True)]
 
     return Case(call.seconds, rivals, 1 if is_large else 3)
 
 
-def ensemble() -> Case:
-    call = job_corps().using(learner="ensemble")
-    return Case(call.seconds, lambda: [call.in_release(1.7)], 1)
+def forest(call: Call) -> Case:
+    """A prediction of ours averages 160 trees, as one out of bag does with 320 of grf's."""
+    call = call.using(learner="forest", n_jobs=-1)
+
+    def rivals() -> list[Rival]:
+        if not shutil.which("Rscript"):
+            print("Skipped grf: it needs Rscript on the path, with the package grf.")
+            return []
+        timer = partial(peers.grf_seconds, *call.arrays())
+        return [Rival(f"grf, {k} trees", partial(timer, k), is_slow=k > 320) for k in (320, 2000)]
+
+    call.fit()  # the workers start once
+    return Case(call.seconds, rivals, 2)
+
+
+def against_release(call: Call, target: float) -> Case:
+    turns = 25 if len(call.frame) <= PILOT_ROWS else 7
+    return Case(call.seconds, lambda: [call.in_release(target)], turns, calls=call.calls_per_turn)
+
+
+def in_sites(n: int, sites: int) -> Call:
+    """Randomised within sites, whose treated shares run from 30% to 70%."""
+    call, rng = simulated(n), np.random.default_rng(1)
+    site = np.arange(n) % sites
+    arm = 1 * (rng.random(n) < np.linspace(0.3, 0.7, sites)[site])
+    return replace(call, frame=call.frame.assign(site=site, Z=arm)).using(blocks="site")
+
+
+def five_outcomes(n: int) -> Case:
+    plain, rng = simulated(n), np.random.default_rng(1)
+    more = {f"Y{k}": plain.frame["Y"] + rng.standard_normal(n) for k in range(2, 6)}
+    formula = plain.formula.replace("Y", " + ".join(["Y", *more]))
+    call = replace(plain, formula=formula, frame=plain.frame.assign(**more))
+    return against_plain(call, plain, "one outcome", 2.5)
+
+
+def population(n: int) -> Case:
+    plain = simulated(n)
+    return against_plain(plain.using(population="treated"), plain, "the plain fit", 1.2)
+
+
+def survey(n: int) -> Case:
+    plain = simulated(n)
+    call = plain.using(strata=np.arange(n) % 50)
+    return against_plain(call, plain, "the plain fit", 1.2)
 
 
 def analysis(run: Callable, covariates: int = 30) -> Case:
@@ -229,13 +276,20 @@ CASES: dict[str, Callable[[], Case]] = {
     "Same xgboost, Job Corps": partial(xgboost, 1.7),
     'Same xgboost, Job Corps, "eif"': partial(xgboost, estimator="eif"),
     'Built-in "xgboost", Job Corps': partial(xgboost, learner="xgboost"),
-    '"ensemble", Job Corps': ensemble,
+    '"forest", Job Corps': lambda: forest(job_corps()),
+    '"forest", n = 50,000': lambda: forest(simulated(50_000)),
     '"lasso", Job Corps': lambda: lasso(job_corps()),
     '"lasso", n = 100,000': lambda: lasso(simulated(100_000)),
     'missing="adjust", n = 10,000': partial(adjusted, 10_000),
     "Censored outcome, n = 10,000": partial(censored, 10_000),
     "GLM, n = 200,000": lambda: glm(simulated(200_000), 7),
     "Three arms, n = 200,000": three_arms,
+    "Five outcomes, n = 10,000": partial(five_outcomes, 10_000),
+    "Five outcomes, n = 200,000": partial(five_outcomes, 200_000),
+    'population="treated", n = 10,000': partial(population, 10_000),
+    'population="treated", n = 200,000': partial(population, 200_000),
+    "50 survey strata, n = 10,000": partial(survey, 10_000),
+    "50 survey strata, n = 200,000": partial(survey, 200_000),
     "Factor of 5,000 levels, n = 500,000": large_factor,
     "GLM, n = 1,000,000": lambda: glm(simulated(1_000_000), 5),
     "smooth() and its curve, n = 1,000,000": partial(analysis, lambda res: res.smooth().curve()),
@@ -247,4 +301,14 @@ CASES: dict[str, Callable[[], Case]] = {
     "Censored outcome, n = 1,000,000, 3 covariates": partial(censored, 1_000_000, 3),
     "GLM, n = 10,000,000, peak memory": partial(scaling, Call.gigabytes, "GB"),
     "GLM, n = 10,000,000, time": partial(scaling, Call.seconds, "s"),
+    "Release: GLM, n = 1,000, 3 covariates": lambda: against_release(simulated(1000, 3), 1),
+    "Release: GLM, n = 200,000": lambda: against_release(simulated(200_000), 1.15),
+    "Release: with the summary, n = 1,000, 3 covariates": lambda: against_release(
+        replace(simulated(1000, 3), with_summary=True), 1.15
+    ),
+    "Release: with the summary, n = 200,000": lambda: against_release(
+        replace(simulated(200_000), with_summary=True), 1.15
+    ),
+    "Release: 50 blocks, n = 5,000": lambda: against_release(in_sites(5000, 50), 1.3),
+    "Release: 4,000 blocks, n = 200,000": lambda: against_release(in_sites(200_000, 4000), 1.3),
 }

@@ -94,6 +94,12 @@ def coverage(records: pd.DataFrame) -> float:
     return float(records["covered"].astype(float).mean())
 
 
+def coverage_and_bias(records: pd.DataFrame) -> str:
+    """A table's cell: the coverage, and in brackets the bias over the SD."""
+    error = records["estimate"] - records["truth"]
+    return f"{coverage(records):.3f} ({error.mean() / error.std():z.2f})"
+
+
 def markdown(rows: list[dict]) -> str:
     header = list(rows[0])
     lines = [header, ["---"] * len(header), *([str(row[key]) for key in header] for row in rows)]

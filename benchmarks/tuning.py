@@ -10,10 +10,10 @@ import numpy as np
 
 from benchmarks.designs import Design
 from benchmarks.study import markdown, study
-from etereg.nuisance.learners.base import TrainingRows
 from etereg.nuisance.learners.boosting import Boosting
 from etereg.nuisance.learners.ensemble import Ensemble
 from etereg.nuisance.learners.forest import Forest
+from etereg.nuisance.learners.interface import TrainingRows
 from etereg.nuisance.learners.linear import GLM, FencedGLM
 
 DESIGNS = {

@@ -3,7 +3,9 @@
 from etereg import datasets
 from etereg._version import __version__
 from etereg.api import ETE, ete
-from etereg.estimation.models import WorkingModel
+from etereg.base import migration as _migration
+from etereg.base.storage import load
+from etereg.estimation.working_model import WorkingModel
 from etereg.exceptions import (
     DataWarning,
     EteError,
@@ -15,9 +17,9 @@ from etereg.exceptions import (
     OverlapWarning,
     WeakScoreWarning,
 )
-from etereg.results.arms import MultiArmResults
 from etereg.results.ete import ETEResults
-from etereg.results.storage import load
+from etereg.results.multi_arm import MultiArmResults
+from etereg.results.multi_outcome import MultiOutcomeResults
 
 __all__ = [
     "ETE",
@@ -30,6 +32,7 @@ __all__ = [
     "MissingDataWarning",
     "MonotonicityWarning",
     "MultiArmResults",
+    "MultiOutcomeResults",
     "OverlapWarning",
     "WeakScoreWarning",
     "WorkingModel",
@@ -38,3 +41,5 @@ __all__ = [
     "ete",
     "load",
 ]
+
+_migration.serve_former_modules()

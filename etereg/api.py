@@ -7,23 +7,28 @@ from dataclasses import fields, replace
 from typing import Any, Literal, TypeAlias
 
 from etereg._typing import Array
-from etereg.design.arrays import formula_for
-from etereg.design.build import build_sample
-from etereg.design.memory import DEFAULT_LIMIT, explaining_exhaustion
-from etereg.design.options import DataOptions
-from etereg.design.table import Table
-from etereg.estimation.models import WorkingModel, choose_models
+from etereg.base.storage import StoredModel
+from etereg.design.build_sample import build_sample
+from etereg.design.data_options import DataOptions
+from etereg.design.formula.from_arrays import formula_for
+from etereg.design.sample import Sample
+from etereg.design.table.read_table import Table
+from etereg.estimation.working_model import WorkingModel
 from etereg.exceptions import EteError, emit, unknown_option
-from etereg.options import FitOptions
+from etereg.fit_options import FitOptions
+from etereg.memory_limit import DEFAULT_LIMIT, TooLarge, explaining_exhaustion
 from etereg.parallel import threads_for
-from etereg.pipeline import fit_study
-from etereg.results.arms import MultiArmResults
+from etereg.pipeline import projections
 from etereg.results.ete import ETEResults
+from etereg.results.multi_outcome import gathered
+from etereg.shards.run_shards import Call, ShardedTable
 
 _Score: TypeAlias = str | Callable[[Array, Array], Any]
 _Model: TypeAlias = str | WorkingModel
+_Models: TypeAlias = _Model | tuple[_Model, _Model]
+_Population: TypeAlias = Literal["all", "treated", "control", "overlap"]
 _Estimator: TypeAlias = Literal["eif-bc", "eif", "moment", "aipw"]
-# Any stands for MultiArmResults, so that a type checker asks no two-arm caller to narrow the type.
+# Any stands for the joint results, so that a type checker asks no plain caller to narrow the type.
 _Results: TypeAlias = ETEResults | Any
 
 
@@ -46,9 +51,10 @@ def ete(
     data: Any = None,
     *,
     score: _Score | Sequence[_Score] | Mapping[str, Any] = "s1",
-    model: _Model | tuple[_Model, _Model] = "linear",
+    model: _Models | Mapping[str, _Models] = "linear",
     estimator: _Estimator = "eif-bc",
     learner: Any = "glm",
+    population: _Population = "all",
     propensity: Any = None,
     clip: float = 0.01,
     folds: Any = 10,
@@ -57,6 +63,7 @@ def ete(
     n_boot: int = 1000,
     cluster: Any = None,
     blocks: Any = None,
+    strata: Any = None,
     weights: Any = None,
     subset: Any = None,
     missing: Literal["drop", "raise", "adjust"] = "drop",
@@ -66,6 +73,7 @@ def ete(
     nuisances: Any = None,
     engine: Literal["formulaic", "patsy"] = "formulaic",
     max_memory: float | str = DEFAULT_LIMIT,
+    shards: int | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **unknown: Any,
@@ -78,30 +86,58 @@ def ete(
         ``outcome ~ treatment | post-treatment variables ~ covariates``. It is evaluated as Python
         code, so it must not come from an untrusted source. The outcome and a post-treatment
         variable may be a time to an event: ``risk(time, event, horizon, cause=)``,
-        ``survival(time, event, horizon)`` or ``rmst(time, event, horizon)``.
-    data : pandas, polars or pyarrow table, or mapping, optional
+        ``survival(time, event, horizon)`` or ``rmst(time, event, horizon)``. Join several outcomes
+        with ``+``: they share one score, and get one covariance.
+    data : pandas, polars, pyarrow, DuckDB or Dask table, or mapping, optional
         Names that are not in it are looked up in the caller's scope.
     score : str, callable, list or dict
-        ``"s1"``, ``"s0"``, ``"s1-s0"``, ``"s1/s0"``, ``"compliers"``, ``"always-takers"``,
-        ``"never-takers"`` or a function ``r(s1, s0)``; a list of these; or a dict of these by
-        post-treatment variable. With ``"given"``, the formula's middle part is itself the score,
-        measured at baseline.
-    model : str, WorkingModel or pair
-        ``"constant"``, ``"linear"``, ``"quadratic"``, ``"cubic"``, ``"spline"``,
-        ``"exponential"``, ``"logistic"``, a `WorkingModel`, or a ``(treated, control)`` pair.
+        What people are sorted by. M is the post-treatment variable.
+
+        - ``"s1"``, ``"s0"``: M as predicted under treatment, or under control.
+        - ``"pooled"``: ``p s1 + (1 - p) s0``, for the treated share ``p``. It is learned from both
+          arms, and so mixes in part of the effect.
+        - ``"s1-s0"``, ``"s1/s0"``: how much the treatment is predicted to change M.
+        - ``"compliers"``, ``"always-takers"``, ``"never-takers"``: the chance of being one, for
+          an M of 0 or 1 that treatment never lowers.
+        - ``"given"``: the formula's middle part itself, measured at baseline.
+        - A function ``r(s1, s0)``. A list, or a dict by variable, gives several scores.
+    model : str, WorkingModel, pair or dict
+        The shape of each arm's mean outcome in the score.
+
+        - ``"constant"``: flat, so that the effect is the average effect.
+        - ``"linear"``, ``"quadratic"``, ``"cubic"``: a polynomial.
+        - ``"spline"``: a natural cubic spline with four knots.
+        - ``"odds-ratio"`` (events), ``"risk-ratio"`` (events, counts or costs): the log ratio is
+          a line in the logit or the log of the score, by quasi-likelihood. A score that is not a
+          probability, or not positive, enters as it is.
+        - ``"exponential"``, ``"logistic"``: exp or expit of a line, by least squares.
+        - A `WorkingModel`; a ``(treated, control)`` pair; or a dict by outcome, in which those
+          left out get a line.
     estimator : str
         ``"eif"`` is the published estimator, and ``"eif-bc"`` adds etereg's correction for the
         noise of the nuisances. ``"moment"`` is the plug-in estimator with a bootstrap. ``"aipw"``
         describes the learned score, held fixed.
     learner : str, estimator, family, list or dict
-        ``"glm"``, ``"lasso"``, ``"forest"``, ``"xgboost"``, ``"ensemble"``, a scikit-learn
-        estimator or a statsmodels family; a list of these for a Super Learner; or a dict with
-        keys ``"propensity"``, ``"pv"`` and ``"outcome"``.
-    propensity : float, column name, array or mapping, optional
-        The probability of treatment, if it is known by design. With several arms, a mapping from
-        each arm to its own.
+        How the treatment, M and the outcome are predicted from the covariates.
+
+        - ``"glm"``: logistic regression for two values, and otherwise least squares.
+        - ``"lasso"``: the same, with a cross-validated penalty.
+        - ``"xgboost"``: boosted trees that start from the GLM.
+        - ``"forest"``: a random forest. ``"ensemble"`` blends it with the GLM.
+        - A scikit-learn estimator, or a statsmodels family.
+        - A list, for a Super Learner over them; or a dict with any of the keys ``"propensity"``,
+          ``"pv"`` and ``"outcome"``.
+    population : {"all", "treated", "control", "overlap"}
+        The people whom every result describes: everyone, the treated (ATT), the controls (ATC), or
+        everyone weighted by ``pi (1 - pi)`` for the propensity ``pi`` (ATO; Li, Morgan and
+        Zaslavsky, 2018). Any but the first needs two arms.
+    propensity : "randomised", float, column name, array or mapping, optional
+        The probability of treatment, if it is known by design; by default it is fitted.
+        ``"randomised"`` takes each arm's share of the sample, for a trial that gave everyone the
+        same chance. With several arms, a mapping gives each arm its own.
     clip : float
-        Estimated propensities are kept within ``[clip, 1 - clip]``.
+        Estimated propensities are kept within ``[clip, 1 - clip]``. For an arm whose share is near
+        or below ``clip``, the bound is a tenth of that share.
     folds : int, column name or array
         The number of cross-fitting folds, or each row's fold label. 1 is no cross-fitting.
     repeats : int or "auto"
@@ -114,15 +150,19 @@ def ete(
     cluster : column name or array, optional
         Labels of rows whose errors may be correlated.
     blocks : column name, list of names or array, optional
-        The strata, sites or matched sets within which treatment was randomised. The propensity
+        The sites, groups or matched sets within which treatment was randomised. The propensity
         is then each block's share in each arm.
+    strata : column name or array, optional
+        The groups within which a survey drew its units. ``cluster`` then names those units, which
+        are read within their strata, and ``subset`` is a domain.
     weights : column name or array, optional
         Sampling weights.
     subset : column name, array, query string or expression, optional
         The rows to use, such as ``"age >= 65"``.
     missing : {"drop", "raise", "adjust"}
-        What to do with rows that lack a value. ``"adjust"`` keeps every row whose treatment is
-        known: covariates are filled and flagged, and responses are taken as missing at random.
+        A row that lacks a value is dropped, or raises an error. ``"adjust"`` keeps every row whose
+        treatment is known: covariates are filled and flagged, and responses are taken as missing
+        at random.
     treated : optional
         The treated level, where it is not obvious. With several arms, one arm or a list; by
         default all but the control.
@@ -136,6 +176,10 @@ def ete(
         The library that expands the formula's terms.
     max_memory : float or str
         A design that would need more is refused before it is built. Bytes, or text like "16GB".
+        A Dask table is instead fitted in shards, each of which fits within it.
+    shards : int, optional
+        The number of shards in which a Dask table is fitted; by default as few as ``max_memory``
+        allows. They run on your ``distributed.Client``, if there is one. The results hold no rows.
     n_jobs : int, optional
         Parallel workers, as in joblib.
     progress : bool, optional
@@ -146,13 +190,18 @@ def ete(
     Returns
     -------
     ETEResults
-        Or `MultiArmResults`, if more than one arm is compared with the control.
+        Or `MultiArmResults` for several arms, or `MultiOutcomeResults` for several outcomes.
 
     Notes
     -----
     With ``s_z(X) = E[M(z) | X]`` and the score ``t = r(s1, s0)``, the target is the least-squares
     projection of ``E[Y(1) - Y(0) | t]`` onto the working model. It is identified if treatment is
     as good as random given the covariates, and both treatments are possible for everyone.
+
+    References
+    ----------
+    Cheng, Wang and Zhang (2026). Empirical stratification for treatment effect heterogeneity with
+    post-treatment variables. arXiv:2606.11013.
 
     Examples
     --------
@@ -166,7 +215,7 @@ def ete(
     return ETE._build(formula, data, _caller_scope(), options | unknown).fit()
 
 
-class ETE:
+class ETE(StoredModel):
     """A model that holds the checked sample, and can be fitted several times.
 
     The constructors take any option of `ete`. `fit` takes those that do not change the sample,
@@ -205,10 +254,6 @@ class ETE:
         formula, data, **options
             As in `ete`.
 
-        Returns
-        -------
-        ETE
-
         Examples
         --------
         >>> from etereg import ETE, datasets
@@ -221,9 +266,10 @@ class ETE:
         self,
         *,
         score: _Score | Sequence[_Score] | Mapping[str, Any] = _AS_BUILT,
-        model: _Model | tuple[_Model, _Model] = _AS_BUILT,
+        model: _Models | Mapping[str, _Models] = _AS_BUILT,
         estimator: _Estimator = _AS_BUILT,
         learner: Any = _AS_BUILT,
+        population: _Population = _AS_BUILT,
         clip: float = _AS_BUILT,
         folds: Any = _AS_BUILT,
         repeats: int | Literal["auto"] = _AS_BUILT,
@@ -238,7 +284,7 @@ class ETE:
 
         Parameters
         ----------
-        score, model, estimator, learner, clip, folds : optional
+        score, model, estimator, learner, population, clip, folds : optional
             As in `ete`. By default, each option is what the constructor was given.
         repeats, seed, n_boot, nuisances, n_jobs, progress : optional
             Likewise.
@@ -248,7 +294,7 @@ class ETE:
         Returns
         -------
         ETEResults
-            Or `MultiArmResults`, if more than one arm is compared with the control.
+            Or `MultiArmResults` for several arms, or `MultiOutcomeResults` for several outcomes.
 
         Examples
         --------
@@ -261,10 +307,13 @@ class ETE:
         if isinstance(folds, str):
             raise EteError("fit() no longer sees the table: pass the labels, as in folds=df['f'].")
         changes = {name: passed[name] for name in known if passed[name] is not _AS_BUILT}
+        options = replace(self._options, **changes)
+        if isinstance(self._sample, ShardedTable):
+            found = self._sample.projections(options)
+            emit(found[0].fit.sample.warnings)
+            return gathered(found)
         with explaining_exhaustion(), threads_for(*self._sample.covariates.matrix.shape):
-            options = replace(self._options, **changes)
-            fits, models = fit_study(self._sample, options), choose_models(options.model)
-            return MultiArmResults(fits, models) if len(fits) > 1 else ETEResults(fits[0], models)
+            return gathered(projections(self._sample, options))
 
     def __repr__(self) -> str:
         return f"<ETE: {self._sample.formula}, {self._sample.nobs:,} rows>"
@@ -285,13 +334,23 @@ class ETE:
         self._options = FitOptions(**{k: v for k, v in options.items() if k not in for_data})
         chosen = DataOptions(**{k: v for k, v in options.items() if k in for_data})
         table, folds = Table(data), self._options.folds
-        with explaining_exhaustion():
-            self._sample = build_sample(
-                formula, table, scope, chosen, folds, self._options.is_given
-            )
+        sharded = ShardedTable.of(table, Call(formula, {}, chosen, self._options), scope)
+        self._sample: Sample | ShardedTable
+        if sharded is not None and sharded.needs_shards:
+            self._sample = sharded
+            return
+        try:
+            with explaining_exhaustion():
+                sample = build_sample(formula, table, scope, chosen, folds, self._options.is_given)
+        except TooLarge:  # its terms make more columns than it has
+            if sharded is None or chosen.shards is not None:
+                raise
+            self._sample = sharded
+            return
         if isinstance(folds, str):
             self._options = replace(self._options, folds=table[folds])
-        emit(self._sample.warnings)
+        self._sample = sample
+        emit(sample.warnings)
 
 
 def _caller_scope() -> Mapping[str, Any]:

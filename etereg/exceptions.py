@@ -7,6 +7,12 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
+POPULATION_HINT = (
+    "Use population='treated' for the effect on the treated (ATT), 'control' for that on the "
+    "controls, or 'overlap' for overlap weights."
+)
+POPULATION_SPELLINGS = ("ATE", "ATT", "ATTE", "ATET", "ATC", "ATU", "ATO")
+
 # The options of statsmodels, linearmodels, pyfixest, scikit-learn, DoubleML, EconML and R.
 _OTHER_OPTIONS = {
     "cov_type cov_kwds cov_config vcov vce robust se_type": (
@@ -38,7 +44,15 @@ _OTHER_OPTIONS = {
     "n_jobs_cv n_jobs_models num_threads": "Use n_jobs=.",
     "verbose disp": "Use progress=.",
     "na_action dropna": "Use missing='drop', 'raise' or 'adjust'.",
-    "strata stratify": "Use blocks= for the strata within which treatment was randomised.",
+    "stratify stratum strat": (
+        "Use blocks= for the groups within which treatment was randomised, and strata= for those "
+        "within which a survey drew its sample."
+    ),
+    "ids psu psus nest fpc": (
+        "For a survey, pass its units as cluster= and its strata as strata=. Units are always read "
+        "within their strata, and there is no finite-population correction."
+    ),
+    "estimand target_sample target_units target target_population": POPULATION_HINT,
     "external_predictions": "Use nuisances=.",
     "alpha level conf_level": "Give alpha= to the results' methods, as in summary(alpha=0.1).",
     "use_t": "Tests and intervals choose their own reference distribution.",
@@ -125,6 +139,11 @@ def plain(value: Any) -> str:
     return str(value) if isinstance(value, str) else show(value)
 
 
+def excerpt(text: str, width: int = 120) -> str:
+    """A formula or a condition in quotes, without its middle if it is long."""
+    return repr(text if len(text) <= width else f"{text[: width // 2]} ... {text[-width // 4 :]}")
+
+
 def listing(values: Iterable[Any], limit: int = 5) -> str:
     """The first few values, for a message."""
     shown = list(values)
@@ -136,13 +155,24 @@ def check_choice(option: str, value: Any, choices: Iterable[str], also: str = ""
     names = list(choices)
     if not (isinstance(value, str) and value in names):
         hint = suggest(value, names) if isinstance(value, str) else ""
+        if (
+            isinstance(value, str)
+            and value.upper() in POPULATION_SPELLINGS
+            and option in ("score", "estimator", "population")
+        ):
+            raise EteError(f"Unknown {option} {value!r}. The default is the ATE. {POPULATION_HINT}")
         raise EteError(f"Unknown {option} {value!r}.{hint} Use {listing(names, 20)}{also}.")
 
 
-def check_count(option: str, value: Any, least: int) -> None:
-    """Refuse a value that is not a whole number of at least ``least``."""
+def check_count(
+    option: str, value: Any, least: int, most: int | None = None, advice: str = ""
+) -> None:
+    """Refuse a value that is not a whole number from ``least`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise EteError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        shown = f"={value}" if int(value) < 10**18 else ""
+        raise EteError(f"{option}{shown} is above the limit of {most:,}. {advice}".strip())
 
 
 def check_between(option: str, value: Any, low: float, high: float, ends: str = "()") -> None:

@@ -1,9 +1,12 @@
 """Run tasks through joblib, with one progress bar for all of them."""
 
+import asyncio
 import io
+import pickle
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import (
     ExitStack,
     closing,
@@ -12,11 +15,14 @@ from contextlib import (
     redirect_stderr,
     redirect_stdout,
 )
+from functools import partial
 from typing import Any, TypeVar
 
 import cloudpickle
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 
+from etereg.exceptions import EteError
 from etereg.isolation import collected_warnings, single_threaded
 
 Result = TypeVar("Result")
@@ -24,6 +30,15 @@ Result = TypeVar("Result")
 PROGRESS_DELAY = 2.0  # seconds
 _FEW_TASKS = 100
 _FEW_COLUMNS = 64
+_LOST_WORKER = (
+    "A worker was lost before it finished its task. Most often it ran out of memory, or the "
+    "learner crashed it. Give each worker more memory, or fit without workers to see the cause. "
+    "For a table in shards, lower max_memory to what one worker's thread has."
+)
+CANNOT_LOAD = (
+    "The workers cannot load the learner or etereg ({}). Install the same packages on every "
+    "worker, and make your own modules importable there; on Dask, Client.upload_file does so."
+)
 
 
 class Runner:
@@ -54,7 +69,11 @@ class Runner:
             return []
         self.expect(len(tasks))
         results = []
-        stream = _results(self._n_jobs, function, shared, tasks)
+        backend, _ = get_active_backend()
+        if type(backend).__name__ == "DaskDistributedBackend":
+            stream = _dask_results(backend, function, shared, tasks)
+        else:
+            stream = _joblib_results(self._n_jobs, function, shared, tasks)
         # Worker threads share this process's BLAS, whose limit must outlast each of their tasks.
         # Closing the generator stops the workers, also when Ctrl-C lands in this loop.
         with _standard_streams(), single_threaded(), closing(stream):
@@ -91,7 +110,7 @@ def threads_for(rows: int, columns: int) -> Any:
     return single_threaded() if is_short else nullcontext()
 
 
-def _results(
+def _joblib_results(
     n_jobs: int | None, function: Callable[[Any, Any], Result], shared: Any, tasks: Sequence[Any]
 ) -> Generator[Result, None, None]:
     # joblib's batches save a little overhead, but with few tasks the last leaves workers idle.
@@ -105,7 +124,61 @@ def _results(
         results = Parallel(n_jobs=n_jobs)(delayed(_run_pickled)(job, task) for task in tasks)
         yield from map(cloudpickle.loads, results)
     else:
-        yield from parallel(delayed(_run)(function, shared, task) for task in tasks)
+        try:
+            yield from parallel(delayed(_run)(function, shared, task) for task in tasks)
+        except BrokenExecutor as error:
+            if "un-serialize" not in str(error):
+                raise EteError(_LOST_WORKER) from error
+            reason = str(error.__cause__ or error).strip('"\n').rpartition("\n")[2]
+            raise EteError(CANNOT_LOAD.format(reason)) from error
+
+
+def _dask_results(
+    backend: Any, function: Callable[[Any, Any], Result], shared: Any, tasks: Sequence[Any]
+) -> Generator[Result, None, None]:
+    """Through the back end's own client: joblib waits for ever for a task that Dask gave up.
+
+    The work travels as bytes, so that a failed import is one task's result. Inside Dask's own
+    messages it would break the connection to the worker.
+    """
+
+    def run(job: bytes, task: bytes) -> bytes | str:  # local, so that it needs no etereg to load
+        try:
+            work = pickle.loads(job)
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+        return cloudpickle.dumps(work(pickle.loads(task)))
+
+    backend.effective_n_jobs(-1)  # waits for a first worker, or says that none came
+    client, options = backend.client, {"pure": False} | backend.submit_kwargs
+    futures = []
+    try:
+        # With the last worker that holds scattered data, Dask cancels the tasks that need it.
+        job = client.scatter(cloudpickle.dumps(partial(_run, function, shared)), hash=False)
+        futures = [job]
+        futures += client.map(run, [job] * len(tasks), list(map(pickle.dumps, tasks)), **options)
+        # The context frees the thread, if this is itself a worker's task.
+        with explaining_lost_workers(), backend.retrieval_context():
+            for future in futures[1:]:
+                result = future.result()
+                future.release()
+                if isinstance(result, str):
+                    raise EteError(CANNOT_LOAD.format(result))
+                yield pickle.loads(result)
+    finally:
+        for future in futures:
+            future.release()
+
+
+@contextmanager
+def explaining_lost_workers() -> Iterator[None]:
+    """For work on a Dask cluster, once it has given up retrying."""
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except (KilledWorker, CancelledError, asyncio.CancelledError) as error:
+        raise EteError(_LOST_WORKER) from error
 
 
 def _run(function: Callable[[Any, Any], Result], shared: Any, task: Any) -> Result:

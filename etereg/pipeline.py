@@ -1,45 +1,81 @@
-"""From a checked sample to one `Fit` for each arm that is compared with the control."""
+"""From a checked sample to one `Fit` for each outcome, and each arm against the control."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.analyses.fit import Fit, contrast_sample, scores_for
-from etereg.analyses.projection import project
-from etereg.analyses.splits import FIRST_REPEATS, SETTLED, largest_split_share, repeats_needed
-from etereg.completion.stage import Completion, complete, needs_completion, restore
+from etereg.checks.explain_failed_curve import project_or_explain
+from etereg.completion.complete_sample import Completion, complete, needs_completion, restore
 from etereg.design.sample import Sample
-from etereg.estimation.models import choose_models
+from etereg.design.study.population import POPULATIONS
+from etereg.estimation.working_model import Models
 from etereg.exceptions import EteError, EteWarning, FitWarning
+from etereg.fit.fitted_sample import Fit, contrast_sample, scores_for
+from etereg.fit.projection import Projection
+from etereg.fit.split_error import largest_split_share, repeats_needed
+from etereg.fit_options import FitOptions
 from etereg.nuisance.bootstrap import bootstrap
 from etereg.nuisance.crossfit import cross_fit
-from etereg.nuisance.fitting import FOLDS, stream
-from etereg.nuisance.folds import check_fold_count, fewest_units, given_folds, random_folds
-from etereg.nuisance.frame import StoredColumns, arm_prefix, from_frame
-from etereg.nuisance.layout import plan_layout
-from etereg.nuisance.learned import CrossFit
-from etereg.nuisance.training import build_training, needs_dummies
-from etereg.options import FitOptions
+from etereg.nuisance.fit_one_fold import FOLDS, stream
+from etereg.nuisance.fitted_models import CrossFit
+from etereg.nuisance.folds.plan import plan_layout
+from etereg.nuisance.folds.random_split import (
+    check_fold_count,
+    fewest_units,
+    given_folds,
+    random_folds,
+)
+from etereg.nuisance.saved_frame import StoredColumns, column_prefix, from_frame
+from etereg.nuisance.training_data import Training, build_training, needs_dummies
 from etereg.parallel import Runner
+from etereg.thresholds import CHECKING_FOLDS, FIRST_REPEATS, SETTLED_SPLIT_ERROR
 
 
-def fit_study(sample: Sample, options: FitOptions) -> list[Fit]:
-    """One fit for each of ``sample.contrasts``."""
-    for arm in sample.contrasts:  # so that a bad score fails before any learner runs
+def projections(sample: Sample, options: FitOptions) -> list[Projection]:
+    """The curve of each outcome and arm."""
+    return [project_or_explain(*pair) for pair in contrast_fits(sample, options)]
+
+
+def contrast_fits(sample: Sample, options: FitOptions) -> list[tuple[Fit, Models]]:
+    """The fit of each outcome and arm, with its working models."""
+    return _with_models(_fit_study(sample, options), options.models(sample))
+
+
+def _with_models(fits: list[list[Fit]], models: list[Models]) -> list[tuple[Fit, Models]]:
+    return [(fit, model) for own, model in zip(fits, models, strict=True) for fit in own]
+
+
+def _fit_study(sample: Sample, options: FitOptions) -> list[list[Fit]]:
+    """For each outcome, one fit for each of ``sample.contrasts``."""
+    # So that a bad score, model or population fails before any learner runs.
+    for arm in sample.contrasts:
         scores_for(contrast_sample(sample, arm), options.score)
+    options.models(sample)
+    if options.population != "all" and len(sample.arms) > 2:
+        raise EteError(
+            f"population={options.population!r} needs two arms: with {len(sample.arms)}, each "
+            "contrast would be over other people. Choose two arms with subset=."
+        )
+    known = sample.design.propensity
+    if options.population != "all" and known is not None:  # so that the regressions are for it too
+        sample = replace(sample, design=sample.design.over(POPULATIONS[options.population], known))
     if options.nuisances is not None:
-        return _stored_fits(sample, options)
+        return [
+            _stored_fits(own, options, column_prefix(own.outcome.name) if sample.outcomes else "")
+            for own in sample.by_outcome()
+        ]
     with Runner(options.n_jobs, options.progress) as runner:
         study = _Study(sample, options, runner)
         return study.settled_fits() if options.repeats == "auto" else study.fits()
 
 
-def _stored_fits(study: Sample, options: FitOptions) -> list[Fit]:
+def _stored_fits(study: Sample, options: FitOptions, lead: str) -> list[Fit]:
     """From the user's own nuisances, with nothing fitted."""
     settings, stored = options.settings, {}
     for arm in study.contrasts:
-        prefix = arm_prefix(study.arms[arm]) if len(study.contrasts) > 1 else ""
+        prefix = lead + (column_prefix(study.arms[arm]) if len(study.contrasts) > 1 else "")
         stored[arm] = StoredColumns(options.nuisances, contrast_sample(study, arm), prefix)
     completion = Completion(study)
     if needs_completion(study):
@@ -52,37 +88,48 @@ def _stored_fits(study: Sample, options: FitOptions) -> list[Fit]:
             facts=completion.facts,
             given_columns=study.given_columns,
         )
-        fits.append(_contrast_fit(completion, arm, options, crossfit))
+        fits.append(_contrast_fit(completion, arm, options, crossfit, crossfit))
     return fits
 
 
-def _contrast_fit(completion: Completion, arm: int, options: FitOptions, crossfit: CrossFit) -> Fit:
+def _contrast_fit(
+    completion: Completion, arm: int, options: FitOptions, crossfit: CrossFit, held_out: CrossFit
+) -> Fit:
     study = completion.sample
     sample = contrast_sample(study, arm)
-    return Fit(
+    fit = Fit(
         sample=sample,
         settings=options.settings,
         training=None,
         crossfit=crossfit,
-        held_out=crossfit,
+        held_out=held_out,
         bootstrap=None,
         scores=scores_for(sample, options.score),
         study=study if len(study.arms) > 2 else None,
         arm=arm,
         completed=completion.columns,
     )
+    return fit.over(POPULATIONS[options.population])
+
+
+@dataclass
+class _Outcome:
+    """One outcome's completed sample, its regressions, and their cross-fit for each arm."""
+
+    completion: Completion
+    training: Training
+    crossfits: dict[int, CrossFit] = field(default_factory=dict)
 
 
 class _Study:
-    """The splits and the nuisances that all contrasts share."""
+    """The splits and the nuisances that all outcomes and contrasts share."""
 
     def __init__(self, sample: Sample, options: FitOptions, runner: Runner) -> None:
-        self.options, self.runner = options, runner
+        self.sample, self.options, self.runner = sample, options, runner
         if sample.covariates.is_absorbing and options.estimator == "moment":
             raise needs_dummies(sample, "The bootstrap of estimator='moment'", "another estimator")
         is_labelled = not options.counts_folds and options.estimator != "moment"
         labels = given_folds(sample, options.folds) if is_labelled else None
-        self.sample = sample
         self.layout = plan_layout(sample, labels if labels is not None and labels.any() else None)
         self.folds = self._first_folds() if labels is None else [labels]
         if options.estimator == "eif-bc" and not (self.folds[0].any() or sample.given_columns):
@@ -90,60 +137,70 @@ class _Study:
                 "estimator='eif-bc' measures the noise of the nuisances across folds, so it needs "
                 "at least two. Use more folds, or estimator='eif' with folds=1."
             )
-        self.completion = self._complete()
-        self.sample = self.completion.sample
-        self.training = build_training(self.sample, self.layout, options.learner, labels is None)
-        self.crossfits = self._cross_fit(self.folds)
+        self.outcomes = [
+            _Outcome(own, build_training(own.sample, self.layout, options.learner, labels is None))
+            for own in map(self._complete, sample.by_outcome())
+        ]
+        for outcome, crossfits in zip(self.outcomes, self._cross_fit(self.folds), strict=True):
+            outcome.crossfits = crossfits
 
-    def fits(self, notes: tuple[EteWarning, ...] = ()) -> list[Fit]:
-        sample, options = self.sample, self.options
-        held_out = draws = None
+    def fits(self, notes: tuple[EteWarning, ...] = ()) -> list[list[Fit]]:
+        held_out: Sequence[dict[int, CrossFit] | None] = [None] * len(self.outcomes)
         if not self.folds[0].any():  # checks on the training rows would flatter the fit
-            count = min(10, fewest_units(sample, self.layout))
+            count = min(CHECKING_FOLDS, fewest_units(self.sample, self.layout))
             held_out = self._cross_fit(self._random_folds(count, range(1)))
-        if options.estimator == "moment":
-            size, seed, limit = options.n_boot, options.seed, sample.memory_limit
-            draws = bootstrap(self.training, sample.clusters, size, seed, limit, self.runner)
-        fits = []
-        for arm in sample.contrasts:
-            crossfit = self._described(self.crossfits[arm], notes)
-            fit = _contrast_fit(self.completion, arm, options, crossfit)
-            if held_out is not None:
-                fit = replace(fit, held_out=self._described(held_out[arm], notes))
-            if draws is not None:
-                fit = replace(fit, bootstrap=replace(draws, arm=arm))
-            fits.append(replace(fit, training=self.training))
-        return fits
+        return [self._fits_of(*pair, notes) for pair in zip(self.outcomes, held_out, strict=True)]
 
-    def settled_fits(self) -> list[Fit]:
+    def settled_fits(self) -> list[list[Fit]]:
         """Add splits until they no longer matter. The result is that of asking for so many."""
-        models = choose_models(self.options.model)
         while True:
             fits, done = self.fits(), len(self.folds)
-            share = max(largest_split_share(project(fit, models)) for fit in fits)
+            pairs = _with_models(fits, self.options.models(self.sample))
+            share = max(largest_split_share(project_or_explain(*pair)) for pair in pairs)
             needed = repeats_needed(done, share)
             if needed == done:
-                return fits if share < SETTLED else self.fits((_unsettled(done, share),))
+                is_settled = share < SETTLED_SPLIT_ERROR
+                return fits if is_settled else self.fits((_unsettled(done, share),))
             self.folds += self._random_folds(self.options.folds, range(done, needed))
-            more = self._cross_fit(self.folds, first=done)
-            self.crossfits = {arm: self.crossfits[arm].extended(more[arm]) for arm in more}
+            for own, more in zip(self.outcomes, self._cross_fit(self.folds, done), strict=True):
+                own.crossfits = {arm: own.crossfits[arm].extended(more[arm]) for arm in more}
 
-    def _complete(self) -> Completion:
+    def _fits_of(
+        self, outcome: _Outcome, held_out: dict[int, CrossFit] | None, notes: tuple[EteWarning, ...]
+    ) -> list[Fit]:
+        sample, options, draws = self.sample, self.options, None
+        if options.estimator == "moment":
+            size, seed, limit = options.n_boot, options.seed, sample.memory_limit
+            draws = bootstrap(outcome.training, sample.design, size, seed, limit, self.runner)
+        fits = []
+        for arm in sample.contrasts:
+            crossfit = checking = self._described(outcome, outcome.crossfits[arm], notes)
+            if held_out is not None:
+                checking = self._described(outcome, held_out[arm], notes)
+            fit = _contrast_fit(outcome.completion, arm, options, crossfit, checking)
+            own_draws = None if draws is None else replace(draws, arm=arm)
+            fits.append(replace(fit, training=outcome.training, bootstrap=own_draws))
+        return fits
+
+    def _complete(self, sample: Sample) -> Completion:
         """On the first splits only, so that more repeats can be added without changing the data."""
-        if not needs_completion(self.sample):
-            return Completion(self.sample)
+        if not needs_completion(sample):
+            return Completion(sample)
         learner, settings = self.options.learner, self.options.settings
         folds = self.folds[:FIRST_REPEATS]
         return complete(
-            self.sample, self.layout, folds, learner, settings.clip, settings.seed, self.runner
+            sample, self.layout, folds, learner, settings.clip, settings.seed, self.runner
         )
 
-    def _described(self, crossfit: CrossFit, notes: tuple[EteWarning, ...]) -> CrossFit:
+    def _described(
+        self, outcome: _Outcome, crossfit: CrossFit, notes: tuple[EteWarning, ...]
+    ) -> CrossFit:
         """With what was done to the sample before the learners saw it."""
+        completion = outcome.completion
         return replace(
             crossfit,
-            warnings=self.layout.warnings + self.completion.warnings + crossfit.warnings + notes,
-            facts=self.layout.facts + self.completion.facts,
+            warnings=self.layout.warnings + completion.warnings + crossfit.warnings + notes,
+            facts=self.layout.facts + outcome.training.facts + completion.facts,
             pooling=self.layout.pooling,
             given_columns=self.sample.given_columns,
         )
@@ -160,15 +217,14 @@ class _Study:
         streams = (stream(self.options.seed, FOLDS, repeat) for repeat in repeats)
         return [random_folds(self.sample, self.layout, count, rng) for rng in streams]
 
-    def _cross_fit(self, folds: list[Array], first: int = 0) -> dict[int, CrossFit]:
-        settings, known = self.options.settings, self.sample.propensity
-        wants_noise = settings.estimator == "eif-bc"
+    def _cross_fit(self, folds: list[Array], first: int = 0) -> list[dict[int, CrossFit]]:
+        settings = self.options.settings
         return cross_fit(
-            self.training,
+            [outcome.training for outcome in self.outcomes],
             folds,
-            known,
+            self.sample.design,
             settings.clip,
-            wants_noise,
+            settings.estimator == "eif-bc",
             settings.seed,
             self.runner,
             first,
@@ -176,9 +232,9 @@ class _Study:
 
 
 def _unsettled(repeats: int, share: float) -> EteWarning:
-    enough = 50 * int(np.ceil(repeats * (share / SETTLED) ** 2 / 50))
+    enough = 50 * int(np.ceil(repeats * (share / SETTLED_SPLIT_ERROR) ** 2 / 50))
     return FitWarning(
-        f"repeats='auto' stopped at its cap of {repeats} splits, with a split error of "
-        f"{share:.0%} of a standard error; the aim is under {SETTLED:.0%}. To go further, give a "
+        f"repeats='auto' stopped at its cap of {repeats} splits, with a split error of {share:.0%} "
+        f"of a standard error; the aim is under {SETTLED_SPLIT_ERROR:.0%}. To go further, give a "
         f"larger number, such as repeats={enough}."
     )

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from etereg import ete, parallel
-from etereg.nuisance.training import Training
+from etereg import EteError, ete, parallel
+from etereg.nuisance.training_data import Training
 from tests.helpers import FORMULA
 
 CALLS = [
@@ -156,3 +156,17 @@ def test_ctrl_c_stops_the_workers(tmp_path):
         child.send_signal(signal.SIGINT)
         assert child.stdout.readline() == "interrupted\n"
         assert psutil.wait_procs(workers, timeout=30)[1] == []
+
+
+def test_a_lost_process_is_an_error():
+    with pytest.raises(EteError, match="worker was lost"):
+        parallel.Runner(2).map(lambda code, task: os._exit(code), 1, [0, 1])
+
+
+def test_work_that_a_process_cannot_load_is_named():
+    class Absent:
+        def __reduce__(self):
+            return __import__, ("no_such_module",)
+
+    with pytest.raises(EteError, match=r"cannot load.*'no_such_module'"):
+        parallel.Runner(2).map(max, Absent(), [0, 1])

@@ -1,1 +1,1 @@
-"""The analyses of a fit. Each is a short user of `etereg.estimation`."""
+"""A folder for each question that users ask of a fit: estimate, results and display."""

@@ -6,13 +6,20 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.completion.arm import Arm
-from etereg.completion.hazards import Hazard, find_strata, fitted_hazards, stratified_hazards
-from etereg.completion.timeline import CENSORED, COMPETING, EVENT, Timeline
-from etereg.design.coding import Event
+from etereg.completion.arm_regressions import Arm
+from etereg.completion.hazards import (
+    CENSORED,
+    COMPETING,
+    EVENT,
+    Hazard,
+    Timeline,
+    find_strata,
+    fitted_hazards,
+    stratified_hazards,
+)
+from etereg.design.coding.outcome import Event
+from etereg.thresholds import STRATIFIED_TIME_STEPS, TIME_STEPS
 
-_STEPS = 50
-_STRATIFIED_STEPS = 5000  # a few curves cost little, so their grid can keep every time
 _CHUNK = 2**16  # entries of an array of steps by people
 
 
@@ -77,11 +84,11 @@ def _fit(
     horizons = [event.horizon for event in events]
     strata = find_strata(arm)
     if strata is not None:
-        timeline = Timeline.of(time, status, horizons, _STRATIFIED_STEPS)
+        timeline = Timeline.of(time, status, horizons, STRATIFIED_TIME_STEPS)
         if _reaches_the_end(timeline, strata):
             arm.study.log.used("hazards", "Kaplan-Meier within each pattern of the covariates")
             return timeline, stratified_hazards(arm, timeline, strata), strata
-    timeline = Timeline.of(time, status, horizons, _STEPS)
+    timeline = Timeline.of(time, status, horizons, TIME_STEPS)
     return timeline, fitted_hazards(arm, timeline, role, name), None
 
 

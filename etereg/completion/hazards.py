@@ -6,17 +6,72 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.completion.arm import FEWEST_EVENTS, Arm, calibrated, cross_predict
-from etereg.completion.shrunk import Cox, cumulative, exposed
-from etereg.completion.timeline import CENSORED, COMPETING, EVENT, Timeline
-from etereg.design.memory import check_memory, design_bytes
-from etereg.nuisance.training import Target
+from etereg.completion.arm_regressions import Arm, calibrated, cross_predict
+from etereg.completion.penalised_fits import Cox, cumulative, exposed
+from etereg.completion.site_effects import LevelEffects
+from etereg.memory_limit import check_memory, design_bytes
+from etereg.nuisance.training_data import Target
+from etereg.thresholds import (
+    EVENTS_PER_HAZARD_PERIOD,
+    FEWEST_EVENTS,
+    MOST_HAZARD_PERIODS,
+    MOST_HAZARD_STRATA,
+    ROWS_PER_HAZARD_STRATUM,
+)
 
-_MOST_STRATA = 20
-_ROWS_PER_STRATUM = 10  # on average
-_MOST_PERIODS = 4
-_EVENTS_PER_PERIOD = 20
+# The ways to leave, in the order in which they act at one time.
+EVENT, COMPETING, CENSORED = range(3)
+FOLLOWED = 3  # to the last horizon
+_SITE_ROUNDS = 3
 _PURPOSES = {EVENT: "events", COMPETING: "competing events", CENSORED: "censoring"}
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Step ``k`` ends at ``grid[k]``. Its events come first, and censoring comes at its end."""
+
+    grid: Array
+    step: Array  # each row's last
+    exit: Array  # and how it left
+
+    @classmethod
+    def of(cls, time: Array, status: Array, horizons: list[float], most_steps: int) -> "Timeline":
+        """``status`` is 0 for censored, 1 for the event and 2 for a competing event."""
+        end = max(horizons)
+        exit = np.array([CENSORED, EVENT, COMPETING])[status.astype(np.intp)]
+        exit[np.where(exit == CENSORED, time >= end, time > end)] = FOLLOWED
+        is_censored = exit == CENSORED
+        event_times, censoring_times = np.sort(time[exit < CENSORED]), time[is_censored]
+        points = np.unique(event_times)
+        if len(points) > most_steps:
+            shared = [event_times, np.sort(censoring_times)]
+            points = np.concatenate([_spaced(times, most_steps // 2) for times in shared])
+        grid = np.union1d(points, [0.0, *horizons])
+        step = np.searchsorted(grid, np.minimum(time, end))
+
+        # Censoring moves to the nearer end of its step, by the count of events, so that the errors
+        # cancel. If the grid holds every event time, it passes none, and there is no error.
+        passed = np.searchsorted(event_times, censoring_times, side="right")
+        by_end = np.searchsorted(event_times, grid, side="right")
+        by_start, own = np.append(0, by_end[:-1]), step[is_censored]
+        is_early = (censoring_times < grid[own]) & (passed - by_start[own] <= by_end[own] - passed)
+        step[is_censored] = own - is_early
+        return cls(grid, step, exit)
+
+    @property
+    def steps(self) -> int:
+        return len(self.grid)
+
+    def reach(self, exit: int) -> Array:
+        """The half steps for which each row is at risk of leaving in this way; see `Cox`."""
+        return 2 * self.step + 1 + np.sign(self.exit - exit)
+
+
+def _spaced(ordered: Array, count: int) -> Array:
+    """Quantiles that are among the values."""
+    if len(ordered) <= count:
+        return ordered
+    return ordered[np.arange(1, count + 1) * len(ordered) // count - 1]
 
 
 @dataclass(frozen=True)
@@ -42,9 +97,10 @@ def find_strata(arm: Arm) -> Array | None:
     """A code for each row's covariates, if they take so few patterns that no model is needed."""
     if arm.study.levels is not None:
         return None
-    most = min(_MOST_STRATA, max(1, len(arm.rows) // _ROWS_PER_STRATUM))
+    most = min(MOST_HAZARD_STRATA, max(1, len(arm.rows) // ROWS_PER_HAZARD_STRATUM))
     codes = np.zeros(len(arm.rows), dtype=np.intp)
-    for column in arm.study.x.T:
+    sites = [] if arm.study.sites is None else [arm.study.sites]
+    for column in (*sites, *arm.study.x.T):
         values, found = pd.factorize(column[arm.rows])
         codes, patterns = pd.factorize(codes * len(found) + values)
         if len(patterns) > most:
@@ -83,15 +139,26 @@ def fitted_hazards(arm: Arm, timeline: Timeline, role: str, name: str) -> dict[i
             period = _periods(timeline, exit)
             relative = _learned(arm, reach, period, learner_role, target.name)
             arm.study.log.used(purpose, regression.learner.name)
-        if arm.study.levels is not None:
-            baseline = _baseline(reach, period, relative, arm.weights)
-            expected = sum(
-                each * cumulative(baseline * (period == k))[reach]
-                for k, each in enumerate(relative)
-            )
-            relative = relative * arm.level_ratio(target.values, np.asarray(expected))
+        if arm.factor:
+            relative = _with_levels(arm.factor, reach, period, relative, 1)
+        if arm.sites:
+            relative = _with_levels(arm.sites, reach, period, relative, _SITE_ROUNDS)
         hazards[exit] = Hazard(_baseline(reach, period, relative, arm.weights), period, relative)
     return hazards
+
+
+def _with_levels(
+    effects: LevelEffects, reach: Array, period: Array, relative: Array, rounds: int
+) -> Array:
+    """Relative hazards times each level's own. Each round refits the baseline to the last."""
+    adjusted = relative
+    for _ in range(rounds):
+        baseline = _baseline(reach, period, adjusted, effects.weights)
+        expected = sum(
+            each * cumulative(baseline * (period == k))[reach] for k, each in enumerate(relative)
+        )
+        adjusted = relative * effects.ratio(reach % 2, np.asarray(expected))
+    return adjusted
 
 
 def _exits(timeline: Timeline) -> list[int]:
@@ -110,7 +177,7 @@ def _periods(timeline: Timeline, exit: int) -> Array:
     """The steps, grouped into a few periods with about equally many exits."""
     counts = np.bincount(timeline.step[timeline.exit == exit], minlength=timeline.steps)
     total = counts.sum()
-    periods = np.clip(total // _EVENTS_PER_PERIOD, 2, _MOST_PERIODS)
+    periods = np.clip(total // EVENTS_PER_HAZARD_PERIOD, 2, MOST_HAZARD_PERIODS)
     before = np.minimum(np.cumsum(counts) - counts, total - 1)
     return np.unique(before * periods // total, return_inverse=True)[1]
 

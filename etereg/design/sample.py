@@ -1,12 +1,15 @@
 """What the design stage hands on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from etereg._typing import Array
-from etereg.design.coding import Coded
-from etereg.design.covariates import Covariates
-from etereg.design.rows import Rows
-from etereg.design.source import Source
+from etereg.design.coding.outcome import Coded
+from etereg.design.covariates.matrix import Covariates
+from etereg.design.rows.counts import Rows
+from etereg.design.study.design import Design
+from etereg.design.table.snapshot import Source
 from etereg.exceptions import EteWarning
 
 
@@ -28,24 +31,38 @@ class Sample:
     treatment: Coded
     pvs: tuple[Coded, ...]
     covariates: Covariates
-    weights: Array  # with mean one
-    clusters: Array | None  # codes from zero, in order of appearance
-    propensity: Array | None  # if known by design: (n,) for two arms, or else (arms, n)
-    option_names: dict[str, str]  # how cluster=, blocks=, weights= and propensity= were given
+    design: Design
     rows: Rows
     memory_limit: float
     warnings: tuple[EteWarning, ...]
-    blocks: Array | None = None  # codes from zero
     arms: tuple[str, ...] = ("control", "treated")  # the label of each code of the treatment
     contrasts: tuple[int, ...] = (1,)  # the arms to compare with the control
     given_columns: tuple[int, ...] = ()  # with score="given", each score's place in the matrix
     labels: dict[str, str] | None = None  # the words to show for a column
     source: Source | None = None  # the table's other columns, for options that name one later
+    outcomes: tuple[Coded, ...] = ()  # all of them, if there are several; ``outcome`` is the first
 
     @property
     def nobs(self) -> int:
         return len(self.weights)
 
     @property
-    def n_clusters(self) -> int | None:
-        return None if self.clusters is None else int(self.clusters.max()) + 1
+    def weights(self) -> Array:
+        """What each row counts for in the population. The design has the sampling weights."""
+        return self.design.target_weights
+
+    @property
+    def arm_sizes(self) -> list[int]:
+        return np.bincount(self.design.arm, minlength=len(self.arms)).tolist()
+
+    @property
+    def all_outcomes(self) -> tuple[Coded, ...]:
+        return self.outcomes or (self.outcome,)
+
+    @property
+    def responses(self) -> tuple[Coded, ...]:
+        return (*self.all_outcomes, *self.pvs)
+
+    def by_outcome(self) -> list["Sample"]:
+        """The sample that a call on each outcome alone would have, on these rows."""
+        return [replace(self, outcome=coded, outcomes=()) for coded in self.outcomes] or [self]

@@ -9,23 +9,22 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
-from etereg.estimation.curves import Curve, Scale
+from etereg.estimation.crossfit_covariance import ScoreNoise
+from etereg.estimation.curve_forms import CONSTANT, Curve, Scale
 from etereg.estimation.expansion import Expansion, Observed, Point, expand, pool
-from etereg.estimation.feedback import ScoreNoise
 from etereg.estimation.inference import Errors, Estimate
 from etereg.estimation.moment import Kernel, solve
-from etereg.estimation.sandwich import covariance, degrees_of_freedom
 from etereg.estimation.scores import Score
 from etereg.exceptions import EteError, FitWarning, emit
 from etereg.nuisance.bootstrap import Draws
-from etereg.nuisance.nuisances import Nuisances
+from etereg.nuisance.row_predictions import Nuisances
+from etereg.thresholds import FAILED_DRAW_SHARE
 
 METHODS = ("eif-bc", "eif", "moment", "aipw")
 
 Statistic = Callable[[Expansion], tuple[Array, Array]]  # values, and their influence
 
-_TOLERATED_FAILURES = 0.1  # the share of bootstrap draws that may have no solution
-_TILT_STEP = 1 / 16  # of a tilt, which moves a statistic by at most a few standard errors
+_SHIFT_STEP = 1 / 16  # of the shift, which moves a statistic by at most a few standard errors
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Estimator:
     @cached_property
     def t(self) -> Array:
         """Each row's scores, averaged over the repeats; shape (d, n)."""
-        return np.mean(self.repeat_scores, axis=0)
+        return _mean(self.repeat_scores)
 
     @cached_property
     def scale(self) -> Scale:
@@ -78,7 +77,7 @@ class Estimator:
 
     @property
     def df(self) -> int | None:
-        return degrees_of_freedom(self.observed)
+        return self.observed.design.df
 
     def score_values(self, h: Array) -> Array:
         return np.array([score.value(h) for score in self.scores])
@@ -96,12 +95,28 @@ class Estimator:
         ]
 
     def arm_values(self, pv: int | None = None) -> Array:
-        """Each row's AIPW value of the outcome, or of a PV, for (control, treated)."""
-        fitted = [nuisances.mu if pv is None else nuisances.h[:, pv] for nuisances in self.repeats]
-        return np.mean(fitted, axis=0) + self.residuals(pv)
+        """Each row's AIPW value of the outcome, or of a PV, for (control, treated).
+
+        In a population that the propensity defines, the values also carry its correction.
+        """
+        each = [nuisances.mu if pv is None else nuisances.h[:, pv] for nuisances in self.repeats]
+        fitted, excess = _mean(each), self.observed.design.excess
+        values = fitted + self.residuals(pv)
+        if excess is None:
+            return values
+        weights = self.observed.weights
+        means = (values + excess * fitted) @ weights / ((1 + excess) @ weights)
+        return values + excess * (fitted - means[:, None])
 
     def residuals(self, pv: int | None = None) -> Array:
         """The part of `arm_values` that is a weighted residual."""
+        return self._outcome_residuals if pv is None else self._residuals(pv)
+
+    @cached_property
+    def _outcome_residuals(self) -> Array:
+        return self._residuals(None)
+
+    def _residuals(self, pv: int | None) -> Array:
         observed, total = self.observed, np.zeros((2, len(self.observed.y)))
         for nuisances in self.repeats:
             error = observed.y - nuisances.mu if pv is None else observed.m[pv] - nuisances.h[:, pv]
@@ -143,14 +158,21 @@ class Estimator:
             return self._from_bootstrap(values, statistic, batched)
         if not (switches or self.method == "aipw") or not feedback or self.is_given:
             return self.from_influence(values, influence)
-        tilted = statistic(expansion.shifted(_TILT_STEP * self.feedback_shift()))[0]
-        return self.from_influence(values, influence, feedback * (tilted - values) / _TILT_STEP)
+        shifted = statistic(expansion.shifted(_SHIFT_STEP * self.feedback_shift()))[0]
+        return self.from_influence(values, influence, feedback * (shifted - values) / _SHIFT_STEP)
+
+    @cached_property
+    def arm_means(self) -> Estimate:
+        """The treated and the control mean, which several parts of one summary need."""
+        return self.estimate(
+            lambda e: both_arms(e, (CONSTANT, CONSTANT)), hold_score=True, batched=True, feedback=0
+        )
 
     def from_influence(
         self, values: Array, influence: Array, feedback: Array | None = None
     ) -> Estimate:
         """The sandwich, plus the outer product of ``feedback`` if the score was held fixed."""
-        cov = covariance(influence, self.observed)
+        cov = self.observed.design.covariance(influence)
         if feedback is not None:
             cov = cov + np.outer(feedback, feedback)
         errors = Errors(np.eye(len(cov)), self.observed, influence, feedback)
@@ -189,7 +211,7 @@ class Estimator:
                 except EteError as error:
                     failures.append(error)
         total = len(draws) + len(failures)
-        if len(failures) > _TOLERATED_FAILURES * total:
+        if len(failures) > FAILED_DRAW_SHARE * total:
             raise EteError(f"{len(failures)} of {total} bootstrap draws failed. {failures[0]}")
         if failures:
             emit([FitWarning(f"{len(failures)} of {total} bootstrap draws had no solution.")])
@@ -199,7 +221,8 @@ class Estimator:
 
     def _resampled(self, batch: Draws, draws: int | slice) -> Expansion:
         u = self.scale.standardise(self.score_values(batch.h[:, :, draws]))
-        points, weights = [Point(u, 1.0, batch.mu[:, draws])], batch.weights[draws]
+        points = [Point(u, self.observed.plug_in_mass, batch.mu[:, draws])]
+        weights = batch.weights[draws] * self.observed.design.relative_weights
         weights = weights / weights.mean(axis=-1, keepdims=True)
         return Expansion(points, points, weights, with_influence=False)
 
@@ -216,6 +239,10 @@ def stack(parts: Iterable[tuple[Array, Array]]) -> tuple[Array, Array]:
     """Several statistics as one, so that they get a joint covariance."""
     values, influence = zip(*parts, strict=True)
     return np.concatenate(values, axis=-1), np.concatenate(influence)
+
+
+def _mean(arrays: Sequence[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.mean(arrays, axis=0)
 
 
 def _varies_within(t: Array, fold: Array) -> bool:

@@ -19,9 +19,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from etereg._typing import Array
-from etereg.estimation.curves import Scale
+from etereg.design.study.design import Design
+from etereg.estimation.curve_forms import Scale
 from etereg.estimation.scores import Score
-from etereg.nuisance.nuisances import Nuisances
+from etereg.nuisance.row_predictions import Nuisances
 
 # In standard deviations of the score. Each balances truncation against rounding error.
 _FIRST_ORDER_STEP = 2.0**-16
@@ -36,9 +37,16 @@ class Observed:
     z: Array  # 1 treated, 0 control, and higher codes for the study's other arms
     m: Array  # (J, n)
     indicator: tuple[bool, ...]  # whether each PV is coded 0 and 1
-    weights: Array  # with mean one
-    clusters: Array | None
-    blocks: Array | None = None
+    design: Design
+
+    @property
+    def weights(self) -> Array:
+        return self.design.target_weights
+
+    @property
+    def plug_in_mass(self) -> Any:
+        """One, or each row's share of its weight that the plug-in term gets in its population."""
+        return 1.0 if self.design.excess is None else 1 + self.design.excess
 
     def inverse_weights(self, propensities: Array) -> Array:
         """``1{Z = z} / pi_z``, for (control, treated)."""
@@ -80,8 +88,20 @@ class Expansion:
         total: Any = sum(point.mass * function(point.u) for point in self.points)
         return total / len(self.plug_in)
 
+    def arm_values(self, arm: int) -> Array:
+        """Each row's estimate of an arm's outcome: its AIPW value, or ``mu`` under "moment"."""
+        total: Any = sum(point.mu[arm] for point in self.plug_in)
+        total += sum(point.shift[arm] for point in self.points if point.shift is not None)
+        return total / len(self.plug_in)
+
     def mean(self, values: Array) -> Any:
         return values @ self.weights / len(self.weights)
+
+    def average(self, rows: Array) -> tuple[Array, Array]:
+        """The mean of per-row estimates such as those of `apply`, and its influence."""
+        mass = self.plug_in[0].mass
+        mean = self.mean(rows) / (self.mean(mass) if np.ndim(mass) else 1.0)
+        return mean, rows - mass * np.asarray(mean)[..., None]
 
     def shifted(self, shift: Array) -> "Expansion":
         """With ``shift`` added to each arm's residuals; for the values of a statistic alone."""
@@ -115,14 +135,14 @@ def expand(
 
     ``recalibrate`` first adds to ``mu`` whatever trend in the (single) score its residuals show.
     """
-    mu = nuisances.mu
-    plug_in = [Point(u, 1.0, mu)]
+    mu, mass = nuisances.mu, observed.plug_in_mass
+    plug_in = [Point(u, mass, mu)]
     if method == "moment":
         return Expansion(plug_in, plug_in, observed.weights)
     inverse = observed.inverse_weights(nuisances.propensities)
     residual = inverse * (observed.y - mu)
     if method == "aipw":
-        return Expansion([Point(u, 1.0, mu, residual)], plug_in, observed.weights)
+        return Expansion([Point(u, mass, mu, residual)], plug_in, observed.weights)
 
     trend_slope: Any = 0.0
     if recalibrate:
@@ -133,12 +153,12 @@ def expand(
         ]
         mu = mu + np.array([trend(u[0]) for trend in trends])
         trend_slope = np.array([trend.deriv()(u[0]) for trend in trends])
-        residual, plug_in = inverse * (observed.y - mu), [Point(u, 1.0, mu)]
+        residual, plug_in = inverse * (observed.y - mu), [Point(u, mass, mu)]
     noise = nuisances.noise if method == "eif-bc" else None
     slopes, move = _first_order(observed, nuisances, scores, scale, inverse, noise)
     step = _FIRST_ORDER_STEP if noise is None else _SECOND_ORDER_STEP
     moves = step * np.eye(len(scores))[:, :, None]
-    centre: Any = 1.0
+    centre: Any = mass
     sides: list[Any] = [0.0] * len(scores)
     points = []
     if noise is not None:

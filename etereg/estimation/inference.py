@@ -7,14 +7,15 @@ import numpy as np
 from scipy import special
 from scipy.linalg import block_diag
 
+from etereg._pickling import PickledByName
 from etereg._typing import Array
+from etereg.design.study.sandwich import by_unit
 from etereg.estimation.expansion import Observed
-from etereg.estimation.sandwich import by_unit, independent_parts
 from etereg.exceptions import EteError, check_between
+from etereg.thresholds import BAND_RESAMPLES, BAND_SIMULATIONS
 
-_SIMULATIONS = 50_000
-_RESAMPLES = 4000
 _MOST_BLOCKS = 1000
+_PIECE = 4096  # columns
 
 
 @dataclass(frozen=True)
@@ -26,18 +27,22 @@ class Errors:
     """
 
     loading: Array
-    observed: Observed
+    observed: Observed | None
     influence: Array | None = None
     feedback: Array | None = None
     draws: Array | None = None
+    root: Array | None = None  # in place of the rows: a root of a joint covariance
 
     def sampling_parts(self) -> Array:
-        """A square root of the covariance but for the feedback: a column per unit or draw."""
+        """A root of the statistic's covariance but for the feedback: a column per unit or draw."""
+        if self.root is not None:
+            return self.root
         if self.draws is not None:
             centred = self.draws - self.draws.mean(axis=0)
-            return self.loading @ centred.T / np.sqrt(len(centred) - 1)
+            return centred.T / np.sqrt(len(centred) - 1)
         assert self.influence is not None
-        return independent_parts(self.loading @ self.influence, self.observed)
+        assert self.observed is not None
+        return self.observed.design.independent_parts(self.influence)
 
     def feedback_part(self) -> Array:
         """The vector whose outer product is the rest of the covariance."""
@@ -81,10 +86,11 @@ class Estimate:
         return replace(kept, influence=influence, draws=self.draws)
 
 
-def join(estimates: Sequence[Estimate], same_score: bool) -> Estimate:
+def join(estimates: Sequence[Estimate], scores: Sequence[int] | None = None) -> Estimate:
     """Estimates from the same rows as one, with their joint covariance.
 
-    Feedback is shared if they hold the same learned score fixed, and is otherwise independent.
+    ``scores`` numbers the learned score that each holds fixed, if these differ. Feedback is shared
+    within one score, and is otherwise independent.
     """
     errors = [estimate.errors for estimate in estimates if estimate.errors is not None]
     if len(errors) < len(estimates):
@@ -95,16 +101,45 @@ def join(estimates: Sequence[Estimate], same_score: bool) -> Estimate:
             "The estimates have no joint covariance, because their rows, their clusters or their "
             "usable bootstrap draws differ."
         )
-    columns = [found.feedback_part()[:, None] for found in errors]
-    sampling = np.vstack(parts)
-    feedback = np.vstack(columns) if same_score else block_diag(*columns)
+    loading, scores = block_diag(*(found.loading for found in errors)), scores or [0] * len(errors)
+    sampling = loading @ _products(parts) @ loading.T
+    own = np.eye(max(scores) + 1)[list(scores)]
+    feedback = np.vstack(
+        [np.outer(e.feedback_part(), row) for e, row in zip(errors, own, strict=True)]
+    )
     values = np.concatenate([estimate.values for estimate in estimates])
     df = min((estimate.df for estimate in estimates if estimate.df is not None), default=None)
-    return Estimate(values, sampling @ sampling.T + feedback @ feedback.T, df)
+    return Estimate(values, (sampling + sampling.T) / 2 + feedback @ feedback.T, df)
+
+
+def _products(parts: Sequence[Array]) -> Array:
+    """``vstack(parts) @ vstack(parts).T``, without making so large a stack."""
+    pieces = (
+        np.vstack([part[:, start : start + _PIECE] for part in parts])
+        for start in range(0, parts[0].shape[1], _PIECE)
+    )
+    return np.sum([piece @ piece.T for piece in pieces], axis=0)
+
+
+def split(joint: Estimate, sizes: Sequence[int], dfs: Sequence[int | None]) -> list[Estimate]:
+    """The reverse of `join`: estimates that can be joined again, though they hold no rows."""
+    root, found = square_root(joint.cov), []
+    for rows, df in zip(np.split(np.arange(len(root)), np.cumsum(sizes)[:-1]), dfs, strict=True):
+        errors = Errors(np.eye(len(rows)), None, root=root[rows])
+        found.append(Estimate(joint.values[rows], joint.cov[np.ix_(rows, rows)], df, errors=errors))
+    return found
+
+
+def square_root(cov: Array) -> Array:
+    """``root @ root.T`` is ``cov``, as precisely for its small variances as for its large ones."""
+    spread = np.sqrt(cov.diagonal().clip(0))
+    sizes = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(cov / sizes / sizes[:, None])
+    return spread[:, None] * vectors * np.sqrt(values.clip(0))
 
 
 @dataclass(frozen=True)
-class WaldTest:
+class WaldTest(PickledByName):
     """A joint Wald test: chi-squared, or F where there are clusters."""
 
     null: str
@@ -133,7 +168,7 @@ def tail_probability(statistic: Array, df: int | None) -> Array:
 
 
 def uniform_critical_value(
-    cov: Array, alpha: float, df: int | None, simulations: int = _SIMULATIONS
+    cov: Array, alpha: float, df: int | None, simulations: int = BAND_SIMULATIONS
 ) -> float:
     """The quantile of the largest absolute t statistic, by a simulation with a fixed seed."""
     pointwise, keep = critical_value(alpha, df), cov.diagonal() > 0
@@ -167,7 +202,7 @@ def resampled_critical_value(
     # Sorted first, so that the order of the rows does not matter.
     block[np.argsort((parts**2).sum(axis=0))] = rng.permutation(len(block)) % count
     parts = np.array([np.bincount(block, row) for row in parts]).reshape(-1, count)
-    picks = rng.integers(count, size=(_RESAMPLES, count))
+    picks = rng.integers(count, size=(BAND_RESAMPLES, count))
     times = np.array([np.bincount(row, minlength=count) for row in picks], dtype=float).T
     sums = parts @ times
     variances = (parts**2 @ times - sums**2 / count) * count / (count - 1)

@@ -8,11 +8,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.estimation.expansion import Observed
-from etereg.estimation.sandwich import by_unit, covariance
-
-_MOST = 0.99  # of a unit's leverage: one that decides a coefficient alone has no residual left
-_FEWEST_DF = 3  # below this, the t distribution has no variance
-_FAILING = 1.15  # the jackknife's error over the sandwich's; 100 even clusters stay below 1.06
+from etereg.thresholds import FEWEST_DF, JACKKNIFE_INFLATION, MOST_LEVERAGE
 
 
 def without_own_unit(influence: Array, gradient: Array, observed: Observed) -> Array:
@@ -20,14 +16,14 @@ def without_own_unit(influence: Array, gradient: Array, observed: Observed) -> A
 
     ``gradient`` is that of the fitted values in the coefficients; both have shape (q, n).
     """
-    weights, clusters = observed.weights, observed.clusters
+    weights, clusters = observed.weights, observed.design.clusters
     gram = (gradient * weights) @ gradient.T
     root = np.linalg.cholesky(gram + 1e-12 * np.diag(gram.diagonal() + 1e-200))
     whitened = np.linalg.solve(root, gradient)
     if clusters is None:
-        return influence / (1 - _MOST * weights * np.sum(whitened**2, axis=0))
-    leverage = np.array([by_unit(row * whitened, weights, clusters) for row in whitened]).T
-    inverse = np.linalg.inv(np.eye(len(root)) - _MOST * leverage)
+        return influence / (1 - MOST_LEVERAGE * weights * np.sum(whitened**2, axis=0))
+    leverage = np.array([observed.design.by_unit(row * whitened) for row in whitened]).T
+    inverse = np.linalg.inv(np.eye(len(root)) - MOST_LEVERAGE * leverage)
     inflation = np.linalg.solve(root.T, inverse @ root.T)
     return np.einsum("njk,kn->jn", inflation[clusters], influence)
 
@@ -37,23 +33,25 @@ def within_groups(member: Array, observed: Observed) -> Array:
 
     Rows alone have too little leverage there to matter, but a group may rest on a few clusters.
     """
-    if observed.clusters is None:
+    if observed.design.clusters is None:
         return np.ones(len(member))
-    cell = np.unique(observed.clusters * (member.max() + 1) + member, return_inverse=True)[1]
+    cell = np.unique(observed.design.clusters * (member.max() + 1) + member, return_inverse=True)[1]
     weights = observed.weights
     share = np.bincount(cell, weights)[cell] / np.bincount(member, weights)[member]
-    return 1 / (1 - _MOST * share)
+    return 1 / (1 - MOST_LEVERAGE * share)
 
 
 def is_failing(sandwich: Array, jackknife: Array, observed: Observed) -> bool:
     """Whether the plain influence values clearly understate some coefficient's error."""
-    plain, wider = (covariance(values, observed).diagonal() for values in (sandwich, jackknife))
-    return bool((wider > _FAILING**2 * plain).any())
+    plain, wider = (
+        observed.design.covariance(values).diagonal() for values in (sandwich, jackknife)
+    )
+    return bool((wider > JACKKNIFE_INFLATION**2 * plain).any())
 
 
 def effective_df(influence: Array, observed: Observed) -> int:
     """Satterthwaite's degrees of freedom for the variance that rests on the fewest units."""
-    squares = by_unit(influence, observed.weights, observed.clusters) ** 2
+    squares = observed.design.by_unit(influence) ** 2
     squares = squares[squares.any(axis=1)]
     shares = squares / squares.sum(axis=1, keepdims=True)
-    return max(round(1 / np.sum(shares**2, axis=1).max()), _FEWEST_DF)
+    return max(round(1 / np.sum(shares**2, axis=1).max()), FEWEST_DF)

@@ -4,9 +4,15 @@ Every estimand solves, per arm, ``mean g = 0`` for
 
     g(t, mu; beta) = w(t) * d eta / d beta * (mu - eta(t; beta)).
 
-``kernel`` is ``w`` and ``curve`` is ``eta``. Summed over the points of an `Expansion`, ``g``
-becomes the paper's ``Omega`` (Proposition 2), with or without the second-order term. Over the
-plug-in points, minus its Jacobian is the paper's ``H``.
+``curve`` is ``eta``, and ``w`` is ``kernel`` times any weight of the curve's own, as in
+`quasi_likelihood`. Summed over the points of an `Expansion`, ``g`` becomes the paper's ``Omega``
+(Proposition 2), with or without the second-order term. Over the plug-in points, minus its Jacobian
+is the paper's ``H``.
+
+References
+----------
+Cheng, Wang and Zhang (2026), Empirical stratification for treatment effect heterogeneity with
+post-treatment variables, arXiv:2606.11013.
 """
 
 import math
@@ -18,15 +24,24 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from etereg._typing import Array
-from etereg.estimation.curves import Curve, UserCurve
+from etereg.estimation.curve_forms import Curve, UserCurve
 from etereg.estimation.expansion import Expansion, Point
+from etereg.estimation.quasi_likelihood import QuasiCurve
+from etereg.estimation.saturation import is_saturated
 from etereg.exceptions import EteError
-from etereg.nuisance.glm.algebra import times
+from etereg.nuisance.glm.whitening import times
 
 Kernel = Callable[[Array], Array] | None
 
 _CHUNK_VALUES = 2**14  # so few stay in the processor's cache
 _FEWEST_ROWS = 256
+# In the curve's `units`. Longer steps can jump into saturation; Newton's method does the rest.
+_LONGEST_SCORING_STEP, _NEAR_ROOT = 0.5, 0.01
+_MOST_SCORING_STEPS = 30
+
+
+class NoRoot(EteError):
+    """One arm's equation has no root, or only a saturated one."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +59,7 @@ class _Term(NamedTuple):
     rows: slice
     u: Array
     gradient: Array
+    weighted_gradient: Array
     mass: Any
     residual: Array
 
@@ -62,8 +78,9 @@ class _Equation:
         for term in self._terms(points, beta):
             weights, gradient = self.expansion.weights[..., term.rows], term.gradient
             residual = weights * term.residual
-            omega += times(gradient, residual)
-            slope += (gradient * (weights * term.mass)[..., None, :]) @ gradient.swapaxes(-1, -2)
+            omega += times(term.weighted_gradient, residual)
+            left = term.weighted_gradient * (weights * term.mass)[..., None, :]
+            slope += left @ gradient.swapaxes(-1, -2)
             if not self.curve.is_linear:
                 slope -= self.curve.curvature(term.u, beta, residual)
         count = len(self.expansion.plug_in) * self.expansion.weights.shape[-1]
@@ -73,7 +90,7 @@ class _Equation:
         """Each row's ``Omega``."""
         omega = np.zeros((self.curve.size, len(self.expansion.weights)))
         for term in self._terms(self.expansion.points, beta):
-            omega[:, term.rows] += term.gradient * term.residual
+            omega[:, term.rows] += term.weighted_gradient * term.residual
         omega /= len(self.expansion.plug_in)
         return omega
 
@@ -94,7 +111,8 @@ class _Equation:
                     residual += part.shift[self.arm]
                 if kernel is not None:
                     mass, residual = kernel[..., rows] * mass, kernel[..., rows] * residual
-                yield _Term(rows, part.u, gradient, mass, residual)
+                weighted = self.curve.weighted_gradient(part.u, gradient)
+                yield _Term(rows, part.u, gradient, weighted, mass, residual)
 
 
 def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -> Root:
@@ -104,16 +122,16 @@ def solve(expansion: Expansion, curve: Curve, arm: int, kernel: Kernel = None) -
         # Starting from the arm's level keeps a large offset in Y out of the differences.
         beta = expansion.plug_in[0].mu[arm, ..., :1] * np.eye(curve.size)[0]
         mean, jacobian = equation.evaluate(expansion.points, beta)
-        inverse = _invert(jacobian)
+        inverse = invert(jacobian)
         beta += times(inverse, mean)
     else:
         with np.errstate(all="ignore"):
-            beta, jacobian, inverse = _newton(equation, _least_squares_start(equation))
+            beta, jacobian, inverse = _nonlinear_root(equation)
     if not expansion.with_influence:
         return Root(beta, np.empty((curve.size, 0)), jacobian)
     if expansion.published_jacobian:
         jacobian = equation.evaluate(expansion.plug_in, beta)[1]
-        inverse = _invert(jacobian)
+        inverse = invert(jacobian)
     return Root(beta, inverse @ equation.per_row(beta), jacobian)
 
 
@@ -122,12 +140,20 @@ def mean_equation(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> 
     return _Equation(expansion, curve, arm, None).evaluate(expansion.points, beta)
 
 
+def one_step(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> tuple[Array, Array]:
+    """Newton's step from ``beta``, and the influence values as they would be if it were true."""
+    equation = _Equation(expansion, curve, arm, None)
+    influence = invert(equation.evaluate(expansion.points, beta)[1]) @ equation.per_row(beta)
+    step = expansion.mean(influence)
+    return step, influence - step[:, None]
+
+
 def moment_rows(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> Array:
     """Each row's ``Omega`` at ``beta``; shape (q, n)."""
     return _Equation(expansion, curve, arm, None).per_row(beta)
 
 
-def _invert(jacobian: Array) -> Array:
+def invert(jacobian: Array) -> Array:
     sizes = np.sqrt(np.abs(jacobian.diagonal(0, -2, -1)))[..., None]
     if sizes.all():
         values, vectors = np.linalg.eigh(jacobian / sizes / sizes.swapaxes(-1, -2))
@@ -139,6 +165,44 @@ def _invert(jacobian: Array) -> Array:
         "this working model, two scores are collinear, or a coefficient has no effect. "
         "Use a simpler model, or groups()."
     )
+
+
+def _nonlinear_root(equation: _Equation) -> tuple[Array, Array, Array]:
+    """The root, the Jacobian and its inverse, from the first start that leads to a true root."""
+    expansion, curve, arm = equation.expansion, equation.curve, equation.arm
+    is_quasi, saturates = isinstance(curve, QuasiCurve), False
+    for start in (_scoring_start,) if is_quasi else (_least_squares_start, _scoring_start):
+        try:
+            found = _newton(equation, start(equation))
+        except NoRoot:
+            continue
+        if not is_saturated(expansion, curve, arm, found[0]):
+            return found
+        saturates = True
+    raise _no_root(equation, saturates)
+
+
+def _scoring_start(equation: _Equation) -> Array:
+    """Fisher scoring from the curve's first guess, in short steps.
+
+    It divides by the plug-in Gram matrix, which is positive. So it goes downhill to the nearest
+    root, where Newton's method can leap past that root or climb to a saddle.
+    """
+    curve, expansion = equation.curve, equation.expansion
+    u, weights = expansion.plug_in[0].u, expansion.weights
+    beta = curve.start(expansion.mean(expansion.arm_values(equation.arm)))
+    for _ in range(_MOST_SCORING_STEPS):
+        gradient = curve.evaluate(u, beta)[1]
+        gram = (curve.weighted_gradient(u, gradient) * weights) @ gradient.T / len(weights)
+        mean = equation.evaluate(expansion.points, beta)[0]
+        if not (np.isfinite(gram).all() and np.isfinite(mean).all()):
+            break
+        step = np.linalg.lstsq(gram, mean, rcond=None)[0]
+        length = np.abs(step / curve.units(beta)).max()
+        beta = beta + step / max(1.0, length / _LONGEST_SCORING_STEP)
+        if length < _NEAR_ROOT:
+            break
+    return beta
 
 
 def _least_squares_start(equation: _Equation) -> Array:
@@ -179,7 +243,7 @@ def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array, Array]:
         if not (np.isfinite(jacobian).all() and np.isfinite(mean).all()):
             break
         try:
-            inverse = _invert(jacobian)
+            inverse = invert(jacobian)
         except EteError:
             break
         step, units = inverse @ mean, equation.curve.units(beta)
@@ -196,15 +260,8 @@ def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array, Array]:
     raise _no_root(equation)
 
 
-def _no_root(equation: _Equation) -> EteError:
-    cause = "The working model may not suit the outcome"
-    if isinstance(equation.curve, UserCurve):
-        cause += ", or its starting values may be far off"
-    remedy = "Try model='linear', and groups() for the curve's shape."
-    if not equation.expansion.holds_score:
-        cause += ", or the score may be too weak"
-        remedy = "Try model='linear', which has sets for a weak score, or estimator='aipw'."
-    return EteError(
-        f"The estimating equation of the {('control', 'treated')[equation.arm]} arm has no root "
-        f"that could be found. {cause}. {remedy}"
-    )
+def _no_root(equation: _Equation, saturates: bool = False) -> NoRoot:
+    """`explain_failed_curve` adds the cause, which depends on the outcome and the score."""
+    arm = ("control", "treated")[equation.arm]
+    found = "but a saturated one, which misses the arm's mean" if saturates else "that was found"
+    return NoRoot(f"The estimating equation of the {arm} arm has no root {found}.")

@@ -8,6 +8,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.exceptions import EteError, check_choice, listing
+from etereg.thresholds import STEP_SCORE_SHARE
 
 PRINCIPAL = ("compliers", "always-takers", "never-takers")
 
@@ -21,6 +22,7 @@ _LINEAR = {
     "never-takers": (-1, 0, 1),
 }
 _RATIO = "s1/s0"
+POOLED = "pooled"
 GIVEN = "given"
 
 
@@ -32,6 +34,18 @@ class Score:
     kind: str  # a built-in name, or the name of the user's function
     pv: int
     function: Callable[[Array, Array], Any] | None = None
+    treated_share: float | None = None  # p, for the pooled score alone
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.treated_share is not None
+
+    @property
+    def linear(self) -> tuple[float, float, float] | None:
+        """``(a, b, c)``, if the score is a built-in one of the form ``a s1 + b s0 + c``."""
+        if self.treated_share is not None:
+            return self.treated_share, 1 - self.treated_share, 0
+        return _LINEAR.get(self.kind) if self.function is None else None
 
     @property
     def is_principal(self) -> bool:
@@ -47,8 +61,8 @@ class Score:
         """The arms (0 control, 1 treated) in which the score needs a model of the PV."""
         if self.is_given:
             return ()
-        if self.function is None and self.kind in _LINEAR:
-            on_treated, on_control, _ = _LINEAR[self.kind]
+        if self.linear is not None:
+            on_treated, on_control, _ = self.linear
             return tuple(arm for arm, used in enumerate((on_control, on_treated)) if used)
         return (0, 1)
 
@@ -57,8 +71,8 @@ class Score:
         s0, s1 = h[0, self.pv], h[1, self.pv]
         if self.is_given:
             return s1
-        if self.function is None and self.kind in _LINEAR:
-            on_treated, on_control, constant = _LINEAR[self.kind]
+        if self.linear is not None:
+            on_treated, on_control, constant = self.linear
             terms = (on_control * s0 if arm == 0 else on_treated * s1 for arm in self.arms)
             start: Any = np.float64(constant)
             return sum(terms, start)
@@ -87,8 +101,8 @@ class Score:
         s0, s1 = h[0, self.pv], h[1, self.pv]
         if self.is_given:
             return (0, 0), None
-        if self.function is None and self.kind in _LINEAR:
-            on_treated, on_control, _ = _LINEAR[self.kind]
+        if self.linear is not None:
+            on_treated, on_control, _ = self.linear
             return (on_control, on_treated), None
         if self.function is None:
             return (-s1 / s0**2, 1 / s0), (2 * s1 / s0**3, 0.0)
@@ -106,7 +120,7 @@ class Score:
             slope = np.where(fixed, 0.0, (up - down) / (2 * step))
             first.append(self._finite(slope, "has no finite derivative"))
             second.append(np.where(fixed, 0.0, (up - 2 * centre + down) / step**2))
-        if np.ptp(centre) and np.mean((first[0] == 0) & (first[1] == 0)) > 0.9:
+        if np.ptp(centre) and np.mean((first[0] == 0) & (first[1] == 0)) > STEP_SCORE_SHARE:
             raise EteError(
                 f"The score function {self.kind} is a step function, and the estimating equation "
                 "needs a smooth one. Use a smooth score and then groups(), or estimator='aipw'."
@@ -146,11 +160,12 @@ class Score:
 
 
 def choose_scores(
-    option: Any, pvs: Sequence[str], indicator: Sequence[bool], given: bool = False
+    option: Any, pvs: Sequence[str], indicator: Sequence[bool], given: bool, treated_share: float
 ) -> tuple[Score, ...]:
     """Read ``score=``: each score applies to each PV, unless a dict assigns them.
 
     ``given`` says that the sample was built with these variables as baseline scores.
+    ``treated_share`` is the treated arm's weighted share of the two arms that are compared.
     """
     if isinstance(option, Mapping):
         for name in option:
@@ -163,16 +178,18 @@ def choose_scores(
         raise EteError("score is empty. Name at least one score.")
     scores: list[Score] = []
     for j, choice in pairs:
+        share = None
         if callable(choice):
             kind = getattr(choice, "__name__", "r").replace("<lambda>", "r")
         else:
             kind = choice.replace(" ", "") if isinstance(choice, str) else choice
-            kinds = [*_LINEAR, _RATIO, GIVEN]
+            kinds = [*_LINEAR, _RATIO, POOLED, GIVEN]
             check_choice("score", kind, kinds, ", a function r(s1, s0), or a list")
+            share = treated_share if kind == POOLED else None
         name = "score" if len(pairs) == 1 else f"{kind}[{pvs[j]}]" if len(pvs) > 1 else kind
         if name in [score.name for score in scores]:
             name += f"_{len(scores) + 1}"
-        score = Score(name, kind, j, choice if callable(choice) else None)
+        score = Score(name, kind, j, choice if callable(choice) else None, share)
         _check_suits(score, pvs[j], indicator[j], given)
         scores.append(score)
     _check_independent(scores, pvs)
@@ -200,8 +217,9 @@ def _check_suits(score: Score, variable: str, indicator: bool, given: bool) -> N
 
 def _check_independent(scores: list[Score], pvs: Sequence[str]) -> None:
     for j, name in enumerate(pvs):
-        kinds = [s.kind for s in scores if s.pv == j and s.function is None and s.kind in _LINEAR]
-        if len(kinds) > 1 and np.linalg.matrix_rank([_LINEAR[k][:2] for k in kinds]) < len(kinds):
+        linear = [(s.kind, s.linear[:2]) for s in scores if s.pv == j and s.linear is not None]
+        kinds, slopes = [kind for kind, _ in linear], [pair for _, pair in linear]
+        if len(kinds) > 1 and np.linalg.matrix_rank(slopes) < len(kinds):
             raise EteError(
                 f"The scores {listing(kinds)} of {name!r} are collinear. Leave one of them out."
             )

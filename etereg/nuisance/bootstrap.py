@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from etereg._typing import Array
-from etereg.design.memory import check_memory
-from etereg.nuisance.fitting import DRAWS, LEARNERS, guarded, predict, stream
-from etereg.nuisance.glm.algebra import LinearModels, Whitener, expit_inplace, solve
-from etereg.nuisance.glm.weighted import fit_weighted, grams
-from etereg.nuisance.learners.base import TrainingRows
-from etereg.nuisance.training import Regression, Training
+from etereg.design.study.design import Design
+from etereg.design.study.resampling import whole_counts
+from etereg.memory_limit import check_memory
+from etereg.nuisance.fit_one_fold import DRAWS, LEARNERS, guarded, predict, stream
+from etereg.nuisance.glm.newton import fit_weighted, grams
+from etereg.nuisance.glm.whitening import LinearModels, Whitener, expit_inplace, solve
+from etereg.nuisance.learners.interface import TrainingRows
+from etereg.nuisance.training_data import Regression, Training
 from etereg.parallel import Runner
 
 
@@ -19,7 +21,7 @@ from etereg.parallel import Runner
 class Draws:
     """A batch of draws."""
 
-    weights: Array  # (draws, n): how often each row was drawn, times its sampling weight
+    weights: Array  # (draws, n): how much each row counts, times its sampling weight
     h: Array  # (2, J, draws, n)
     mu: Array  # (2, draws, n)
 
@@ -31,28 +33,15 @@ class _Plan:
     starts: dict[str, Array]  # the logistic fits on all rows
     seed: int
     sizes: list[int]  # draws per batch; they depend on the data alone, never on n_jobs
-    clusters: Array | None = None  # if they are not the training's units
+    design: Design
 
     def __sizeof__(self) -> int:
         return self.training.__sizeof__()
 
     def counts(self, batch: int) -> Array:
-        """How often each row is in each draw. A draw that misses an arm is drawn again."""
-        training, size = self.training, self.sizes[batch]
-        codes = training.units if self.clusters is None else self.clusters
-        units, rng = int(codes.max()) + 1, stream(self.seed, DRAWS, batch)
-        in_arms = np.equal.outer(training.arm, training.fitted_arms).astype(float)
-        counts, redo = np.empty((size, len(codes))), np.arange(size)
-        while len(redo):
-            picks = rng.integers(units, size=(len(redo), units), dtype=np.int32)
-            for draw, picked in zip(redo.tolist(), picks, strict=True):
-                tally = np.bincount(picked, minlength=units)
-                counts[draw] = tally if units == len(codes) else tally[codes]
-            redo = np.flatnonzero((counts @ in_arms == 0).any(axis=1))
-        return counts
-
-    def weights(self, counts: Array) -> Array:
-        return counts if self.training.weights is None else counts * self.training.weights
+        """How much each row counts in each draw."""
+        rng = stream(self.seed, DRAWS, batch)
+        return self.design.resample(self.sizes[batch], self.training.fitted_arms, rng)
 
 
 @dataclass(frozen=True)
@@ -65,7 +54,7 @@ class Bootstrap:
 
     def __iter__(self) -> Iterator[Draws]:
         for batch, fits in enumerate(self._batches):
-            weights = self._plan.weights(self._plan.counts(batch))
+            weights = self._plan.counts(batch) * self._plan.design.weights
             means = np.empty((2, self._targets, *weights.shape))
             for z, arm in enumerate((0, self.arm)):
                 self._predict(fits, arm, means[z])
@@ -87,9 +76,9 @@ class Bootstrap:
 
 
 def bootstrap(
-    training: Training, clusters: Array | None, draws: int, seed: int, limit: float, runner: Runner
+    training: Training, design: Design, draws: int, seed: int, limit: float, runner: Runner
 ) -> Bootstrap:
-    """Resample rows, or whole clusters, and refit."""
+    """Resample as the design says, and refit."""
     n, width = training.x.shape
     fitted = [r for r in training.regressions.values() if r.arm is not None]
     stored = sum(not regression.is_glm for regression in fitted)
@@ -98,7 +87,7 @@ def bootstrap(
     size = 1 if stored else int(np.clip(min(2**21 // n, 2**22 // (width + 1) ** 2), 1, 50))
     sizes = [min(size, draws - done) for done in range(0, draws, size)]
     whitener = Whitener.of(training.x) if stored < len(fitted) else None
-    plan = _Plan(training, whitener, _full_fits(training, whitener), seed, sizes, clusters)
+    plan = _Plan(training, whitener, _full_fits(training, whitener), seed, sizes, design)
     return Bootstrap(plan, runner.map(_fit_batch, plan, range(len(sizes))))
 
 
@@ -114,18 +103,18 @@ def _full_fits(training: Training, whitener: Whitener | None) -> dict[str, Array
 
 def _fit_batch(plan: _Plan, batch: int) -> dict[str, LinearModels | Array]:
     training, counts = plan.training, plan.counts(batch)
+    weights = counts if training.weights is None else counts * training.weights
     fits: dict[str, LinearModels | Array] = {}
     for position, (key, regression) in enumerate(training.regressions.items()):
         if regression.arm is None:
             continue
         inside = np.flatnonzero(training.in_arm(regression))
         if regression.is_glm and plan.whitener is not None:
-            rows, weights = training.rows(regression, inside), plan.weights(counts).take(inside, 1)
-            fits[key] = _refit_glm(plan.whitener, rows, weights, plan.starts.get(key))
+            rows, start = training.rows(regression, inside), plan.starts.get(key)
+            fits[key] = _refit_glm(plan.whitener, rows, weights.take(inside, 1), start)
         else:
-            drawn = np.repeat(inside, counts[0, inside].astype(int))
             rng = stream(plan.seed, DRAWS, batch, LEARNERS, position)
-            fits[key] = _refit_other(training, regression, drawn, rng)
+            fits[key] = _refit_other(training, regression, inside, counts[0, inside], rng)
     return fits
 
 
@@ -143,8 +132,9 @@ def _refit_glm(
 
 
 def _refit_other(
-    training: Training, regression: Regression, drawn: Array, rng: np.random.Generator
+    training: Training, regression: Regression, rows: Array, counts: Array, rng: np.random.Generator
 ) -> Array:
+    drawn = np.repeat(rows, whole_counts(counts, rng))
     with guarded(regression):
         model = regression.learner.fit(training.rows(regression, drawn), rng)
         return predict([model], training.x, regression)

@@ -1,7 +1,8 @@
 """Cross-fit the nuisances: decide which fits are needed, and run them."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any
@@ -9,31 +10,88 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
+from etereg.design.study.design import Design
 from etereg.exceptions import DataWarning, EteError, EteWarning, FitWarning
-from etereg.nuisance.assembly import JACKKNIFE, PAIRED_HALVES, FoldModels, SplitFits, assemble
-from etereg.nuisance.circle import RunResult, RunTask, fit_run, join_runs, run_tasks, suits_circle
-from etereg.nuisance.fitting import FoldTask, HeldOut, Splits, fit_fold, join_folds, predict
-from etereg.nuisance.glm.algebra import Whitener
-from etereg.nuisance.glm_fits import GlmFits, fit_glms
-from etereg.nuisance.learned import CrossFit, PVModel
+from etereg.nuisance.combine_folds import JACKKNIFE, PAIRED_HALVES, FoldModels, SplitFits, assemble
+from etereg.nuisance.fit_glm_folds import GlmFits, SortedRows, fit_glms
+from etereg.nuisance.fit_one_fold import FoldTask, HeldOut, Splits, fit_fold, join_folds, predict
+from etereg.nuisance.fitted_models import CrossFit, PVModel
+from etereg.nuisance.glm.whitening import Whitener
 from etereg.nuisance.learners.ensemble import Ensemble
-from etereg.nuisance.training import Training
+from etereg.nuisance.paired_halves import (
+    RunResult,
+    RunTask,
+    can_share_halves,
+    fit_run,
+    join_runs,
+    run_tasks,
+)
+from etereg.nuisance.training_data import Training
 from etereg.parallel import Runner
+from etereg.thresholds import ROWS_PER_COEFFICIENT
 
 
 def cross_fit(
-    training: Training,
+    trainings: Sequence[Training],
     folds: list[Array],
-    known: Array | None,
+    design: Design,
     clip: float,
     want_noise: bool,
     seed: int,
     runner: Runner,
     first: int = 0,
-) -> dict[int, CrossFit]:
-    """Fit every regression on the splits from ``first`` on; one result for each treated arm."""
+) -> list[dict[int, CrossFit]]:
+    """Fit every regression on the splits from ``first`` on; a result for each outcome and arm.
+
+    ``trainings`` differ only in their outcome. What the first has fitted, the others reuse.
+    """
+    earlier, results, keeps_rows = None, [], len(trainings) > 1 and len(folds) == first + 1
+    for training in trainings:
+        fitted = _fit_regressions(
+            training, folds, first, want_noise, seed, runner, earlier, keeps_rows
+        )
+        results.append(_assembled(fitted, folds[first:], design, clip))
+        earlier = earlier or fitted
+    return results
+
+
+@dataclass(frozen=True)
+class _OutcomeFits:
+    """One outcome's regressions; the lists have an entry for each split."""
+
+    training: Training
+    whitener: Whitener | None
+    noise_method: str
+    glms: list[GlmFits]
+    others: list[dict[str, HeldOut]]
+    notes: list[EteWarning]
+    rows: SortedRows | None  # as large as the covariates, so kept for a lone split only
+
+    def shared_with(self, training: Training, method: str) -> set[str]:
+        """The keys of the propensity and PV models that another outcome would fit alike."""
+        own = self.training.regressions
+        return {
+            key
+            for key, regression in training.regressions.items()
+            if regression.role != "outcome"
+            and method == self.noise_method
+            and np.array_equal(regression.target.values, own[key].target.values)
+        }
+
+
+def _fit_regressions(
+    training: Training,
+    folds: list[Array],
+    first: int,
+    want_noise: bool,
+    seed: int,
+    runner: Runner,
+    earlier: _OutcomeFits | None,
+    keeps_rows: bool,
+) -> _OutcomeFits:
     regressions, repeats = training.regressions, range(first, len(folds))
     method = _noise_method(training, folds[0], want_noise)
+    shared = earlier.shared_with(training, method) if earlier else set()
     in_arms = {key for key, regression in regressions.items() if regression.arm is not None}
     halved = in_arms if method == PAIRED_HALVES else set()
     pv_keys = {key for key, regression in regressions.items() if regression.role == "pv"}
@@ -43,18 +101,31 @@ def cross_fit(
     whitener = None
     is_parametric = any(regression.learner.parametric for regression in regressions.values())
     if is_parametric and not training.absorbed_levels:
-        whitener = Whitener.of(training.x)
+        whitener = (earlier and earlier.whitener) or Whitener.of(training.x)
         _check_support(training, folds[0], whitener.width, halved, notes)
-    splits = Splits(training, folds, whitener, glm_keys, seed)
+    splits = Splits(training, folds, whitener, [k for k in glm_keys if k not in shared], seed)
 
-    glms = _fit_glms(splits, repeats, runner)
-    keys = [key for key in regressions if key not in glm_keys]
+    rows = earlier.rows if earlier else None
+    if keeps_rows and splits.glm_keys and rows is None:
+        rows = SortedRows.of(training, folds[first], training.x, whitener)
+    glms = _fit_glms(splits, repeats, runner, rows)
+    keys = [key for key in regressions if key not in glm_keys and key not in shared]
     others = _fit_others(splits, repeats, keys, halved, kept, runner)
+    if earlier is not None:
+        glms = [old.updated(new, shared) for old, new in zip(earlier.glms, glms, strict=True)]
+        for old, new in zip(earlier.others, others, strict=True):
+            new |= {key: found for key, found in old.items() if key in shared}
     complaints = {text for found in others for part in found.values() for text in part.complaints}
     notes += map(FitWarning, sorted(complaints)[:3])
+    return _OutcomeFits(training, whitener, method, glms, others, notes, rows)
 
-    fits = [_gather(training, *split) for split in zip(folds[first:], glms, others, strict=True)]
-    nuisances = [assemble(training, split, method, known, clip) for split in fits]
+
+def _assembled(
+    fitted: _OutcomeFits, folds: list[Array], design: Design, clip: float
+) -> dict[int, CrossFit]:
+    training, method, others = fitted.training, fitted.noise_method, fitted.others
+    fits = [_gather(training, *split) for split in zip(folds, fitted.glms, others, strict=True)]
+    nuisances = [assemble(training, split, method, design, clip) for split in fits]
     weights = _ensemble_weights(training, others)
     return {
         arm: CrossFit(
@@ -63,7 +134,7 @@ def cross_fit(
             learners=training.learner_names,
             noise_method=method,
             ensemble_weights=training.of_contrast(weights, arm),
-            warnings=tuple(notes),
+            warnings=tuple(fitted.notes),
         )
         for arm in nuisances[0]
     }
@@ -81,13 +152,15 @@ def _noise_method(training: Training, fold: Array, want_noise: bool) -> str:
     return PAIRED_HALVES if want_noise else ""
 
 
-def _fit_glms(splits: Splits, repeats: range, runner: Runner) -> list[GlmFits]:
+def _fit_glms(
+    splits: Splits, repeats: range, runner: Runner, rows: SortedRows | None
+) -> list[GlmFits]:
     if not splits.glm_keys:
         return [GlmFits({}) for _ in repeats]
     if len(repeats) > 1:
         return runner.map(fit_glms, splits, repeats)
     runner.expect(len(splits.glm_keys))  # a lone task gains nothing from a worker
-    return [fit_glms(splits, repeats[0], runner.advance)]
+    return [fit_glms(splits, repeats[0], runner.advance, rows)]
 
 
 def _fit_others(
@@ -103,12 +176,12 @@ def _fit_others(
     for repeat in repeats:
         fold = splits.folds[repeat]
         count = int(fold.max()) + 1
-        circled = [key for key in keys if _takes_circle(splits.training, key, halved, fold)]
+        sharing = [key for key in keys if _shares_halves(splits.training, key, halved, fold)]
         for label, key in product(range(count), keys):
-            if key not in circled:
+            if key not in sharing:
                 tasks.append(FoldTask(repeat, label, key, key in halved, key in kept))
         by_arm = defaultdict(list)  # an arm's regressions share their rows, and so their bins
-        for key in circled:
+        for key in sharing:
             by_arm[splits.training.regressions[key].arm].append(key)
         for together in by_arm.values():
             tasks += run_tasks(repeat, together, count, kept)
@@ -119,13 +192,13 @@ def _fit_others(
     return [{key: _join(splits, key, done[repeat, key]) for key in keys} for repeat in repeats]
 
 
-def _takes_circle(training: Training, key: str, halved: set[str], fold: Array) -> bool:
+def _shares_halves(training: Training, key: str, halved: set[str], fold: Array) -> bool:
     """The propensity needs no halves, but they are the quicker way to fit some learners."""
     regression = training.regressions[key]
     learner = regression.learner
     can_halve = learner.averages_well or (learner.follows_halves and bool(halved))
     is_quicker = regression.arm is None and can_halve
-    return (key in halved or is_quicker) and suits_circle(training, regression, fold)
+    return (key in halved or is_quicker) and can_share_halves(training, regression, fold)
 
 
 def _fit_task(splits: Splits, task: FoldTask | RunTask) -> Mapping[str, HeldOut | RunResult]:
@@ -189,5 +262,5 @@ def _check_support(
     )
     if rows <= width:
         raise EteError(text)
-    if rows < 4 * width:
+    if rows < ROWS_PER_COEFFICIENT * width:
         notes.append(DataWarning(text))

@@ -1,4 +1,7 @@
-"""statsmodels' ``Summary`` and ``SimpleTable``, in which the user's text stays text."""
+"""statsmodels' ``Summary`` and ``SimpleTable``, in which the user's text stays text.
+
+statsmodels' tables hold their own classes, so a pickled summary names this file. It must not move.
+"""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,7 +10,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import Cell, SimpleTable
 
 from etereg.reporting.escape import to_html, to_latex, to_latex_cell
-from etereg.reporting.layout import Grid, csv_text, wrap
+from etereg.reporting.text_grid import Grid, csv_text, wrap
 
 WIDTH = 78
 
@@ -153,11 +156,16 @@ class EteSummary(Summary):
         return f"{start}\n{body}\n\\end{{center}}\n{{\\footnotesize\\raggedright\n{notes}}}\n"
 
     def as_csv(self) -> str:
-        """The tables and the notes as CSV, with an empty line after each table."""
+        """The tables and the notes as CSV, with an empty line after each table.
+
+        Text that a spreadsheet would run as a formula starts with an apostrophe.
+        """
         tables = []
         for table in self.tables:
-            caption = [[table.title]] if isinstance(table, TextTable) and table.title else []
-            tables.append(csv_text(caption) + table.as_csv().rstrip("\n") + "\n\n")
+            # statsmodels' own CSV, for a table that the user added, would escape nothing.
+            show = str if isinstance(table, TextTable) else lambda cell: cell.format(0).strip()
+            caption = [[table.title]] if table.title else []
+            tables.append(csv_text([*caption, *(map(show, row) for row in table)]) + "\n")
         return "".join(tables) + csv_text([note] for note in self._all_notes())
 
     def __repr__(self) -> str:

@@ -6,13 +6,14 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from etereg._pickling import PickledByName
 from etereg.exceptions import EteError
-from etereg.reporting.layout import Grid
+from etereg.reporting.number_tables import number_format
 from etereg.reporting.summary import EteSummary, Facts, TextTable
-from etereg.reporting.tables import number_format
+from etereg.reporting.text_grid import Grid
 
 
-class FrameSummary(summary2.Summary):
+class FrameSummary(PickledByName, summary2.Summary):
     """The tables of ``summary``, with ``params``, if there are any, as the second."""
 
     def __init__(

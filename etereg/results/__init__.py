@@ -1,1 +1,1 @@
-"""The objects that users hold. They label and delegate, and do no mathematics."""
+"""What `ete` returns, with its summary and its report. It labels and delegates."""

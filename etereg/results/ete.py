@@ -1,7 +1,9 @@
 """The results of `ete`."""
 
 import os
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,29 +11,50 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.analyses.bands import read_points, warn_outside
-from etereg.analyses.fit import Fit
-from etereg.analyses.projection import average_effect, in_sample_warnings, project
-from etereg.analyses.robust import robust_band, robust_test, slope_sets
+from etereg.analyses.average_ete.estimate import average_ete
+from etereg.analyses.average_ete.results import AverageETEResults
+from etereg.analyses.compliers.estimate import complier_effects
+from etereg.analyses.compliers.results import ComplierResults
+from etereg.analyses.curve_methods import Band, CurveResults
+from etereg.analyses.describe_strata.results import StrataProfile
+from etereg.analyses.groups.results import GroupResults, groups_of, requested_groups
+from etereg.analyses.sensitivity.estimate import group_contrasts, projection_contrasts
+from etereg.analyses.sensitivity.results import Doubt, SensitivityResults
+from etereg.analyses.smoothing.estimate import smooth
+from etereg.analyses.smoothing.results import SmoothResults
+from etereg.analyses.targeting.estimate import Rival, read_rival, target
+from etereg.analyses.targeting.results import TargetingResults
+from etereg.base.coefficients import Coefficients, Effect
+from etereg.base.display_and_save import Results
+from etereg.checks.explain_failed_curve import project_or_explain
+from etereg.checks.score_strength import wald_is_unreliable
+from etereg.design.table.vectors import is_dask, lazily
 from etereg.estimation.inference import WaldTest
-from etereg.estimation.models import WorkingModel, choose_models
+from etereg.estimation.scores import PRINCIPAL
+from etereg.estimation.working_model import by_outcome, choose_models
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_choice, emit
-from etereg.reporting import plots, words
-from etereg.reporting.figures import diagnostics_figure, score_label
-from etereg.reporting.summary import EteSummary, Facts
-from etereg.reporting.tables import coefficient_table
-from etereg.results import summaries
-from etereg.results.base import Coefficients, Effect
-from etereg.results.curves import Band, CurveResults
-from etereg.results.decisions import DecisionMethods
+from etereg.fit.bands import read_points, warn_outside
+from etereg.fit.constant_ratio import constant_ratio
+from etereg.fit.fitted_sample import Fit, held_out
+from etereg.fit.group_cuts import grouping_fit, partition
+from etereg.fit.projection import Projection, average_effect, in_sample_warnings, project
+from etereg.fit.trend_test import trend_test
+from etereg.fit.weak_score_sets import robust_band, robust_test, slope_sets
+from etereg.reporting import drawing, words
+from etereg.reporting.number_tables import coefficient_table
+from etereg.reporting.shared_figures import diagnostics_figure, score_label
+from etereg.reporting.summary import EteSummary, Facts, TextTable
+from etereg.results import summary_parts
 from etereg.results.diagnostics import Diagnostics
-from etereg.results.further import FurtherAnalyses
 from etereg.results.prediction import Predicts
-from etereg.results.report import write
+from etereg.results.remove_data import without_rows
+from etereg.results.report_sections import write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+End = Literal["high", "low"]
 
 _SIDE = 25  # points along each score of a surface
 
@@ -41,7 +64,7 @@ _TAUTOLOGY = (
 )
 
 
-class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, DecisionMethods):
+class ETEResults(Coefficients, CurveResults, Predicts):
     """A fitted ETE curve, as returned by `ete`.
 
     ``params`` has three blocks: ``effect`` (treated minus control), ``treated`` and ``control``.
@@ -58,23 +81,24 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
     _curve_label = "Projected ETE"
     _grid_points = 100
 
-    def __init__(
-        self, fit: Fit, models: tuple[WorkingModel, WorkingModel], quiet: bool = False
-    ) -> None:
-        projection = self._curve = self._projection = project(fit, models)
+    def __init__(self, projection: Projection, quiet: bool = False) -> None:
+        fit = projection.fit
+        self._curve = self._projection = projection
         super().__init__(fit, projection.names, projection.params)
         self._diagnostics = Diagnostics(projection)
         self._warnings = [*fit.crossfit.warnings, *self._diagnostics._warnings()]
         self._warnings += in_sample_warnings(projection)
         if projection.is_tautology:
             self._warnings.append(DataWarning(_TAUTOLOGY))
+        self._warnings = list({str(note): note for note in self._warnings}.values())
         if not quiet:
             emit(self._warnings)
 
     @cached_property
     def ate(self) -> Effect:
-        """The average treatment effect."""
-        return Effect(self._fit, "ATE", average_effect(self._fit).take([0]))
+        """The average treatment effect, or the mean effect in the chosen ``population``."""
+        name = self._fit.sample.design.population.abbreviation
+        return Effect(self._fit, name, average_effect(self._fit).take([0]))
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -89,12 +113,14 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
     @property
     def scores(self) -> pd.Series | pd.DataFrame:
         """Each row's cross-fitted score, averaged over repeats; a frame if there are several."""
+        self._fit.need_rows("res.scores")
         frame = self._per_row(self._fit.estimator.t, self._fit.score_names)
         return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
 
     @property
     def influence(self) -> pd.DataFrame:
         """Each row's influence on ``params``, weights included: their mean is the error."""
+        self._fit.need_rows("res.influence")
         influence = self._projection.estimate.influence
         if influence is None:
             raise EteError("estimator='moment' has no influence function; see bootstrap_params().")
@@ -104,6 +130,7 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
     @property
     def nuisances(self) -> pd.DataFrame:
         """Each row's nuisance predictions. Save them, and pass them back as ``nuisances=``."""
+        self._fit.need_rows("res.nuisances")
         return self._fit.nuisance_frame()
 
     def bootstrap_params(self) -> pd.DataFrame:
@@ -122,25 +149,35 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         >>> res.bootstrap_params().shape
         (20, 6)
         """
+        self._fit.need_rows("bootstrap_params()")
         draws = self._projection.estimate.draws
         if draws is None:
             raise EteError("Only estimator='moment' draws a bootstrap; see influence.")
         return pd.DataFrame(draws @ self._projection.to_params.T, columns=self._names)
 
-    def test_heterogeneity(self, method: Literal["wald", "robust"] = "wald") -> WaldTest:
-        """Test that the effect curve is flat.
+    def test_heterogeneity(self, method: Literal["wald", "robust", "trend"] = "wald") -> WaldTest:
+        """Test that the effect does not vary with the score.
 
         Parameters
         ----------
-        method : {"wald", "robust"}
+        method : {"wald", "robust", "trend"}
             The Wald test needs a strong score. The robust one holds at any strength and for any
             model: it asks whether the effect, in the outcome's units, is correlated with the
             model's functions of the score. The two agree under ``"aipw"`` and for a given score.
+            The trend test asks whether the effect rises or falls along the learned score. It holds
+            at any strength too, ignores the model, and usually has the most power. It can miss an
+            effect that rises and then falls.
 
         Returns
         -------
         WaldTest
-            With ``statistic``, ``df`` and ``pvalue``.
+            With ``statistic``, ``df`` and ``pvalue``. The trend test also has ``direction``, which
+            says in words which way treated minus control moves.
+
+        References
+        ----------
+        The trend test adapts the best linear predictor test of Chernozhukov, Demirer, Duflo and
+        Fernández-Val. The robust test is etereg's own, after Anderson and Rubin.
 
         Examples
         --------
@@ -148,10 +185,40 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
         >>> res.test_heterogeneity(method="robust").pvalue < 0.05
         True
+        >>> res.test_heterogeneity(method="trend").direction
+        'the effect is higher at higher scores'
         """
-        check_choice("method", method, ("wald", "robust"))
+        check_choice("method", method, ("wald", "robust", "trend"))
+        if method == "trend":
+            return trend_test(self._fit)
         projection = self._projection
         return robust_test(projection) if method == "robust" else projection.test_flat()
+
+    def test_constant_ratio(self) -> WaldTest:
+        """Test that the odds ratio, or the risk ratio, is the same at every score.
+
+        The model must be ``"odds-ratio"`` or ``"risk-ratio"``. Over a true score this is a score
+        test of ``effect:score``, which keeps its level better than that row's Wald test. Like the
+        row, it needs a score that is not weak, unless the score is given or held fixed.
+
+        Returns
+        -------
+        WaldTest
+            With ``statistic``, ``df`` and ``pvalue``.
+
+        References
+        ----------
+        Newey and West (1987), for the score test; Wedderburn (1974), for the quasi-likelihood.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> data = datasets.simulate(2000).assign(event=lambda d: d["Y"] > d["Y"].median())
+        >>> res = ete("event ~ Z | event ~ X1 + X2 + X3", data, score="s0", model="odds-ratio")
+        >>> res.test_constant_ratio().null
+        'the odds ratio is constant'
+        """
+        return constant_ratio(self._projection)[0]
 
     def robust_conf_set(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence sets for the slopes that hold however weak the score is.
@@ -171,6 +238,10 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         DataFrame
             ``term``, ``lower`` and ``upper``, one row per piece. The ends may be infinite.
 
+        References
+        ----------
+        The sets invert a test of a ratio, as those of Fieller and of Anderson and Rubin do.
+
         Examples
         --------
         >>> from etereg import datasets, ete
@@ -181,9 +252,10 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         return slope_sets(self._projection, alpha)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> EteSummary:
-        """The design, coefficients, ATE, test and diagnostics.
+        """The design, coefficients, ATE, tests and diagnostics.
 
-        For a weak score it marks the Wald rows, and adds the robust results and the group effects.
+        For a weak score it leads with what holds: the ATE, the group effects and the trend test.
+        The robust sets follow, and then the Wald rows, marked as unreliable.
 
         Parameters
         ----------
@@ -206,22 +278,27 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         """
         fit, projection = self._fit, self._projection
         unreliable = self._is_unreliable()
-        names = summaries.row_names(fit, self._names)
-        tables = [
-            Facts(words.design_facts(fit, words.model_words(projection))),
-            summaries.wald_table(names, self._estimate, alpha, unreliable),
-            coefficient_table(["Average effect (ATE)"], self.ate._estimate, alpha),
-        ]
-        if unreliable:
-            tables += summaries.weak_score_tables(projection, alpha)
-        facts = summaries.heterogeneity_facts(projection, unreliable)
-        facts += summaries.leverage_facts(projection) + self._diagnostics._facts()
-        tables.append(Facts(facts + summaries.split_facts(projection)))
+        names = summary_parts.row_names(fit, self._names)
+        wald = summary_parts.wald_table(names, self._estimate, alpha, unreliable)
+        average = coefficient_table([fit.sample.design.population.title], self.ate._estimate, alpha)
+        facts = summary_parts.heterogeneity_facts(projection, unreliable)
+        trend = summary_parts.trend_facts(fit, projection.is_flat)
+        tables: list[TextTable] = [Facts(words.design_facts(fit, words.model_words(projection)))]
+        if unreliable:  # what holds comes first
+            *groups, last = summary_parts.group_tables(fit, alpha)
+            tables += [average, *groups, Facts([*last.grid.body, *trend])]
+            tables += [*summary_parts.set_tables(projection, alpha), wald]
+        else:
+            tables += [wald, average]
+            facts = trend + facts
+        facts += summary_parts.ratio_facts(projection, alpha, unreliable)
+        facts += summary_parts.leverage_facts(projection) + self._diagnostics._facts()
+        tables.append(Facts(facts + summary_parts.split_facts(projection)))
         title = title or "Empirical-stratum treatment effects"
         return EteSummary(
             title,
             tables,
-            words.projection_notes(projection),
+            words.projection_notes(projection) + self._model_notes(),
             words.warning_texts(fit, self.warnings),
         )
 
@@ -233,10 +310,6 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         score, model : optional
             As in `ete`; by default this fit's own. Given and learned scores cannot be swapped.
 
-        Returns
-        -------
-        ETEResults
-
         Examples
         --------
         >>> from etereg import datasets, ete
@@ -244,8 +317,7 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         >>> res.refit(score="s0", model="constant").params.index[0]
         'effect:Intercept'
         """
-        fit = self._fit if score is None else self._fit.with_score(score)
-        return ETEResults(fit, self._projection.models if model is None else choose_models(model))
+        return self._refitted(score, model)
 
     def predict(self, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The score and the curve's value for new people, from their baseline covariates alone.
@@ -273,7 +345,10 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         (2, 5)
         """
         fit = self._fit
+        if not fit.has_rows and is_dask(newdata):
+            return lazily(partial(self.predict, alpha=alpha), newdata)
         if newdata is None:
+            fit.need_rows("predict() without newdata")
             t, index = fit.estimator.t, fit.sample.rows.index
         elif fit.training is None and not fit.estimator.is_given:
             raise EteError(
@@ -281,10 +356,7 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
                 "Compute the new scores yourself, and call curve(at=scores)."
             )
         else:
-            notes: list[EteWarning] = []
-            x, index = fit.sample.covariates.transform(newdata, notes)
-            t = fit.estimator.score_values(fit.crossfit.predict(x))
-            emit(notes)
+            t, index = fit.new_scores(newdata)
             warn_outside(fit, t)
         return self._at_points(t, alpha, "pointwise").set_axis(index)
 
@@ -333,10 +405,6 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
 
-        Returns
-        -------
-        matplotlib Figure
-
         Examples
         --------
         >>> from etereg import datasets, ete
@@ -344,24 +412,319 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", data, score=["s1", "s0"], estimator="aipw")
         >>> figure = res.plot_surface()
         """
+        self._fit.need_rows("plot_surface()")
         fit, frame = self._fit, self.surface()
         columns = [*fit.score_names, "estimate"]
         x, y, effect = (frame[name].to_numpy().reshape(_SIDE, _SIDE) for name in columns)
         label = words.capital(words.effect_words(fit))
-        with plots.canvas(ax, (6.4, 4.8)) as ax:
-            plots.draw_surface(ax, x, y, effect, fit.estimator.t, label)
+        with drawing.canvas(ax, (6.4, 4.8)) as ax:
+            drawing.draw_surface(ax, x, y, effect, fit.estimator.t, label)
             if self._is_biased():
-                plots.mark(ax, "Miscalibrated score: this surface is biased")
+                drawing.mark(ax, "Miscalibrated score: this surface is biased")
             elif self._is_unreliable():
-                plots.mark(ax, "Weak score: this surface is unreliable")
-            return plots.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=None)
+                drawing.mark(ax, "Weak score: this surface is unreliable")
+            return drawing.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=None)
 
-    def plot_diagnostics(self) -> "Figure":
-        """Overlap, covariate balance, and the calibration of the PV and outcome models.
+    def groups(self, q: Any = None, cuts: Any = None, *, score: str | None = None) -> GroupResults:
+        """The effect within groups of the learned score.
+
+        Parameters
+        ----------
+        q : int or sequence of float, optional
+            The number of equal-sized groups (4 by default), or the quantiles to cut at.
+        cuts : float or sequence of float, optional
+            Score values to cut at instead. Groups are ``[lower, upper)``.
+        score : str, optional
+            With several scores, the one that forms the groups.
 
         Returns
         -------
-        matplotlib Figure
+        GroupResults
+            Its intervals and tests hold at any strength of the score.
+
+        References
+        ----------
+        Cheng, Wang and Zhang (2026). The allowance for a learned score is etereg's own.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.groups(2).params.index.tolist()
+        ['group 1', 'group 2']
+        """
+        return groups_of(self._fit.only(score), q, cuts)
+
+    def describe_strata(
+        self, q: Any = 2, cuts: Any = None, *, score: str | None = None
+    ) -> StrataProfile:
+        """The original covariates by score group.
+
+        Parameters
+        ----------
+        q, cuts, score
+            As in `groups`, but with two groups by default.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.describe_strata().tidy()["variable"].tolist()
+        ['X1', 'X2', 'X3']
+        """
+        self._fit.need_rows("describe_strata()")
+        fit = grouping_fit(self._fit.only(score))
+        return StrataProfile(fit, partition(fit, None if np.array_equal(q, 2) else q, cuts, 2))
+
+    def average_ete(
+        self, stratum: str | None = None, *, delta: Any = None, pv: str | None = None
+    ) -> AverageETEResults:
+        """AvgETE of a principal stratum, and its principal causal effect over ``delta``.
+
+        Parameters
+        ----------
+        stratum : {"compliers", "always-takers", "never-takers"}, optional
+            By default the fit's own principal score, or else the compliers.
+        delta : array_like, optional
+            Violations of principal ignorability for the summary and the plot.
+        pv : str, optional
+            With several post-treatment variables, the one that defines the stratum.
+
+        References
+        ----------
+        Cheng, Wang and Zhang (2026), Theorem 3.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.average_ete("compliers").params.index.tolist()
+        ['AvgETE', 'treated', 'control', 'share']
+        """
+        self._fit.need_rows("average_ete()")
+        fit, names = self._fit, [variable.name for variable in self._fit.sample.pvs]
+        if fit.estimator.is_given:
+            raise EteError(
+                "Principal strata are defined by a post-treatment variable, and this fit has a "
+                "given baseline score in its place. Fit that variable with score='compliers'."
+            )
+        if stratum is None:
+            stratum = next((s.kind for s in fit.scores if s.is_principal), "compliers")
+        check_choice("stratum", stratum, PRINCIPAL)
+        pv = names[0] if pv is None and len(names) == 1 else pv
+        check_choice("pv", pv, names)
+        average = average_ete(fit.with_score({pv: stratum}))
+        emit(average.warnings)
+        return AverageETEResults(average, delta)
+
+    def smooth(self, bandwidth: float | None = None, *, score: str | None = None) -> SmoothResults:
+        """The curve without a working model, by local linear smoothing with a Gaussian kernel.
+
+        Parameters
+        ----------
+        bandwidth : float, optional
+            The kernel's standard deviation in the score's units. The default is chosen from the
+            data, and exceeds the score's own noise.
+        score : str, optional
+            With several scores, the one to smooth over.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> res.smooth().curve(at=[0.5, 0.7]).shape
+        (2, 5)
+        """
+        self._fit.need_rows("smooth()")
+        smoother = smooth(self._fit.only(score), bandwidth)
+        emit(smoother.warnings)
+        return SmoothResults(smoother)
+
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        *,
+        at: Any = None,
+        groups: bool | int | GroupResults = False,
+        benchmark: Any = None,
+        null: float = 0.0,
+        alpha: float = 0.05,
+    ) -> SensitivityResults:
+        """Bounds on the ATE and the effect's slopes under unmeasured confounding.
+
+        Parameters
+        ----------
+        cf_y : float
+            The share of the outcome's residual variance that the confounder explains.
+        cf_d : float
+            The share of the inverse propensity weights' variation that is due to the confounder.
+        rho : float
+            The correlation of the two errors that it causes; 1 is the worst case.
+        at : array_like, optional
+            Also bound the curve at these scores.
+        groups : bool, int or the result of `groups`
+            Also bound the group effects.
+        benchmark : str, list or dict, optional
+            Covariates, or lists of them, to compare a confounder with. Each costs one refit.
+        null : float
+            The value that the robustness values refer to.
+        alpha : float
+            One minus the confidence level.
+
+        References
+        ----------
+        Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long Story Short.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> bounds = res.sensitivity(cf_y=0.05, cf_d=0.05)
+        >>> "ATE" in bounds.summary().as_text()
+        True
+        """
+        self._fit.need_rows("sensitivity()")
+        fit, t = self._fit, None
+        if at is not None:
+            t = read_points(at, len(fit.scores))
+            warn_outside(fit, t)
+        contrasts = projection_contrasts(self._projection, t)
+        found = requested_groups(fit, groups)
+        if found is not None:
+            contrasts += group_contrasts(found._groups)
+        return SensitivityResults(
+            fit, contrasts, cf_y, cf_d, rho, benchmark, null, alpha, self._doubt()
+        )
+
+    def targeting(
+        self,
+        first: End = "high",
+        benefit: Literal["higher", "lower"] = "higher",
+        cost: Any = 0,
+        budget: float = 1,
+        compare: Any = None,
+        *,
+        score: str | None = None,
+        compare_first: End | None = None,
+    ) -> TargetingResults:
+        """Rank people by the score: does that find who benefits, and whom should one treat?
+
+        Parameters
+        ----------
+        first : {"high", "low"}
+            The end of the score that is treated first. It is never inferred from the data.
+        benefit : {"higher", "lower"}
+            Whether a higher or a lower outcome is better. It is never inferred either.
+        cost : float, column name or array
+            The cost of treating one person, in the outcome's units. It enters the gain and the
+            rule, but not the ranking. A name refers to the table as it was at the fit. Saved
+            results keep only the variables of the formula, so pass them ``data["name"]``.
+        budget : float
+            The largest share of people that can be treated.
+        compare : results, column name or array, optional
+            Another ranking of the same rows to test against: another fit, its `targeting`,
+            another of this fit's scores, or a baseline column. A column is held fixed, so it must
+            not have been fitted to these outcomes.
+        score : str, optional
+            With several scores, the one to rank by.
+        compare_first : {"high", "low"}, optional
+            The end of the other ranking that goes first; by default the same as ``first``.
+
+        Returns
+        -------
+        TargetingResults
+            ``params`` holds the AUTOC and the QINI; see also its ``rule``, ``curve()``,
+            ``plot()`` and ``predict()``.
+
+        Notes
+        -----
+        The analysis describes the learned score as it is, so it holds however weak the score is,
+        and it does not use the working model. Standard errors allow for the estimated ranks and
+        for the dependence that cross-fitting creates. A fit without cross-fitting is ranked by
+        a separate cross-fit.
+
+        References
+        ----------
+        Yadlowsky, Fleming, Shah, Brunskill and Wager define the TOC, the AUTOC and the QINI.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
+        >>> found = res.targeting(first="high", benefit="higher", cost=0.5, budget=0.4)
+        >>> found.params.index.tolist()
+        ['AUTOC', 'QINI']
+        >>> found.rule.share <= 0.4
+        True
+        """
+        fit = self._fit.only(score)
+        if compare is None and compare_first is not None:
+            raise EteError("compare_first= orders the other ranking, so it needs compare=.")
+        if compare is not None or not isinstance(cost, Real):
+            fit.need_rows("compare=, or a cost that differs between people,")
+        rival = None if compare is None else _rival(self._fit, compare, first, compare_first)
+        return TargetingResults(target(fit, first, benefit, cost, budget, rival))
+
+    def complier_effect(
+        self,
+        q: Any = None,
+        cuts: Any = None,
+        *,
+        score: str | None = None,
+        takeup: Any = None,
+        one_sided: bool = False,
+    ) -> ComplierResults:
+        """The effect of taking the treatment among compliers, overall and by score group.
+
+        It is the treatment's effect on the outcome over its effect on take-up. By group, it tells
+        whether the effect rises with the score because more people comply, or because compliers
+        gain more.
+
+        Parameters
+        ----------
+        q : int or sequence of float, optional
+            The number of equal-sized score groups, or the quantiles to cut at. By default there
+            are no groups.
+        cuts : float or sequence of float, optional
+            Score values to cut at instead. Groups are ``[lower, upper)``.
+        score : str, optional
+            With several scores, the one that forms the groups.
+        takeup : column name or array, optional
+            Who took the treatment, or how much of it; by default the post-treatment variable.
+            Another column is cross-fitted on the same folds. One is needed where the score is
+            given, or predicts the outcome itself.
+        one_sided : bool
+            State that no control could take the treatment. This is needed where take-up was
+            recorded only among the treated.
+
+        Returns
+        -------
+        ComplierResults
+            ``params`` holds ``LATE``, and then one effect per group.
+
+        Notes
+        -----
+        This needs two assumptions that the curve does not: assignment moves take-up in the same
+        direction for everyone (monotonicity), and it affects the outcome only through take-up
+        (the exclusion restriction). `average_ete` needs no exclusion restriction, and is another
+        quantity: the effect of assignment, averaged over everyone by their chance of complying.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(4000))
+        >>> res.complier_effect(q=2).params.index.tolist()
+        ['LATE', 'group 1', 'group 2']
+        """
+        self._fit.need_rows("complier_effect()")
+        if not isinstance(one_sided, bool | np.bool_):
+            raise EteError(f"one_sided must be True or False, not {one_sided!r}.")
+        return ComplierResults(complier_effects(self._fit, q, cuts, score, takeup, bool(one_sided)))
+
+    def plot_diagnostics(self) -> "Figure":
+        """Overlap, covariate balance, and the calibration of the PV and outcome models.
 
         Examples
         --------
@@ -369,6 +732,7 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
         >>> figure = res.plot_diagnostics()
         """
+        self._fit.need_rows("plot_diagnostics()")
         return diagnostics_figure(self._fit)
 
     def report(
@@ -392,10 +756,6 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         targeting : bool, dict or the result of `targeting`
             Add the targeting analysis; a dict holds its arguments.
 
-        Returns
-        -------
-        Path
-
         Examples
         --------
         >>> from etereg import datasets, ete
@@ -407,8 +767,38 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
         """
         return write(self, path, alpha, q, targeting)
 
+    def _refitted(self, score: Any, model: Any, quiet: bool = False) -> "ETEResults":
+        self._fit.need_rows("refit()")
+        fit = self._fit if score is None else self._fit.with_score(score)
+        (model,) = by_outcome(model, [fit.sample.outcome.name], None)
+        models = self._projection.models if model is None else choose_models(model)
+        return ETEResults(project_or_explain(fit, models), quiet)
+
     def _is_unreliable(self) -> bool:
-        return summaries.is_unreliable(self._projection, self._diagnostics)
+        return summary_parts.is_unreliable(self._projection, self._diagnostics)
+
+    def _doubt(self) -> Doubt | None:
+        """What undermines the curve. A miscalibrated score also looks weak, so it comes first."""
+        if self._projection.is_flat:
+            return None
+        if self._is_biased():
+            return "miscalibrated"
+        if wald_is_unreliable(self._fit):
+            return "weak"
+        return "too rich" if self._is_unreliable() else None
+
+    def _learned_curve(self) -> "ETEResults | None":
+        # A nonlinear curve may have no root there, and a line nearly always has one.
+        for models in (self._projection.models, choose_models("linear")):
+            with suppress(EteError):
+                return ETEResults(project(held_out(self._fit), models), quiet=True)
+        return None
+
+    def _without_rows(self) -> "ETEResults":
+        return ETEResults(without_rows([self])[0], quiet=True) if self._fit.has_rows else self
+
+    def _model_notes(self) -> list[str]:
+        return summary_parts.model_notes(self._projection, self._diagnostics)
 
     def _is_biased(self) -> bool:
         return not self._projection.is_flat and super()._is_biased()
@@ -425,3 +815,24 @@ class ETEResults(Coefficients, CurveResults, Predicts, FurtherAnalyses, Decision
 
     def _per_row(self, values: Array, names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(values.T, index=self._fit.sample.rows.index, columns=names, copy=True)
+
+
+def _rival(fit: Fit, compare: Any, first: str, compare_first: str | None) -> Rival:
+    if isinstance(compare, TargetingResults):
+        first = "high" if compare._targeting.priority.highest_first else "low"
+        compare = compare._fit
+    elif isinstance(compare, ETEResults):
+        compare = compare._fit
+        if len(compare.scores) > 1:
+            raise EteError(
+                "The fit in compare= has several scores. Say which, as in "
+                f"compare=other.targeting(score={compare.score_names[0]!r})."
+            )
+    elif isinstance(compare, Results):
+        raise EteError(
+            "compare takes a two-arm fit, its targeting(), or a column. Of a fit with several "
+            "arms, pass one, as in compare=other[arm]."
+        )
+    elif isinstance(compare, str) and len(fit.scores) > 1 and compare in fit.score_names:
+        compare = fit.only(compare)
+    return read_rival(fit, compare, compare_first or first)

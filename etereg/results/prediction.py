@@ -4,12 +4,14 @@ from typing import Any
 
 import pandas as pd
 
+from etereg._pickling import PickledByName
 from etereg._typing import Array
+from etereg.design.table.read_table import computed
 from etereg.estimation.inference import critical_value
 from etereg.exceptions import EteError
 
 
-class Prediction:
+class Prediction(PickledByName):
     """The frame of ``predict()``, under the names of statsmodels' prediction results.
 
     Attributes
@@ -102,4 +104,4 @@ class Predicts:
         >>> found.summary_frame().columns.tolist()
         ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
-        return Prediction(self.predict(exog), self._estimate.df)
+        return Prediction(computed(self.predict(exog)), self._estimate.df)

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from benchmarks.designs import Design
 from benchmarks.real_studies import STUDIES
 from etereg import EteError, ExtrapolationWarning, WeakScoreWarning, ete
-from etereg.analyses import local_lines, smoothing
+from etereg.analyses.smoothing import estimate as smoothing
+from etereg.analyses.smoothing import local_linear
 from etereg.estimation.inference import resampled_critical_value, uniform_critical_value
 from tests import manual
 from tests.helpers import FORMULA, weak_scores_allowed
@@ -138,7 +139,7 @@ def test_a_thin_tail_of_scores_gets_no_spike_and_one_that_remains_is_warned_of(m
     res, held = study.fit(seed=8), study.fit(seed=8, estimator="aipw")
     largest = held.smooth().curve()["std_err"].max()
     assert res.smooth().curve()["std_err"].max() < 5 * largest
-    monkeypatch.setattr(local_lines, "_MOST_ERROR", np.inf)
+    monkeypatch.setattr(local_linear, "LOCAL_DIVISOR_ERROR", np.inf)
     with pytest.warns(WeakScoreWarning, match="times the largest of the curve over the learned"):
         assert res.smooth().curve()["std_err"].max() > 5 * largest
 

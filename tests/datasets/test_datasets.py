@@ -1,6 +1,7 @@
 import hashlib
 import threading
 import time
+from dataclasses import replace
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
@@ -70,8 +71,9 @@ def served(tmp_path, monkeypatch):
     with HTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
         server.faults = []
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
-        monkeypatch.setattr(_job_corps, "URL", f"http://127.0.0.1:{server.server_port}/JC.RData")
-        monkeypatch.setattr(_job_corps, "SHA256", hashlib.sha256(file.read_bytes()).hexdigest())
+        url = f"http://127.0.0.1:{server.server_port}/JC.RData"
+        sha256 = hashlib.sha256(file.read_bytes()).hexdigest()
+        monkeypatch.setattr(_job_corps, "FILE", replace(_job_corps.FILE, url=url, sha256=sha256))
         monkeypatch.setenv("ETEREG_DATA", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield server, file, requests
@@ -119,3 +121,18 @@ def test_the_pinned_file(job_corps, tmp_path):
     pd.testing.assert_frame_equal(datasets.load_job_corps(tmp_path / "copy.csv"), job_corps)
     with pytest.raises(EteError, match="no file"):
         datasets.load_job_corps(tmp_path / "absent.RData")
+
+
+def test_the_gusto_file_and_a_copy_of_it(gusto, tmp_path):
+    assert gusto.shape == (40830, 29)
+    assert gusto.groupby("tx", observed=True)["day30"].sum().to_dict() == {
+        "SK+tPA": 723,
+        "SK": 1475,
+        "tPA": 653,
+    }
+    some = gusto.head(2000)
+    some.to_csv(tmp_path / "copy.csv", index=False)
+    pd.testing.assert_frame_equal(datasets.load_gusto(tmp_path / "copy.csv"), some)
+    some.assign(tx="aspirin").to_csv(tmp_path / "other.csv", index=False)
+    with pytest.raises(EteError, match="not a CSV copy of the GUSTO-I data: 'tx'"):
+        datasets.load_gusto(tmp_path / "other.csv")

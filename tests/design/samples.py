@@ -5,9 +5,9 @@ import inspect
 import numpy as np
 import pandas as pd
 
-from etereg.design.build import build_sample
-from etereg.design.options import DataOptions
-from etereg.design.table import Table
+from etereg.design.build_sample import build_sample
+from etereg.design.data_options import DataOptions
+from etereg.design.table.read_table import Table
 
 ENGINES = ["formulaic", "patsy"]
 

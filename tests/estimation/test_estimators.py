@@ -152,7 +152,7 @@ def test_strength_and_reliability_follow_their_definition(df, res):
 def test_an_unpredictable_score_warns_and_names_the_remedies(options):
     frame = Design(noise=40).draw(2000, 0)
     frame["M"] = np.random.default_rng(0).integers(2, size=2000)
-    with pytest.warns(WeakScoreWarning, match="aipw.*groups"):
+    with pytest.warns(WeakScoreWarning, match="groups.*trend.*aipw.*robust"):
         res = ete(Design(noise=40).formula, frame, **options)
     assert res.diagnostics.strength < 2
     assert "is weak" in res.summary().as_text()

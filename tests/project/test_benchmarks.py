@@ -36,6 +36,11 @@ def test_a_study_resumes_after_a_cut_off_write(tmp_path):
         ("alarms", "strong score", "Miscalibrated"),
         ("trials", "three", "difference of slopes"),
         ("completion", "glm: competing", "ATE: coverage"),
+        ("relative", "continuous M", "odds-ratio"),
+        ("combined", "pairs, controls", "top - bottom"),
+        ("populations", "domain", "mean effect"),
+        ("outcomes", "5 outcomes", "Step-down"),
+        ("shards", "clusters", "top - bottom"),
         ("decisions", "strong", "Says it helps"),
     ],
 )

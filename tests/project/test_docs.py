@@ -4,6 +4,7 @@ import doctest
 import importlib
 import inspect
 import re
+from typing import Any
 
 import nbformat
 import pytest
@@ -22,11 +23,19 @@ MODULES_WITH_EXAMPLES = [
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
+def use_local_data(code, request, monkeypatch):
+    """Skips the test if the code would have to download a study."""
+    for study in ("job_corps", "gusto"):
+        if f"datasets.load_{study}(" in code:
+            monkeypatch.setenv("ETEREG_DATA", str(request.getfixturevalue(f"{study}_folder")))
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
 )
-def test_code_blocks(page, tmp_path, monkeypatch, capsys):
+def test_code_blocks(page, request, tmp_path, monkeypatch, capsys):
     """A page's blocks share one namespace. A text block that follows one is its output."""
+    use_local_data(page.read_text("utf-8"), request, monkeypatch)
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     for code, shown in BLOCK.findall(page.read_text("utf-8")):
@@ -38,8 +47,7 @@ def test_code_blocks(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
 def test_notebooks(path, request, tmp_path, monkeypatch):
-    if "job_corps" in path.name:
-        monkeypatch.setenv("ETEREG_DATA", str(request.getfixturevalue("job_corps_folder")))
+    use_local_data(path.read_text("utf-8"), request, monkeypatch)
     monkeypatch.delenv("MPLBACKEND", raising=False)  # which would keep figures out of the cells
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
@@ -62,7 +70,8 @@ def public_objects():
     arms = etereg.ete(FORMULA, df.assign(Z=df["Z"] * (1 + df.index % 2)), control=0)
     found = [model, res, res.ate, res.diagnostics, res.groups(), res.describe_strata()]
     found += [res.average_ete(), res.smooth(), res.sensitivity(), res.complier_effect()]
-    return [*found, res.targeting(), res.targeting().rule, arms, arms.ate]
+    outcomes = etereg.ete("Y + X3 ~ Z | M ~ X1 + X2", df)
+    return [*found, res.targeting(), res.targeting().rule, arms, arms.ate, outcomes]
 
 
 def test_the_api_page_names_everything_public(public_objects):
@@ -85,18 +94,21 @@ def test_every_public_call_is_documented_in_full(public_objects):
             if name.startswith("_"):
                 continue
             text = inspect.getdoc(call) or ""
-            parameters = set(inspect.signature(call).parameters) - {"self"}
-            for section in ["Returns", "Examples"] + ["Parameters"] * bool(parameters):
+            signature = inspect.signature(call)
+            parameters = set(signature.parameters) - {"self"}
+            sections = ["Examples"] + ["Parameters"] * bool(parameters)
+            if signature.return_annotation in (Any, signature.empty):  # it names no type
+                sections.append("Returns")
+            for section in sections:
                 assert f"{section}\n---" in text, (owner, name, section)
-            listed = text.partition("Parameters\n---")[2].partition("Returns\n---")[0]
+            listed = re.split(r"\n\w+\n---", text.partition("Parameters\n---")[2])[0]
             assert parameters <= set(re.findall(r"\w+", listed)), (owner, name)
 
 
 @pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
 @pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 def test_docstring_examples(name, request, monkeypatch):
-    if "job_corps" in name:
-        monkeypatch.setenv("ETEREG_DATA", str(request.getfixturevalue("job_corps_folder")))
+    use_local_data(f"datasets.load{name.rpartition('.')[2]}(", request, monkeypatch)
     failed, attempted = doctest.testmod(importlib.import_module(name))
     assert attempted
     assert not failed

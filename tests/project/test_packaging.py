@@ -11,13 +11,14 @@ import sys
 import pytest
 
 import etereg
-from etereg.design.options import DataOptions
-from etereg.options import FitOptions
+from etereg.design.data_options import DataOptions
+from etereg.fit_options import FitOptions
 from tests.helpers import ROOT
 
-LAYERS = ["_typing", "_version", "isolation", "exceptions", "parallel", "datasets", "design"]
-LAYERS += ["nuisance", "completion", "estimation", "analyses", "reporting", "results"]
-LAYERS += ["options", "pipeline", "api"]
+LAYERS = ["_typing", "_version", "_pickling", "thresholds", "isolation", "exceptions"]
+LAYERS += ["memory_limit", "parallel", "datasets", "design", "nuisance", "completion"]
+LAYERS += ["estimation", "fit", "checks", "reporting", "base", "analyses", "results"]
+LAYERS += ["fit_options", "pipeline", "shards", "api"]
 
 
 def run(*command, **options):
@@ -35,16 +36,25 @@ print(sorted({"matplotlib", "sklearn", "xgboost"} & set(sys.modules)))
     assert run(sys.executable, "-c", code) == "[]\n"
 
 
+def imported_parts(path):
+    """The top-level parts of the package that a file imports."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "etereg":
+            yield from (f"{node.module}.{alias.name}".split(".")[1] for alias in node.names)
+
+
 def test_imports_point_one_way():
     for path in (ROOT / "etereg").rglob("*.py"):
         layer = path.relative_to(ROOT / "etereg").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if (
-                layer in LAYERS
-                and isinstance(node, ast.ImportFrom)
-                and node.module.startswith("etereg")
-            ):
-                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+        if layer != "__init__":
+            assert set(imported_parts(path)) <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+def test_no_estimate_depends_on_how_it_is_shown():
+    paths = list((ROOT / "etereg/analyses").glob("*/estimate.py"))
+    assert paths
+    for path in paths:
+        assert not {"reporting", "base"} & set(imported_parts(path)), path
 
 
 def test_ete_and_the_model_class_have_the_same_options():
@@ -55,7 +65,9 @@ def test_ete_and_the_model_class_have_the_same_options():
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_main_job_runs_from_an_installed_copy(tmp_path, source):
+def test_the_main_job_runs_from_an_installed_copy(tmp_path, source, monkeypatch):
+    for name in ("GIT_DIR", "GIT_INDEX_FILE"):  # a git hook sets them to the developer's repository
+        monkeypatch.delenv(name, raising=False)
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(ROOT / "etereg", copy / "etereg", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("README.md", "pyproject.toml", "setup.cfg"):

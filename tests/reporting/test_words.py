@@ -148,7 +148,7 @@ def test_the_flow_counts_each_arm_and_the_unassigned_apart(res, tmp_path):
     frame.loc[200:208:2, "X1"] = np.nan
     frame.loc[700:, "Z"] = 0
     found = facts(ete(FORMULA, frame, blocks="site"))
-    assert [fact for fact in found if not fact.startswith("Folds")][-6:] == [
+    assert [fact for fact in found if not fact.startswith(("Folds", "Balancing"))][-6:] == [
         "Rows dropped: 25 with missing values (Y: 20, X1: 5)",
         "Never assigned: 50 rows without a treatment, not counted as lost",
         "Blocks dropped: 1 lacking an arm (100 rows): 7",

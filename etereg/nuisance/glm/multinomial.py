@@ -1,16 +1,15 @@
 """Multinomial logistic regression without each fold in turn: the propensity of several arms."""
 
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.glm.algebra import solve
-from etereg.nuisance.glm.allfolds import Folded
-from etereg.nuisance.glm.polish import polish_folds
-from etereg.nuisance.glm.weighted import RIDGE
+from etereg.nuisance.glm.all_folds import Folded, chord_method
+from etereg.nuisance.glm.whitening import solve
+from etereg.thresholds import SEPARATION_RIDGE, SEPARATION_STEPS
 
-_PATIENCE = 14  # as for two classes: under separation the steps never shrink
 _TOLERANCE = 1e-7
 _ROUGH = 0.3
 
@@ -28,21 +27,16 @@ def held_out_probabilities(data: Folded, classes: Array) -> Array:
 
 def _fit_folds(data: Folded, indicators: Array) -> Array:
     """Coefficients of shape (folds, classes - 1, columns). Class 0 is the reference."""
-    everyone = Folded(data.x, data.weights, np.zeros(len(data.fold), dtype=np.intp), 1)
-    full, ridge = _fit(everyone, indicators, rough=data.count > 1)  # the folds will polish it
+    full, ridge = _fit(data.as_one_fold(), indicators, rough=data.count > 1)
     if data.count == 1:
         return full[None]
-
-    def gradients(coefs: Array, folds: Array) -> Array:
-        return _gradients(data, indicators, coefs.reshape(-1, *full.shape), folds)
-
     derivatives, penalty = _derivatives(data, indicators, full), _penalty(full.shape, ridge)
-    found = polish_folds(full.ravel(), derivatives, gradients, penalty, _TOLERANCE)
-    coefs = found.coefs.reshape(-1, *full.shape)
-    for fold in np.flatnonzero(found.is_stalled):
-        alone = Folded(data.x, data.training_weights(np.array([fold]))[0], everyone.fold, 1)
-        coefs[fold] = _fit(alone, indicators, ridge)[0]
-    return coefs
+    gradients = partial(data.gradients, indicators, _softmax)
+    none = np.zeros(data.count, dtype=bool)
+    coefs, stalled = chord_method(full.ravel(), derivatives, gradients, penalty, _TOLERANCE, none)
+    for fold in stalled:
+        coefs[fold] = _fit(data.as_one_fold(without=fold), indicators, ridge)[0].ravel()
+    return coefs.reshape(-1, *full.shape)
 
 
 def _fit(
@@ -53,7 +47,7 @@ def _fit(
     shares = np.average(indicators, axis=1, weights=data.weights).clip(1e-12)
     coefs[:, 0] = np.log(shares / max(1 - shares.sum(), 1e-12))
     penalty = _penalty(coefs.shape, ridge)
-    for _ in range(100 if ridge else _PATIENCE):
+    for _ in range(100 if ridge else SEPARATION_STEPS):
         hessian, gradient = _derivatives(data, indicators, coefs)
         step = solve(hessian + penalty, gradient - coefs.ravel() @ penalty)
         step = step.reshape(coefs.shape)
@@ -62,7 +56,7 @@ def _fit(
         is_done = np.abs(step @ data.x.T).max() < _ROUGH if rough else np.abs(step).max() < 2e-5
         if is_done:
             return coefs, ridge
-    return (coefs, ridge) if ridge else _fit(data, indicators, RIDGE, rough)
+    return (coefs, ridge) if ridge else _fit(data, indicators, SEPARATION_RIDGE, rough)
 
 
 def _derivatives(data: Folded, indicators: Array, coefs: Array) -> tuple[Array, Array]:
@@ -77,17 +71,6 @@ def _derivatives(data: Folded, indicators: Array, coefs: Array) -> tuple[Array, 
         hessians[:, a, :, b] = hessians[:, b, :, a] = grams if a == b else -grams
         gradients[:, a] = sums
     return hessians.reshape(data.count, coefs.size, -1), gradients.reshape(data.count, -1)
-
-
-def _gradients(data: Folded, indicators: Array, coefs: Array, folds: Array) -> Array:
-    stacked = coefs.reshape(-1, coefs.shape[-1])
-    gradients = np.zeros_like(stacked)
-    for rows, runs in data.batches:
-        index = (stacked @ data.x[rows].T).reshape(len(folds), len(indicators), -1)
-        residual = np.subtract(indicators[:, rows], _softmax(index), out=index)
-        data.keep_training(residual, folds, rows, runs)
-        gradients += residual.reshape(len(stacked), -1) @ data.x[rows]
-    return gradients.reshape(len(folds), -1)
 
 
 def _penalty(shape: tuple[int, ...], ridge: float) -> Array:

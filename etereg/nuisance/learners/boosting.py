@@ -8,9 +8,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from etereg._typing import Array
-from etereg.nuisance.learners.base import Learner, Model, TrainingRows, draw_seed
-from etereg.nuisance.learners.extremes import Ranks
+from etereg.nuisance.learners.interface import Learner, Model, TrainingRows, draw_seed
 from etereg.nuisance.learners.linear import FencedGLM, Linear
+from etereg.nuisance.learners.outliers import Ranks
+from etereg.thresholds import BOOSTING_ROWS_PER_TERM
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Boosting(Learner):
         import xgboost
 
         start: Linear | float
-        if self.from_glm and len(rows.y) >= 3 * (rows.x.shape[1] + 1):
+        if self.from_glm and len(rows.y) >= BOOSTING_ROWS_PER_TERM * (rows.x.shape[1] + 1):
             start = FencedGLM()._fit(rows, rng, None)
         else:  # the GLM would fit the noise, and leave the trees nothing to see
             start = float(logit(rows.mean)) if rows.binary else rows.mean

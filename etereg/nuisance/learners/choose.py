@@ -3,15 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from etereg.design.covariates import Covariates
+from etereg.design.covariates.matrix import Covariates
 from etereg.exceptions import EteError, check_choice
-from etereg.nuisance.learners.base import Learner
 from etereg.nuisance.learners.boosting import Boosting
 from etereg.nuisance.learners.ensemble import Ensemble
-from etereg.nuisance.learners.family import Family
 from etereg.nuisance.learners.forest import Forest
+from etereg.nuisance.learners.interface import Learner
 from etereg.nuisance.learners.lasso import Lasso
 from etereg.nuisance.learners.linear import GLM, FencedGLM
+from etereg.nuisance.learners.user.statsmodels_family import Family
 
 ROLES = ("propensity", "pv", "outcome")
 
@@ -76,11 +76,11 @@ def _make(choice: Any, columns: list[str], covariates: Covariates | None) -> Lea
 def _adapt(estimator: Any, columns: list[str], covariates: Covariates | None) -> Learner:
     """The adapters are imported late, because they import scikit-learn and xgboost."""
     if type(estimator).__module__.startswith("xgboost."):
-        from etereg.nuisance.learners.own_xgboost import OwnXGBoost, is_plain
+        from etereg.nuisance.learners.user.native_xgboost import OwnXGBoost, is_plain
 
         if is_plain(estimator):
             return OwnXGBoost(estimator)
-    from etereg.nuisance.learners.adapters import Scikit
+    from etereg.nuisance.learners.user.scikit_learn import Scikit
 
     return Scikit(estimator, columns, covariates)
 

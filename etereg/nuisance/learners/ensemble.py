@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from etereg._typing import Array
-from etereg.nuisance.learners.base import INNER_FOLDS, Learner, Model, TrainingRows, is_trivial
+from etereg.nuisance.learners.interface import Learner, Model, TrainingRows, is_trivial
+from etereg.thresholds import INNER_FOLDS
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.learners.base import (
+from etereg.nuisance.learners.interface import (
     Learner,
     Model,
     Scaler,
@@ -14,9 +14,8 @@ from etereg.nuisance.learners.base import (
     draw_seed,
     is_trivial,
 )
-from etereg.nuisance.learners.extremes import Ranks
-
-_BAG = 0.632  # the share of units that a bootstrap sample would hold
+from etereg.nuisance.learners.outliers import Ranks
+from etereg.thresholds import FOREST_BAG_SHARE
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ class Forest(Learner):
         trees, total, votes = [], np.zeros(len(y)), np.zeros(len(y))
         with config_context(skip_parameter_validation=True, assume_finite=True):
             for _ in range(self.trees if other_half is None else self.trees // 2):
-                bag = (rng.permutation(count) < max(1, round(_BAG * count)))[units]
+                bag = (rng.permutation(count) < max(1, round(FOREST_BAG_SHARE * count)))[units]
                 weights = None if rows.weights is None else rows.weights[bag]
                 trees.append(grower.fit(x[bag], y[bag], weights, check_input=False).tree_)
                 total[~bag] += trees[-1].predict(x[~bag]).ravel()

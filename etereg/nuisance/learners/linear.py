@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import expit
 
 from etereg._typing import Array
-from etereg.nuisance.glm.algebra import LinearModels, Whitener
-from etereg.nuisance.glm.allfolds import Folded, fit_folds
-from etereg.nuisance.glm.weighted import fit_weighted
-from etereg.nuisance.learners.base import Learner, Model, TrainingRows, is_trivial
-from etereg.nuisance.learners.extremes import Fences
+from etereg.nuisance.glm.all_folds import Folded, fit_folds
+from etereg.nuisance.glm.newton import fit_weighted
+from etereg.nuisance.glm.whitening import LinearModels, Whitener
+from etereg.nuisance.learners.interface import Learner, Model, TrainingRows, is_trivial
+from etereg.nuisance.learners.outliers import Fences
 
 
 @dataclass(frozen=True)

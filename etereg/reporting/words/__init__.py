@@ -1,16 +1,19 @@
 """A fit in words, with the user's names or labels for its variables."""
 
-from etereg.reporting.words.facts import (
+from etereg.reporting.words.methods_paragraph import methods
+from etereg.reporting.words.summary_header import (
     covariance_words,
     design_facts,
     estimator_name,
     learner_words,
     model_words,
+    models_words,
     monotonicity_fact,
+    population_facts,
 )
-from etereg.reporting.words.manuscript import methods
-from etereg.reporting.words.notes import projection_notes, warning_texts
-from etereg.reporting.words.variables import (
+from etereg.reporting.words.summary_notes import projection_notes, warning_texts
+from etereg.reporting.words.variable_names import (
+    among,
     arm_words,
     capital,
     contrast,
@@ -29,6 +32,7 @@ from etereg.reporting.words.variables import (
 )
 
 __all__ = [
+    "among",
     "arm_words",
     "capital",
     "contrast",
@@ -42,8 +46,10 @@ __all__ = [
     "mean_words",
     "methods",
     "model_words",
+    "models_words",
     "monotonicity_fact",
     "outcome",
+    "population_facts",
     "projection_notes",
     "question",
     "score_words",

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etereg.analyses.fit import Fit
 from etereg.estimation.inference import Estimate, critical_value
-from etereg.reporting.plots import confidence
-from etereg.reporting.words.variables import outcome, treatment, versus
+from etereg.fit.fitted_sample import Fit
+from etereg.reporting.drawing import confidence
+from etereg.reporting.words.variable_names import among, outcome, treatment, versus
 
 _PARTS = {2: "half", 3: "third", 4: "quarter", 5: "fifth", 10: "tenth"}
 
@@ -81,7 +81,7 @@ def average(fit: Fit, effect: Amount) -> str:
         measure += f" ({coded.coding})"
     if tuple(fit.sample.arms) != ("control", "treated"):
         cause += f" ({versus(fit)})"
-    lead = f"The average effect of {cause} on {measure} is"
+    lead = f"The average effect of {cause} on {measure}{among(fit)} is"
     if effect.is_settled:
         direction = "an increase" if effect.value > 0 else "a decrease"
         return f"{lead} {effect} ({effect.interval}), {direction}."
@@ -94,11 +94,7 @@ def average(fit: Fit, effect: Amount) -> str:
 def along_curve(score: str, at: list[float], effects: list[Amount], gap: Amount) -> str:
     """The curve at the score's 10th percentile, perhaps its median, and its 90th percentile."""
     (low, *middle, high), places = [each.beside(gap) for each in effects], _distinct(at)
-    if gap.is_settled and not middle:
-        verb = "rises" if gap.value > 0 else "falls"
-        lead = f"The effect {verb} with {score}: it is"
-    else:
-        lead = f"Across {score}, the estimated effect is"
+    lead = f"Across {score}, the estimated effect is"  # whether it varies is for the trend test
     median = "".join(f", {each} at its median ({places[1]})" for each in middle)
     return (
         f"{lead} {low} at the score's 10th percentile ({places[0]}){median} and {high} at its "

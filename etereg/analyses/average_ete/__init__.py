@@ -1,0 +1,1 @@
+"""``average_ete()``: the average effect in a principal stratum."""

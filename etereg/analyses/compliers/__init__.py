@@ -1,0 +1,1 @@
+"""``complier_effect()``: the effect of taking the treatment, among compliers."""

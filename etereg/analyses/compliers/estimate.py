@@ -1,0 +1,206 @@
+"""The complier effect of Angrist, Imbens and Rubin (1996), as a ratio of two AIPW effects.
+
+    LATE = E[Y(1) - Y(0)] / E[D(1) - D(0)],
+
+for take-up ``D``. Its robust set (Anderson and Rubin, 1949) holds each ``b`` at which the effect on
+``Y - b D`` is within the critical number of standard errors of zero.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from etereg._typing import Array
+from etereg.analyses.compliers.takeup import Takeup, find_takeup
+from etereg.analyses.targeting.treatment_order import Priority
+from etereg.checks.score_strength import rounded_down
+from etereg.estimation.inference import Estimate, WaldTest, critical_value, wald_test
+from etereg.estimation.leverage import within_groups
+from etereg.estimation.ratio_sets import Ratios, pieces
+from etereg.exceptions import EteError, EteWarning, MonotonicityWarning, WeakScoreWarning
+from etereg.fit.fitted_sample import Fit, held_out
+from etereg.fit.group_cuts import Partition, partition
+from etereg.fit.group_effects import check_arms
+from etereg.thresholds import MONOTONICITY_LEVEL, WEAK_FIRST_STAGE_F
+
+_ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 181)
+SAME_EFFECT = "compliers have the same effect in all groups"
+
+
+@dataclass(frozen=True)
+class Compliers:
+    """``stages`` holds the effects on the outcome, and then those on take-up.
+
+    Each half starts with everyone, and goes on with the groups if there are any.
+    """
+
+    fit: Fit
+    takeup: Takeup
+    groups: Partition | None
+    stages: Estimate
+    was_refitted: bool  # whether the user's fit had no cross-fitting
+    is_judged_by_fold: bool  # see `Priority`
+
+    @property
+    def names(self) -> list[str]:
+        return ["LATE"] if self.groups is None else ["LATE", *self.groups.names]
+
+    @property
+    def on_outcome(self) -> Estimate:
+        return self.stages.take(slice(len(self.names)))
+
+    @property
+    def on_takeup(self) -> Estimate:
+        return self.stages.take(slice(len(self.names), None))
+
+    @cached_property
+    def effects(self) -> Estimate:
+        top, bottom = self.on_outcome.values, self.on_takeup.values
+        gradient = np.hstack([np.diag(1 / bottom), np.diag(-top / bottom**2)])
+        return self.stages.linear(gradient, top / bottom)
+
+    @property
+    def first_stage_f(self) -> Array:
+        first = self.on_takeup
+        with np.errstate(divide="ignore"):
+            return (first.values / first.std_err) ** 2
+
+    def robust_sets(self, alpha: float) -> list[list[tuple[float, float]]]:
+        """For each effect, the pieces of its Anderson-Rubin set."""
+        critical, count, found = critical_value(alpha, self.stages.df), len(self.names), []
+        for k in range(count):
+            pair = self.stages.take([k, count + k])
+            top, bottom = pair.values * np.sign(pair.values[1])  # the ratio is the same
+            (variance, covariance), (_, bottom_variance) = pair.cov
+            ratio = Ratios(np.array([top]), bottom, variance, covariance, bottom_variance)
+            (lower,), (upper,) = ratio.limits(critical)
+            found.append(pieces(float(lower), float(upper)))
+        return found
+
+    def test_equal(self, estimate: Estimate, null: str) -> WaldTest:
+        """The Wald test that ``estimate`` is the same in all the groups."""
+        return wald_test(estimate.linear(np.diff(self._of_groups(), axis=0)), null)
+
+    def robust_test_equal(self) -> WaldTest:
+        """The least joint Anderson-Rubin statistic over all values of a common effect.
+
+        That is ``min_b S' inv(Cov(S)) S``, where ``S`` holds the groups' effects on ``Y - b D``.
+        It divides by no take-up, and it has one degree of freedom less than there are groups.
+        """
+        rows, df = self._of_groups(), self.stages.df
+        centre = self.effects.values[0]
+        outcome = np.hstack([rows, -centre * rows])
+        noise = np.linalg.norm(self.stages.linear(outcome).std_err)
+        takeup = np.hstack([0 * rows, rows]) * noise / np.linalg.norm(self.on_takeup.values)
+        wald_test(self.stages.linear(outcome), SAME_EFFECT)  # refuses a singular covariance
+
+        def statistic(angle: float) -> float:
+            """Angles reach every common effect, the infinite one too."""
+            contrast = np.cos(angle) * outcome - np.sin(angle) * takeup
+            gaps, cov = contrast @ self.stages.values, contrast @ self.stages.cov @ contrast.T
+            return float(gaps @ np.linalg.solve(cov + 1e-14 * noise**2 * np.eye(len(cov)), gaps))
+
+        start, step = min(_ANGLES, key=statistic), _ANGLES[1] - _ANGLES[0]
+        least = max(minimize_scalar(statistic, bounds=(start - step, start + step)).fun, 0.0)
+        free = len(rows) - 1  # as many independent t statistics with this sum of squares
+        return wald_test(
+            Estimate(np.full(free, np.sqrt(least / free)), np.eye(free), df), SAME_EFFECT
+        )
+
+    @cached_property
+    def warnings(self) -> tuple[EteWarning, ...]:
+        notes = list(self.takeup.warnings)
+        if self.groups is not None:
+            notes += [*self.groups.warnings, *check_arms(self.fit, self.groups)]
+        name, first, strengths = self.takeup.variable.name, self.on_takeup, self.first_stage_f
+        places = ["overall", *(f"in {group}" for group in self.names[1:])]
+        weak = [
+            f"{places[k]} (F = {rounded_down(strengths[k])})"
+            for k in np.flatnonzero(strengths < WEAK_FIRST_STAGE_F)
+        ]
+        if weak:
+            notes.append(
+                WeakScoreWarning(
+                    f"The effect on {name!r} is hard to tell from zero {', '.join(weak)}. The "
+                    f"complier effect divides by it, so below F = {WEAK_FIRST_STAGE_F:g} its "
+                    "standard error and interval are unreliable. Use robust_conf_set()."
+                )
+            )
+        margin = critical_value(2 * MONOTONICITY_LEVEL, first.df) * first.std_err
+        falls, rises = first.values < -margin, first.values > margin
+        if falls.any() and rises.any():
+            notes.append(
+                MonotonicityWarning(
+                    f"The treatment lowers {name!r} {places[falls.argmax()]} and raises it "
+                    f"{places[rises.argmax()]}. That contradicts monotonicity, so the overall "
+                    "ratio is not an average of anyone's effects."
+                )
+            )
+        return tuple(notes)
+
+    def _of_groups(self) -> Array:
+        if self.groups is None:
+            raise EteError("There are no groups to compare. Call complier_effect(q=...).")
+        return np.eye(len(self.names))[1:]
+
+
+def complier_effects(
+    fit: Fit, q: Any, cuts: Any, score: str | None, takeup: Any, one_sided: bool
+) -> Compliers:
+    """``takeup`` and ``one_sided`` are as in `find_takeup`."""
+    is_grouped = q is not None or cuts is not None
+    if is_grouped or score is not None:
+        fit = fit.only(score)
+    was_refitted, fit = fit.held_out is not fit.crossfit, held_out(fit)
+    found = find_takeup(fit, takeup, one_sided)
+    signs = np.array([-1.0, 1.0])
+    effects = np.array([signs @ fit.estimator.arm_values(), found.effects])
+    means = effects @ fit.sample.weights / fit.sample.nobs
+    values, influence = means[:, None], (effects - means[:, None])[:, None]
+    feedback, groups, is_judged_by_fold = np.zeros((2, 1)), None, False
+    if is_grouped:
+        groups, priority = partition(fit, q, cuts, 2), Priority.of(fit, highest_first=False)
+        check_arms(fit, groups)
+        residuals = np.array([signs @ fit.estimator.residuals(), found.residual])
+        by_group = _by_group(fit, groups, priority, effects, residuals)
+        values, influence, feedback = (
+            np.concatenate(parts, axis=1)
+            for parts in zip((values, influence, feedback), by_group, strict=True)
+        )
+        is_judged_by_fold = priority.is_judged_by_fold
+    influence = influence.reshape(values.size, -1)
+    stages = fit.estimator.from_influence(values.ravel(), influence, feedback.ravel())
+    stages = replace(stages, influence=None, errors=None)
+    compliers = Compliers(fit, found, groups, stages, was_refitted, is_judged_by_fold)
+    _check_takeup_moves(compliers)
+    return compliers
+
+
+def _by_group(
+    fit: Fit, groups: Partition, priority: Priority, effects: Array, residuals: Array
+) -> tuple[Array, Array, Array]:
+    """The groups' means of each row of ``effects``, their influence and their feedback."""
+    shares = np.bincount(groups.member, priority.weights) / len(priority.weights)
+    bounds = np.append(0.0, np.cumsum(shares))
+    bounds[-1] = 1.0
+    means = np.array([np.diff(priority.tally(row).upto(bounds)) for row in effects]) / shares
+    inside = (groups.member == np.arange(groups.count)[:, None]) / shares[:, None]
+    influence = inside * (effects[:, None] - means[:, :, None])
+    influence *= within_groups(groups.member, fit.observed)
+    slopes = np.diff(priority.share_slopes(bounds)) / shares
+    return means, influence, np.outer([priority.unit_feedback(row) for row in residuals], slopes)
+
+
+def _check_takeup_moves(compliers: Compliers) -> None:
+    variable = compliers.takeup.variable
+    is_zero = np.abs(compliers.on_takeup.values) <= 1e-12 * np.abs(variable.values).max()
+    if is_zero.any():
+        k = int(is_zero.argmax())
+        where = f" in {compliers.names[k]}" if k else ""
+        raise EteError(
+            f"The treatment has no effect at all on {variable.name!r}{where}, so there are no "
+            f"compliers. {'Use fewer or wider groups.' if k else 'Check takeup=.'}"
+        )

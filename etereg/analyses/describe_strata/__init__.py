@@ -1,0 +1,1 @@
+"""``describe_strata()``: the baseline covariates by score group."""

@@ -1,0 +1,1 @@
+"""``sensitivity()``: bounds under unmeasured confounding."""

@@ -1,0 +1,249 @@
+r"""Bounds under unmeasured confounding (Chernozhukov et al., 2022).
+
+A contrast ``E[a_1(X) mu_1 + a_0(X) mu_0]`` has the Riesz representer
+``alpha = sum_z a_z 1{Z = z} / pi_z``, and its bias is at most
+
+    |rho| * sqrt(cf_y * cf_d / (1 - cf_d)) * sqrt(sigma2 * nu2),
+
+with ``sigma2 = E[(Y - mu_Z)^2]`` and ``nu2 = E[alpha^2]``. The score is held at its
+observed-data value. Where the study has further arms, ``alpha`` is zero in them, and so they add
+nothing to ``sigma2``. Applying the bound to curves over a learned score is etereg's own.
+
+In a population, ``a_z`` includes its weight ``h``, and both means are still over the whole study.
+The code's means are over the population, so each row's value is divided by ``h`` first.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from etereg._typing import Array
+from etereg.estimation.curve_forms import CONSTANT, Curve
+from etereg.estimation.expansion import Expansion, pool
+from etereg.estimation.inference import Estimate, critical_value
+from etereg.estimation.leverage import within_groups
+from etereg.estimation.moment import Kernel, Root, solve
+from etereg.exceptions import EteError
+from etereg.fit.fitted_sample import Fit
+from etereg.fit.group_effects import Groups, feedback_multiple, indicator
+from etereg.fit.projection import Projection, arm_influence
+from etereg.nuisance.row_predictions import Nuisances
+
+_DIFFERENCE = (-np.ones(1), np.ones(1))
+
+NO_BOUNDS = "The bounds divide by the true score's variance, and its estimate is not positive."
+PLUG_IN = (
+    "The propensities are too extreme or too noisy for the debiased estimate of the weights' "
+    "size, so the bounds use the weights as they are, which errs on the wide side."
+)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A smooth function of the two arms' roots, given by its value and its gradient in each."""
+
+    name: str
+    gradients: Sequence[Array]  # (control, treated)
+    curves: Sequence[Curve] = (CONSTANT, CONSTANT)
+    kernel: Kernel = None
+    value: float | None = None  # needed only if the function is not linear
+    fit: Fit | None = None  # needed only if the contrast has nuisances of its own
+    feedback: float = 1.0  # see `Estimator.estimate`
+    inflation: Array | float = 1.0  # of each row's influence, for its cluster's leverage
+
+    @property
+    def is_flat(self) -> bool:
+        return all(curve is CONSTANT for curve in self.curves)
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """``estimate`` holds a contrast and ``sqrt(sigma2 * nu2)``, which scales its bias.
+
+    That scale is NaN where there are no bounds.
+    """
+
+    name: str
+    estimate: Estimate
+    multipliers: Array  # a_z at each row's learned score; shape (repeats, 2, n)
+    note: str = ""  # why there are no bounds, or how they differ from the usual ones
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.note != NO_BOUNDS
+
+    def bounds(self, strength: float) -> Estimate:
+        return self.estimate.linear(np.array([[1.0, -strength], [1.0, strength]]))
+
+    def limits(self, strength: float, alpha: float) -> Array:
+        """The lower confidence limit of the lower bound, and the upper one of the upper bound."""
+        bounds = self.bounds(strength)
+        return bounds.values + critical_value(alpha, bounds.df) * bounds.std_err * [-1, 1]
+
+    def robustness(self, null: float, rho: float, alpha: float | None) -> float:
+        """The common value of cf_y and cf_d at which the bound, or its limit, reaches ``null``."""
+
+        def margin(share: float) -> float:
+            strength = confounding(share, share, rho)
+            ends = self.bounds(strength).values if alpha is None else self.limits(strength, alpha)
+            return max(ends[0] - null, null - ends[1])
+
+        if not self.has_bounds:
+            return np.nan
+        if margin(0.0) <= 0:
+            return 0.0
+        return 1.0 if margin(1 - 1e-9) > 0 else float(brentq(margin, 0, 1 - 1e-9, xtol=1e-10))
+
+
+def confounding(cf_y: Any, cf_d: Any, rho: float) -> Any:
+    return abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
+
+
+def projection_contrasts(projection: Projection, at: Array | None) -> list[Contrast]:
+    """The ATE, the effect curve's coefficients but its intercept, and points on the curve."""
+
+    def contrast(name: str, value: float, gradient: Array) -> Contrast:
+        gradients = [gradient[projection.span(arm)] for arm in (0, 1)]
+        return Contrast(name, gradients, projection.curves, value=value)
+
+    contrasts = [
+        Contrast(projection.fit.sample.design.population.abbreviation, _DIFFERENCE, feedback=0.0)
+    ]
+    rows = zip(projection.names, projection.params.values, projection.to_params, strict=True)
+    contrasts += [
+        contrast(*row)
+        for row in rows
+        if row[0].startswith("effect:") and row[0] != "effect:Intercept"
+    ]
+    if at is not None:
+        for point, value, gradient in zip(at.T, *projection.gradient(at), strict=True):
+            contrasts.append(
+                contrast(f"ETE({', '.join(f'{t:.10g}' for t in point)})", value, gradient)
+            )
+    return contrasts
+
+
+def group_contrasts(groups: Groups) -> list[Contrast]:
+    fit, partition = groups.fit, groups.partition
+    shared = Contrast(
+        "",
+        _DIFFERENCE,
+        fit=fit,
+        feedback=feedback_multiple(fit, partition),
+        inflation=within_groups(partition.member, fit.observed),
+    )
+    return [
+        replace(shared, name=name, kernel=indicator(partition.member, k))
+        for k, name in enumerate(partition.names)
+    ]
+
+
+def expose(fit: Fit, contrast: Contrast) -> Exposure:
+    """Estimate a contrast together with the scale of its bias."""
+    fit = contrast.fit or fit
+    estimator, repeats = fit.estimator, fit.crossfit.repeats
+    if estimator.method == "moment":
+        raise EteError(
+            "sensitivity() rests on influence functions, which estimator='moment' does not have. "
+            "Fit with the default estimator."
+        )
+    method = "aipw" if contrast.is_flat else estimator.method
+    expansions = estimator.expansions(method)
+    pooled = pool(expansions)
+    roots = [solve(pooled, contrast.curves[arm], arm, contrast.kernel) for arm in (0, 1)]
+    value = sum(g @ root.beta for g, root in zip(contrast.gradients, roots, strict=True))
+    influence = contrast.inflation * sum(
+        contrast.gradients[arm] @ arm_influence(fit, contrast.curves[arm], roots[arm])
+        for arm in (0, 1)
+    )
+
+    terms = [
+        [_multiplier(fit, contrast, roots[arm], arm, *pair) for arm in (0, 1)]
+        for pair in zip(expansions, repeats, strict=True)
+    ]
+    multipliers, true_squares, scaling = map(np.copy, np.moveaxis(np.array(terms), 2, 0))
+    nu2, nu_influence, note = _weights_size(fit, pooled, multipliers, true_squares, scaling)
+    squares, tilt = squared_errors(fit), fit.sample.design.relative_weights
+    sigma2 = pooled.mean(squares)
+    scale = np.sqrt(sigma2 * nu2)
+    scale_influence = np.zeros(len(squares))
+    if scale > 0:
+        scale_influence = (sigma2 * nu_influence + nu2 * (squares - sigma2 / tilt)) / (2 * scale)
+
+    feedback = np.zeros(2)
+    if method == "aipw" and contrast.feedback:
+        moved = (multipliers.mean(axis=0) * estimator.feedback_shift()).sum(axis=0)
+        feedback[0] = contrast.feedback * pooled.mean(moved)
+    values = np.array([value if contrast.value is None else contrast.value, scale])
+    estimate = estimator.from_influence(values, np.array([influence, scale_influence]), feedback)
+    return Exposure(
+        contrast.name, replace(estimate, influence=None, errors=None), multipliers, note
+    )
+
+
+def _weights_size(
+    fit: Fit, pooled: Expansion, multipliers: Array, squares: Array, scaling: Array
+) -> tuple[float, Array, str]:
+    """``nu2``, each row's influence on it, and a note if it is not the debiased estimate."""
+    repeats, tilt = fit.crossfit.repeats, fit.sample.design.relative_weights
+    least = pooled.mean(tilt * _per_row(squares))  # as no propensity exceeds one
+    if least < 0:
+        return np.nan, np.zeros(fit.sample.nobs), NO_BOUNDS
+    pi = np.array([nuisances.propensities for nuisances in repeats])
+    correction = _per_row((squares - fit.observed.plug_in_mass * multipliers**2) / pi)
+    nu = squared_weights(fit, multipliers) + tilt * correction
+    note = ""
+    if pooled.mean(nu) < least:
+        nu, note = squared_weights(fit, multipliers, debiased=False), PLUG_IN
+    influence = nu + _per_row(scaling)
+    return pooled.mean(nu), influence - pooled.mean(influence) / tilt, note
+
+
+def _multiplier(
+    fit: Fit, contrast: Contrast, root: Root, arm: int, expansion: Expansion, nuisances: Nuisances
+) -> tuple[Array, Array, Array]:
+    """``a_z`` at the learned score, its square at the true one, and its scale's part in ``nu2``."""
+
+    def slopes(u: Array) -> Array:
+        return contrast.curves[arm].evaluate(u, root.beta)[1]
+
+    def weighted(u: Array) -> Array:
+        return contrast.curves[arm].weighted_gradient(u, slopes(u))
+
+    def multiplier(u: Array) -> Array:
+        return direction @ weighted(u) * (1.0 if contrast.kernel is None else contrast.kernel(u))
+
+    direction = np.linalg.solve(root.jacobian, contrast.gradients[arm])
+    pi = nuisances.propensities[arm] / fit.sample.design.relative_weights
+    # a_z is proportional to the inverse Jacobian, which is estimated too.
+    pull = expansion.mean(expansion.apply(lambda u: multiplier(u) * weighted(u)) / pi)
+    back = np.linalg.solve(root.jacobian, pull)
+    return (
+        multiplier(expansion.plug_in[0].u),
+        expansion.apply(lambda u: multiplier(u) ** 2),
+        -2 * expansion.apply(lambda u: multiplier(u) * (back @ slopes(u))),
+    )
+
+
+def squared_weights(fit: Fit, multipliers: Array, debiased: bool = True) -> Array:
+    """Each row's ``alpha^2``; debiased, ``2 sum_z a_z^2 / pi_z - alpha^2``, orthogonal to pi."""
+    pi = np.array([nuisances.propensities for nuisances in fit.crossfit.repeats])
+    squares = fit.observed.inverse_weights(pi) ** 2
+    if debiased:
+        squares = 2 * fit.observed.plug_in_mass / pi - squares
+    return fit.sample.design.relative_weights * _per_row(multipliers**2 * squares)
+
+
+def squared_errors(fit: Fit) -> Array:
+    y, z = fit.observed.y, fit.observed.z
+    in_arm = np.array([z == 0, z == 1])
+    squares = [in_arm * (y - nuisances.mu) ** 2 for nuisances in fit.crossfit.repeats]
+    return _per_row(np.array(squares)) / fit.sample.design.relative_weights
+
+
+def _per_row(values: Array) -> Array:
+    """From (repeats, arms, n): summed over the arms and averaged over the repeats."""
+    return values.sum(axis=1).mean(axis=0)

@@ -1,0 +1,1 @@
+"""``smooth()``: the kernel-smoothed effect curve."""

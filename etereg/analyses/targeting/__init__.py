@@ -1,0 +1,1 @@
+"""``targeting()``: whom to treat first, and how many."""

@@ -1,0 +1,1 @@
+"""What every results class inherits: coefficients, tests, saving and loading."""

@@ -1,0 +1,1 @@
+"""The diagnostics of a fit, and the warnings that they raise."""

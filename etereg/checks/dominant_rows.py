@@ -1,0 +1,168 @@
+"""Do a few rows carry much of an estimate's variance, and what makes them extreme?
+
+Their share is ``1 - V' / V``, where ``V'`` is the sandwich variance with their influence values set
+to zero. The check is etereg's own.
+"""
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.checks import overlap_balance
+from etereg.checks.blame_covariate import Culprit, find_culprit
+from etereg.design.coding.outcome import Coded
+from etereg.exceptions import DataWarning, EteWarning, OverlapWarning, listing
+from etereg.fit.fitted_sample import Fit
+from etereg.fit.projection import Projection
+from etereg.thresholds import (
+    DOMINANT_RESPONSE_SHARE,
+    DOMINANT_ROWS,
+    DOMINANT_SCREEN_SHARE,
+    DOMINANT_SHARE,
+    HEAVY_WEIGHT,
+    OUTLYING_SDS,
+)
+
+
+def concentration_warnings(projection: Projection) -> list[EteWarning]:
+    """At most one warning, on the estimate that leans most on a few extreme rows.
+
+    Rows that are extreme in nothing are left alone: in a small sample or a rich working model,
+    some ordinary rows always carry much.
+    """
+    fit, influence = projection.fit, projection.estimate.influence
+    if influence is None or not _is_concentrated(projection, influence):
+        return []
+    causes, most, notes = _causes(fit), DOMINANT_SHARE, []
+    for name, values in _estimates(projection, influence).items():
+        squares = (values * fit.sample.weights) ** 2
+        largest = np.argsort(-squares)[:DOMINANT_ROWS]
+        least = squares.sum() * DOMINANT_SHARE / DOMINANT_ROWS / 2
+        largest = largest[squares[largest] > least]
+        for cause, is_extreme in causes.items():
+            rows = largest[is_extreme[largest]]
+            share = _share(fit, values, rows) if len(rows) else 0.0
+            floor = DOMINANT_RESPONSE_SHARE if isinstance(cause, int) else 0
+            if share > max(most, floor):
+                most, notes = share, [_warning(fit, name, rows, share, cause)]
+    return notes
+
+
+def _is_concentrated(projection: Projection, influence: Array) -> bool:
+    """A quick screen, since most fits have no such rows. The curve's middle stands for the ATE."""
+    middle = projection.gradient(projection.fit.estimator.scale.centre[:, None])[1]
+    for combination in (*middle, *_slopes(projection).values()):
+        squares = (combination @ influence * projection.fit.sample.weights) ** 2
+        enough = DOMINANT_SCREEN_SHARE * squares.sum()
+        is_possible = squares.max() * DOMINANT_ROWS > enough  # saves most of the sorting
+        if is_possible and np.sort(squares)[-DOMINANT_ROWS:].sum() > enough:
+            return True
+    return False
+
+
+def _slopes(projection: Projection) -> dict[str, Array]:
+    """The slopes that describe the effect and have a sampling error, as combinations."""
+    rows = zip(projection.names, projection.to_params, projection.params.std_err, strict=True)
+    return {
+        name: combination
+        for name, combination, error in rows
+        if (name.startswith("effect:") or not projection.is_shared)
+        and not name.endswith(":Intercept")
+        and error > 0
+    }
+
+
+def _estimates(projection: Projection, influence: Array) -> dict[str, Array]:
+    """Each row's influence on the ATE and on the slopes."""
+    control, treated = projection.fit.estimator.arm_values()
+    ate = np.average(treated - control, weights=projection.fit.sample.weights)
+    slopes = {repr(name): row @ influence for name, row in _slopes(projection).items()}
+    name = projection.fit.sample.design.population.abbreviation
+    return {f"the {name}": treated - control - ate, **slopes}
+
+
+def _share(fit: Fit, influence: Array, rows: Array) -> float:
+    """The part of the variance that goes if these rows do."""
+    both = np.array([influence, influence])
+    both[1, rows] = 0.0
+    both[1] -= np.average(both[1], weights=fit.sample.weights)
+    whole, rest = fit.estimator.from_influence(np.zeros(2), both).cov.diagonal()
+    return float(1 - rest / whole) if whole > 0 else 0.0
+
+
+def _causes(fit: Fit) -> dict[str | int, Array]:
+    """For each way of being extreme, the rows that are. A number is a response's position."""
+    sample, z = fit.sample, fit.observed.z
+    inverse = fit.observed.inverse_weights(overlap_balance.propensities(fit))
+    inverse *= sample.design.relative_weights
+    typical = np.array([[np.median(inverse[arm, z == arm])] for arm in (0, 1)])
+    causes: dict[str | int, Array] = {
+        "propensity": (inverse > HEAVY_WEIGHT * typical).any(axis=0),
+        "weight": sample.design.weights > HEAVY_WEIGHT * np.median(sample.design.weights),
+    }
+    for position, response in enumerate(_responses(fit)):
+        if len(np.unique(response.values)) > 2:  # a rare event is no outlier
+            causes[position] = _is_outlying(response.values)
+    mu = np.mean([nuisances.mu for nuisances in fit.crossfit.repeats], axis=0)
+    causes["prediction"] = np.any([_is_outlying(v) for v in (*fit.estimator.t, *mu)], axis=0)
+    return causes
+
+
+def _responses(fit: Fit) -> list[Coded]:
+    return [fit.sample.outcome, *fit.sample.pvs]
+
+
+def _is_outlying(values: Array) -> Array:
+    """Measured against the other rows, as outliers inflate the spread that should reveal them."""
+    distances = np.abs(values - np.median(values))
+    rest = values[np.argsort(distances)[:-DOMINANT_ROWS]]
+    spread = rest.std() if len(rest) > DOMINANT_ROWS else 0.0
+    return distances > OUTLYING_SDS * (spread or np.inf)
+
+
+def _warning(fit: Fit, name: str, rows: Array, share: float, cause: str | int) -> EteWarning:
+    labels = listing(fit.sample.rows.index[rows].tolist())
+    who = "One row" if len(rows) == 1 else f"{len(rows)} rows"
+    verb = "carries" if len(rows) == 1 else "carry"
+    lead = f"{who} (index {labels}) {verb} {share:.0%} of the variance of {name}"
+    if isinstance(cause, int):
+        return DataWarning(f"{lead}, {_extreme_response(fit, _responses(fit)[cause], rows)}")
+    if cause == "weight":
+        ratio = fit.sample.design.weights[rows].max() / np.median(fit.sample.design.weights)
+        return DataWarning(
+            f"{lead}, through sampling weights of up to {ratio:,.0f} times the median. "
+            "Check the weights, or trim them."
+        )
+    culprit = find_culprit(fit.sample, rows)
+    reason = f": {culprit.description}" if culprit else ""
+    if cause == "prediction":
+        return DataWarning(f"{lead}, through extreme predictions{reason}. {_remedy(culprit)}")
+    own = overlap_balance.propensities(fit)[fit.observed.z[rows].astype(int), rows].min()
+    return OverlapWarning(
+        f"{lead}, through a chance of the arm received as low as {own:.2g}{reason}. "
+        f"{overlap_balance.overlap_remedy(fit, culprit)}"
+    )
+
+
+def _extreme_response(fit: Fit, response: Coded, rows: Array) -> str:
+    values = response.values
+    median = np.median(values)
+    extreme = values[rows][np.abs(values[rows] - median).argmax()]
+    if overlap_balance.is_completed(fit, response) and (response.event or response.is_indicator):
+        return (
+            f"through a completed value of {response.name!r} of {extreme:.4g}: very few people "
+            "like them were observed. Use fewer covariates"
+            f"{', or an earlier horizon' if response.event is not None else ''}."
+        )
+    return (
+        f"through extreme values of {response.name!r} ({extreme:.4g}, against a median of "
+        f"{median:.4g}). Check them; if they are right, see whether the result survives capping "
+        "the variable."
+    )
+
+
+def _remedy(culprit: Culprit | None) -> str:
+    if culprit is None:
+        return "Check these rows' covariates."
+    if culprit.is_level:
+        return f"Merge such levels with others, or leave out {culprit.term!r}."
+    return f"Check {culprit.term!r} in these rows, or cap it."

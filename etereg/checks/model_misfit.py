@@ -1,0 +1,111 @@
+"""Signs that a working model does not suit the data. Every summary asks, so both are cheap."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.inference import tail_probability
+from etereg.estimation.working_model import NAMED
+from etereg.exceptions import EteError
+from etereg.fit.fitted_sample import Fit
+from etereg.fit.group_cuts import partition
+from etereg.fit.group_effects import DEFAULT_GROUPS
+from etereg.fit.model_advice import suited_model
+from etereg.fit.projection import Projection
+
+_ROWS = 5000  # enough to find a share to within a point, or the quartiles
+_FEW_SHARE, _FEW_PEOPLE = 0.02, 5  # almost any line leaves the range at its most extreme scores
+_ROUNDING = 1e-9  # of the largest mean, so that an arm that is exactly 0 or 1 passes
+_LEVEL = 0.01  # stricter than usual, since nobody asked for this test
+_SMALL_GAP = 0.1  # of the largest group effect; in a large study every line is a little wrong
+
+
+def misfit_notes(projection: Projection) -> list[str]:
+    """What is wrong with the model, and which one suits."""
+    if projection.is_flat or projection.is_tautology:
+        return []
+    return [note for note in (_impossible_means(projection), _bent_groups(projection)) if note]
+
+
+def _impossible_means(projection: Projection) -> str | None:
+    fit = projection.fit
+    rows, estimator = _some_rows(fit), fit.estimator
+    u, weights = estimator.scale.standardise(estimator.t[:, rows]), fit.observed.weights[rows]
+    means = np.array(
+        [
+            curve.evaluate(u, projection.estimate.values[projection.span(arm)])[0]
+            for arm, curve in enumerate(projection.curves)
+        ]
+    )
+    slack = _ROUNDING * np.abs(means).max()
+    below, above = means.min(axis=0) < -slack, means.max(axis=0) > 1 + slack
+    if not (below.any() or above.any()) or (model := suited_model(fit)) is None:
+        return None
+    is_risk = model == "odds-ratio"
+    above &= is_risk
+    share = np.average(below | above, weights=weights)
+    if share <= max(_FEW_SHARE, _FEW_PEOPLE / fit.sample.nobs):
+        return None
+    sides = [text for text, found in (("below 0", below), ("above 1", above)) if found.any()]
+    return (
+        f"This model gives {share:.0%} of people a {'risk' if is_risk else 'mean'} "
+        f"{' or '.join(sides)} in one arm or both, which is impossible, so do not trust the curve "
+        f"at their scores. model={model!r} suits this outcome."
+    )
+
+
+def _bent_groups(projection: Projection) -> str | None:
+    fit = projection.fit
+    if len(fit.scores) > 1 or any(model != NAMED["linear"] for model in projection.models):
+        return None
+    t, (control, treated) = fit.checker.t[0], fit.checker.arm_values()
+    some = np.sort(t[_some_rows(fit)])
+    cuts = some[len(some) * np.arange(1, DEFAULT_GROUPS) // DEFAULT_GROUPS]
+    member = np.sum(t >= cuts[:, None], axis=0)
+    if _line_pvalue(fit, t, member, treated - control) >= _LEVEL:
+        return None
+    with suppress(EteError):  # the groups proper cost more, and keep equal covariates together
+        groups = partition(fit, None, None, DEFAULT_GROUPS)
+        if _line_pvalue(fit, groups.score, groups.member, treated - control) < _LEVEL:
+            model = suited_model(fit)
+            models = f"model={model!r} or 'spline'" if model else "model='spline'"
+            return (
+                f"The effects in groups of the score do not lie on a straight line (p < {_LEVEL}), "
+                f"so this line hides part of how the effect varies. See groups(), and try {models}."
+            )
+    return None
+
+
+def _line_pvalue(fit: Fit, t: Array, member: Array, contrast: Array) -> float:
+    """Bonferroni's p-value for the groups' mean residuals from a line in the learned score.
+
+    With ``u`` the standardised score and ``e`` the residual of the AIPW contrast, a group's mean
+    residual has the influence ``1{group} (e - gap) / share - (1 + mean(u | group) u) e``. The
+    score's feedback lies along ``u``, and so drops out. Gaps too small to matter are not tested.
+    """
+    design = fit.observed.design
+    weights = design.weights / len(t)
+    u = t - t @ weights
+    u /= np.sqrt(u**2 @ weights) or 1.0
+    shares = np.bincount(member, weights)
+    groups = np.flatnonzero(shares)
+    centres, effects = (
+        np.bincount(member, weights * values)[groups] / shares[groups] for values in (u, contrast)
+    )
+    level, slope = effects @ shares[groups], (u * contrast) @ weights
+    gaps = effects - level - slope * centres
+    tested = np.abs(gaps) > _SMALL_GAP * np.abs(effects).max()
+    if not tested.any():
+        return 1.0
+    inside = (member == groups[tested, None]) / shares[groups[tested], None]
+    influence = (inside - 1 - centres[tested, None] * u) * (contrast - level - slope * u)
+    variances = design.covariance(influence - gaps[tested, None] * inside).diagonal()
+    ratios = gaps[tested] / np.sqrt(np.where(variances > 0, variances, np.inf))
+    return float(len(groups) * tail_probability(ratios, design.df).min())
+
+
+def _some_rows(fit: Fit) -> Array | slice:
+    """All rows, or a fixed draw of them. Every k-th row could miss an arm or a wave."""
+    nobs = len(fit.observed.y)
+    return slice(None) if nobs <= _ROWS else np.random.default_rng(0).integers(nobs, size=_ROWS)

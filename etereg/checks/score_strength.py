@@ -1,0 +1,181 @@
+"""Is there enough signal in the learned score to fit a curve over it?
+
+The estimator's own expansion of ``(t - E[t])^2`` gives an estimate ``D`` of the true score's
+variance, by which a slope divides. Strength is ``D / SE(D)``, the analogue of a first-stage t
+statistic, and reliability is ``D`` over the learned score's variance. Both are etereg's own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+
+from etereg._typing import Array
+from etereg.checks.calibration import Miscalibration, calibration_warning, check_calibration
+from etereg.estimation.expansion import Point
+from etereg.exceptions import EteError, EteWarning, WeakScoreWarning
+from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.projection import Projection
+from etereg.thresholds import WEAK_SHAPE_STRENGTH, WEAK_STRENGTH
+
+
+@dataclass(frozen=True)
+class Strength:
+    """For each score: its signal variance over that variance's standard error, and as a share."""
+
+    strength: Array
+    reliability: Array
+    miscalibrated: tuple[Miscalibration, ...] = ()
+
+    @property
+    def is_weak(self) -> bool:
+        return bool((self.strength < WEAK_STRENGTH).any())
+
+
+def is_weak(fit: Fit) -> bool:
+    """Whether any of the fit's scores is weak, whatever the estimator. A given score never is."""
+    strength = score_strength(fit)
+    return strength is not None and strength.is_weak
+
+
+def wald_is_unreliable(fit: Fit) -> bool:
+    """Whether a weak score undermines Wald inference on a curve; ``"aipw"`` does not need one."""
+    return fit.settings.estimator != "aipw" and is_weak(fit)
+
+
+def curve_is_biased(fit: Fit) -> bool:
+    """Whether a miscalibrated score distorts curves over the true score.
+
+    Groups need only its order.
+    """
+    strength = None if fit.estimator.holds_score else score_strength(fit)
+    return strength is not None and bool(strength.miscalibrated)
+
+
+@kept("The score's strength")
+def score_strength(fit: Fit) -> Strength | None:
+    """None if the score is given, is constant or has no derivative."""
+    if fit.sample.given_columns:
+        return None
+    checker = fit.checker
+    try:
+        checker.check_varies()
+        expansion = checker.expansion
+    except EteError:
+        return None
+    centre = expansion.mean(expansion.apply(lambda u: u))[:, None]
+    signal = expansion.apply(lambda u: (u - centre) ** 2)
+    total = np.mean([_variance(point.u, expansion.weights) for point in expansion.plug_in], axis=0)
+    reliability = expansion.mean(signal) / total
+    found = (
+        check_calibration(fit, j, centre[j, 0], total[j], reliability[j]) for j in range(len(total))
+    )
+    return Strength(_over_its_error(fit, signal), reliability, tuple(filter(None, found)))
+
+
+@kept("The shape's strength")
+def shape_strength(projection: Projection) -> float | None:
+    """The strength of the least reliable combination of the working model's basis functions.
+
+    That is the generalised eigenvector of their corrected and plug-in Gram matrices with the least
+    eigenvalue. A score can carry a slope and still not a cubic; two scores can each be strong, yet
+    differ only by noise.
+    """
+    fit = projection.fit
+    richer = max(projection.curves, key=lambda curve: curve.size)
+    if richer.size <= 2:
+        return None
+    expansion = fit.checker.expansion
+
+    def basis(u: Array) -> Array:
+        return richer.basis(fit.estimator.scale.standardise(fit.checker.scale.restore(u)))
+
+    def gram(points: Sequence[Point]) -> Array:
+        parts = [(basis(p.u) * (p.mass * expansion.weights)) @ basis(p.u).T for p in points]
+        return np.sum(parts, axis=0)
+
+    try:
+        weakest = eigh(gram(expansion.points), gram(expansion.plug_in))[1][:, 0]
+    except np.linalg.LinAlgError:
+        return 0.0
+    return float(
+        _over_its_error(fit, expansion.apply(lambda u: (weakest @ basis(u))[None] ** 2))[0]
+    )
+
+
+def calibration_warnings(fit: Fit, strength: Strength) -> list[EteWarning]:
+    return [
+        calibration_warning(fit, found, strength.reliability[found.score])
+        for found in strength.miscalibrated
+    ]
+
+
+def strength_warnings(
+    fit: Fit, strength: Strength | None, shape: float | None, is_line: bool
+) -> list[EteWarning]:
+    """A miscalibrated score also looks weak, but then the covariates are not to blame."""
+    if strength is None:
+        return []
+    # A fit without rows has kept these warnings.
+    notes = calibration_warnings(fit, strength) if fit.has_rows else []
+    if fit.settings.estimator == "aipw":
+        return notes
+    explained = {found.score for found in strength.miscalibrated}
+    for j, value in enumerate(strength.strength):
+        if value < WEAK_STRENGTH and j not in explained:
+            notes.append(_weak_warning(fit, j, value, is_line))
+    if not (notes or explained) and shape is not None and shape < WEAK_SHAPE_STRENGTH:
+        simpler = "fewer scores" if len(fit.scores) > 1 else "a simpler model"
+        notes.append(
+            WeakScoreWarning(
+                "The working model asks for more detail than the score carries (strength "
+                f"{rounded_down(shape)} in its weakest direction, below {WEAK_SHAPE_STRENGTH:g}), "
+                f"so its coefficients are unreliable. Use {simpler}, groups() or estimator='aipw'."
+            )
+        )
+    return notes
+
+
+def _weak_warning(fit: Fit, j: int, strength: float, is_line: bool) -> WeakScoreWarning:
+    score, cause = fit.scores[j], "the covariates predict it too poorly for this sample"
+    if strength < 0 and fit.held_out.repeats[0].noise is None:
+        cause = "the learner's uncorrected noise outweighs what the covariates predict"
+    # Only a line in one score has a slope that is a single ratio.
+    sets = "robust_conf_set() and " if is_line else ""
+    return WeakScoreWarning(
+        f"The score {score.kind!r} of {fit.sample.pvs[score.pv].name!r} is weak (strength "
+        f"{rounded_down(strength)}, below {WEAK_STRENGTH:g}): {cause}, so the curve and its Wald "
+        "intervals are unreliable. What holds at any strength: groups(), the trend test and "
+        f"estimator='aipw' for the learned score, and {sets}test_heterogeneity(method='robust') "
+        f"for the true one.{pooling_offer(fit, j)}"
+    )
+
+
+@kept("The offer of a pooled score")
+def pooling_offer(fit: Fit, j: int) -> str:
+    """Only where the other arm has something to teach."""
+    score = fit.scores[j]
+    pv, z = fit.sample.pvs[score.pv], fit.observed.z
+    is_one_arm = score.function is None and score.kind in ("s0", "s1")
+    if not is_one_arm or pv.unrecorded_arms or not all(np.ptp(pv.values[z == a]) for a in (0, 1)):
+        return ""
+    return (
+        " score='pooled' learns from both arms, and is often stronger. It asks a different "
+        "question, since it mixes in part of the effect: choose it for that, not for its p-value."
+    )
+
+
+def rounded_down(strength: float) -> str:
+    """So that a strength below a threshold never prints as equal to it."""
+    return f"{np.floor(10 * strength) / 10:.1f}"
+
+
+def _variance(values: Array, weights: Array) -> Array:
+    centred = values - (values @ weights / len(weights))[:, None]
+    return centred**2 @ weights / len(weights)
+
+
+def _over_its_error(fit: Fit, values: Array) -> Array:
+    mean, influence = fit.checker.expansion.average(values)
+    return mean / fit.checker.from_influence(mean, influence).std_err

@@ -1,0 +1,50 @@
+"""Is an arm too small for an outcome with so long a tail?
+
+Between equal arms the skewness cancels. A small arm often holds none of the largest values, and
+then shows no sign of trouble: its mean and its standard error are both too low. So the skewness is
+measured on both arms together. Residuals of skewness ``k`` give a difference of means the skewness
+``k (1/n_1 - 1/n_0) / sqrt(1/n_1 + 1/n_0)``. The check is etereg's own.
+"""
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.checks.overlap_balance import ARMS
+from etereg.exceptions import DataWarning, EteWarning
+from etereg.fit.fitted_sample import Fit
+from etereg.thresholds import MOST_SKEWNESS
+
+
+def skewness_warnings(fit: Fit) -> list[EteWarning]:
+    observed, mu = fit.observed, fit.held_out.repeats[0].mu
+    rows = observed.z <= 1
+    arm = observed.z[rows].astype(np.intp)
+    errors = ((observed.y - np.where(observed.z == 1, mu[1], mu[0])) * observed.weights)[rows]
+    if observed.design.clusters is not None:  # a cluster's rows in one arm count as one unit
+        cells, codes = np.unique(2 * observed.design.clusters[rows] + arm, return_inverse=True)
+        arm, errors = cells % 2, np.bincount(codes, errors)
+    errors -= errors.mean()
+    squares = errors * errors
+    if not squares.any():
+        return []
+    skewness = squares @ errors / len(errors) / squares.mean() ** 1.5
+    sizes = np.bincount(arm, minlength=2)
+    control, treated = 1 / sizes
+    if abs(skewness * (treated - control)) <= MOST_SKEWNESS * np.sqrt(treated + control):
+        return []
+    return [_warning(fit, skewness, sizes)]
+
+
+def _warning(fit: Fit, skewness: float, sizes: Array) -> EteWarning:
+    outcome, unit = fit.sample.outcome, "rows" if fit.sample.design.clusters is None else "clusters"
+    smaller = f"the {sizes.min():,} {ARMS[sizes.argmin()]} {unit}"
+    if outcome.is_indicator:
+        return DataWarning(
+            f"One value of {outcome.name!r} is too rare for {smaller}, which may by chance hardly "
+            "hold it. The intervals may then be too narrow."
+        )
+    return DataWarning(
+        f"{outcome.name!r} is too skewed (skewness {skewness:.1f}) for {smaller}, which may by "
+        "chance lack its extreme values. The intervals may then be too narrow. See whether the "
+        "result survives transforming or capping the outcome."
+    )

@@ -1,0 +1,1 @@
+"""Turn the treatment, the outcome and the post-treatment variables into numbers."""

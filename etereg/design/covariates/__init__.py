@@ -1,0 +1,1 @@
+"""Build the covariate matrix, for the fitted rows and for new ones."""

@@ -1,0 +1,1 @@
+"""Parse the formula, and evaluate its expressions on the table."""

@@ -1,0 +1,1 @@
+"""Catch expressions that Python or a formula would read otherwise than meant."""

@@ -1,0 +1,1 @@
+"""Choose the rows to analyse, and account for the others."""

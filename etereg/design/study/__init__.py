@@ -1,0 +1,1 @@
+"""How people were sampled and assigned: weights, clusters, blocks, known propensities."""

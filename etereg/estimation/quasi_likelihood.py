@@ -1,0 +1,110 @@
+"""The curves of ``model="odds-ratio"`` and ``"risk-ratio"``, fitted by quasi-likelihood.
+
+Each arm solves the score equation of a binomial or Poisson regression with its canonical link,
+
+    mean of b(t) * (mu - eta) = 0,      link(eta) = b(t)' beta,      b(t) = (1, link(t)).
+
+That is the moment function with ``w = 1 / (eta (1 - eta))``, or with ``w = 1 / eta``. Its first
+row makes the curve reproduce the arm's mean, so a saturated curve is never a root.
+
+References
+----------
+Wedderburn (1974), Quasi-likelihood functions, generalized linear models, and the Gauss-Newton
+method, Biometrika 61.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.curve_forms import Basis, IndexCurve, Scale, monomials
+from etereg.thresholds import LEAST_SCORE_SHARE
+
+if TYPE_CHECKING:
+    from etereg.estimation.estimator import Estimator
+
+_UNREACHED = 1e-6  # of the least score: one that is held fixed needs no edge near its range
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuasiCurve(IndexCurve):
+    """A line on the link's scale, in scores that are put on that scale too where they can be."""
+
+    scale: Scale  # of the scores
+    edges: tuple[float | None, ...]  # see `on_link_scale`; None if the score enters as it is
+    linked_scale: Scale  # of the scores as they enter
+
+    @classmethod
+    def of(cls, link: str, estimator: "Estimator") -> "QuasiCurve":
+        t = estimator.t
+        edges = tuple(link_edge(estimator, j, link) for j in range(len(t)))
+        x = _entering(t, link, edges)
+        spread = x.std(axis=1)
+        return cls(
+            Basis(monomials(len(t), 1)),
+            len(t) + 1,
+            link,
+            scale=estimator.scale,
+            edges=edges,
+            linked_scale=Scale(x.mean(axis=1), np.where(spread > 0, spread, 1.0)),
+        )
+
+    def design(self, u: Array) -> Array:
+        x = _entering(self.scale.restore(u), self.link, self.edges)
+        return self.basis(self.linked_scale.standardise(x))
+
+    def weighted_gradient(self, u: Array, gradient: Array) -> Array:
+        return self.design(u)
+
+    def curvature(self, u: Array, beta: Array, weights: Array) -> Array:
+        return np.zeros((self.size, self.size))  # b(t) does not depend on beta
+
+    def to_user_scale(self, scale: Scale) -> Array:
+        return self.basis.to_user_scale(self.linked_scale)
+
+    def exact_root(self, estimator: "Estimator", arm: int) -> Array | None:
+        """The root where the curve is a score itself, as the control's is with M = Y and s0."""
+        if estimator.holds_score:
+            return None
+        pairs = list(zip(estimator.repeats, estimator.repeat_scores, strict=True))
+        for j, edge in enumerate(self.edges):
+            is_outcome = np.array_equal(
+                estimator.observed.m[estimator.scores[j].pv], estimator.observed.y
+            )
+            if edge and is_outcome and all(np.array_equal(n.mu[arm], t[j]) for n, t in pairs):
+                return np.linalg.solve(self.to_user_scale(self.scale), np.eye(self.size)[j + 1])
+        return None
+
+
+def link_edge(estimator: "Estimator", j: int, link: str) -> float | None:
+    """The ``edge`` for score ``j``; None unless it is a probability (logit) or positive (log)."""
+    score, t = estimator.scores[j], np.array(estimator.repeat_scores)[:, j]
+    nearest = t.min() if link == "log" else min(t.min(), 1 - t.max())
+    is_risk = estimator.observed.indicator[score.pv] and not score.is_given
+    # A learner may predict a risk of exactly 0 or 1. A difference is positive only by chance.
+    if nearest < 0 or (nearest == 0 and not is_risk) or score.kind == "s1-s0":
+        return None
+    if estimator.holds_score and nearest > 0:
+        return float(nearest * _UNREACHED)
+    # The equation divides residuals by the score, and n rows cannot tell a risk below 1 / n from 0.
+    return float(1 / t.shape[1] if is_risk or link == "logit" else LEAST_SCORE_SHARE * t.mean())
+
+
+def on_link_scale(t: Array, link: str, edge: float) -> Array:
+    """``log t`` or ``logit t``, with each logarithm continued by its tangent below ``edge``."""
+
+    def log(values: Array) -> Array:
+        inside = np.maximum(values, edge)
+        return np.log(inside) + (values - inside) / edge
+
+    return log(t) if link == "log" else log(t) - log(1 - t)
+
+
+def _entering(t: Array, link: str, edges: Sequence[float | None]) -> Array:
+    pairs = zip(t, edges, strict=True)
+    return np.array(
+        [row if edge is None else on_link_scale(row, link, edge) for row, edge in pairs]
+    )

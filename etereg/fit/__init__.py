@@ -1,0 +1,1 @@
+"""The fitted sample, and the numbers that several analyses take from it."""

@@ -1,0 +1,101 @@
+"""Is the odds ratio, or the risk ratio, the same at every score?"""
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.inference import Estimate, WaldTest, wald_test
+from etereg.estimation.quasi_likelihood import QuasiCurve
+from etereg.estimation.scores import Score
+from etereg.exceptions import EteError, check_between
+from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.projection import Projection
+from etereg.fit.ratio_slopes import slope_differences, slopes_at_null
+
+
+def constant_ratio(projection: Projection, alpha: float = 0.05) -> tuple[WaldTest, str]:
+    """The test that the effect block's slopes are zero, and what it found in plain words."""
+    check_between("alpha", alpha, 0, 1)
+    slopes = tested_slopes(projection)
+    test = wald_test(slopes, f"the {ratio_name(projection)} is constant")
+    return test, f"{_verdict(projection, test, slopes.values, alpha)} {_meaning(projection)}"
+
+
+def tested_slopes(projection: Projection) -> Estimate:
+    """Over a true score they give a score test, which keeps its level better than Wald's."""
+    curve, fit = projection.curves[1], projection.fit
+    if not (projection.is_relative and isinstance(curve, QuasiCurve)):
+        raise EteError(
+            "The test of a constant ratio needs refit(model='odds-ratio') or 'risk-ratio'."
+        )
+    projection.check_testable()
+    if fit.estimator.holds_score:
+        return projection.estimate.linear(slope_differences(curve))
+    return null_slopes(projection)
+
+
+@kept("The test of a constant ratio")
+def null_slopes(projection: Projection) -> Estimate:
+    curve = projection.curves[1]
+    assert isinstance(curve, QuasiCurve)
+    return slopes_at_null(projection.fit, curve)
+
+
+def ratio_name(projection: Projection) -> str:
+    if projection.models[1].link == "logit":
+        return "odds ratio"
+    return "risk ratio" if projection.fit.sample.outcome.is_indicator else "ratio of means"
+
+
+def entry_notes(projection: Projection) -> list[str]:
+    """How each score enters a quasi-likelihood curve, without which its slope cannot be read."""
+    notes = [
+        _entry(projection.fit, score, curve.link, edge is not None)
+        for curve in projection.curves
+        if isinstance(curve, QuasiCurve)
+        for score, edge in zip(projection.fit.scores, curve.edges, strict=True)
+    ]
+    return list(dict.fromkeys(notes))
+
+
+def _entry(fit: Fit, score: Score, link: str, is_linked: bool) -> str:
+    if is_linked:
+        return f"The term {score.name!r} is the {link} of the score."
+    need = "a probability" if link == "logit" else "always positive"
+    text = f"The term {score.name!r} is the score as it is, because that is not {need}."
+    is_mean = not score.is_given and len(score.arms) == 1
+    if link == "log" and is_mean and fit.observed.m[score.pv].min() >= 0:
+        text += " learner=sm.families.Poisson() keeps it positive, so that its log can enter."
+    return text
+
+
+def _verdict(projection: Projection, test: WaldTest, slopes: Array, alpha: float) -> str:
+    name, pvalue = ratio_name(projection), f"p = {test.pvalue:.3f}"
+    if test.pvalue < 0.001:
+        pvalue = "p < 0.001"
+    if test.pvalue >= alpha:
+        return (
+            f"The data are compatible with one {name} at every score ({pvalue}), which does not "
+            "show that it is constant."
+        )
+    if len(slopes) > 1:
+        return f"The {name} varies with the scores ({pvalue})."
+    return f"The {name} {'rises' if slopes[0] > 0 else 'falls'} as the score rises ({pvalue})."
+
+
+def _meaning(projection: Projection) -> str:
+    """Only the outcome's own prediction under control is the baseline risk."""
+    fit, score = projection.fit, projection.fit.scores[0]
+    is_own = np.array_equal(fit.observed.m[score.pv], fit.observed.y)
+    if is_own and len(fit.scores) == 1 and score.kind == "s0":
+        level = "risk" if fit.sample.outcome.is_indicator else "mean"
+        return (
+            f"The score is the {level} without treatment, so under a constant ratio other than 1 "
+            "the absolute effect still varies with it."
+        )
+    text = "This compares people by this score, not by their outcome without treatment"
+    if projection.models[1].link == "logit":
+        text += (
+            "; an odds ratio among people who share a score is nearer 1 than each person's own, "
+            "where their risks differ"
+        )
+    return f"{text}."

@@ -1,0 +1,87 @@
+"""Inference on the slopes of a log ratio, whose estimates over a learned score are skewed.
+
+A slope that comes out low has a small sandwich error, and one that comes out high a large error,
+above all where some risks are near 1. Both functions here take the variance nearer the null, as
+Rao's score test does, in the form for estimating equations of Newey and West (1987), Hypothesis
+testing with efficient method of moments estimation, International Economic Review 28.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.curve_forms import Curve
+from etereg.estimation.estimator import Estimator, stack
+from etereg.estimation.inference import Estimate
+from etereg.estimation.leverage import is_failing
+from etereg.estimation.moment import one_step
+from etereg.estimation.quasi_likelihood import QuasiCurve
+from etereg.exceptions import EteError
+from etereg.fit.fitted_sample import Fit
+from etereg.thresholds import RATIO_TOWARD_NULL
+
+_MOST_STEPS, _SETTLED = 30, 1e-4  # of the search for the curves with a constant ratio
+
+
+def slope_differences(curve: Curve) -> Array:
+    """The matrix from the treated and control coefficients to the effect's slopes."""
+    return np.kron([[1.0, -1.0]], np.eye(curve.size)[1:])
+
+
+def nearer_constant_ratio(fit: Fit, curve: QuasiCurve, estimate: Estimate) -> Estimate:
+    """``estimate`` with the sandwich from a little nearer a constant ratio, if clearly larger."""
+    estimator, slopes = fit.estimator, slope_differences(curve)
+    if estimator.method != "eif-bc" or estimator.is_given or estimate.influence is None:
+        return estimate
+    with suppress(EteError, np.linalg.LinAlgError):  # exact curves have no slope to move
+        move, distance = _to_null(estimate, slopes)
+        nearer = estimate.values + move * RATIO_TOWARD_NULL / max(distance, RATIO_TOWARD_NULL)
+        influence = _one_step(estimator, curve, nearer).influence
+        assert influence is not None
+        if is_failing(slopes @ estimate.influence, slopes @ influence, fit.observed):
+            return estimator.from_influence(estimate.values, influence)
+    return estimate
+
+
+def slopes_at_null(fit: Fit, curve: QuasiCurve) -> Estimate:
+    """One Newton step for the effect's slopes, from the best curves that have a constant ratio.
+
+    Its Wald statistic is the score statistic. It uses the corrected equation, as `robust` does.
+    """
+    checker, slopes = fit.checker, slope_differences(curve)
+    curve = replace(curve, scale=checker.scale)
+    expansion = checker.expansion
+    known = [curve.exact_root(checker, arm) for arm in (1, 0)]
+    beta = np.array([curve.start(expansion.mean(expansion.arm_values(arm))) for arm in (1, 0)])
+    for root in known:
+        if root is not None:
+            beta[:, 1:] = root[1:]
+    values = np.concatenate([b if k is None else k for b, k in zip(beta, known, strict=True)])
+    with suppress(EteError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            found = _one_step(checker, curve, values)
+            step = found.values + _to_null(found, slopes)[0] - values
+            if np.abs(step).max() < _SETTLED:
+                return found.linear(slopes)
+            values = values + step / max(1.0, 2 * np.abs(step).max())
+    raise EteError("No curves with a constant ratio were found, so that cannot be tested.")
+
+
+def _one_step(estimator: Estimator, curve: QuasiCurve, values: Array) -> Estimate:
+    parts = []
+    for arm, beta in zip((1, 0), values.reshape(2, -1), strict=True):
+        if curve.exact_root(estimator, arm) is None:
+            step, influence = one_step(estimator.expansion, curve, arm, beta)
+            parts.append((beta + step, influence))
+        else:
+            parts.append((beta, np.zeros((curve.size, len(estimator.observed.y)))))
+    return estimator.from_influence(*stack(parts))
+
+
+def _to_null(estimate: Estimate, slopes: Array) -> tuple[Array, float]:
+    """The shortest move, in standard errors, that makes the slopes zero; and its length."""
+    gap = slopes @ estimate.values
+    multipliers = np.linalg.solve(slopes @ estimate.cov @ slopes.T, gap)
+    return -estimate.cov @ slopes.T @ multipliers, float(np.sqrt(abs(gap @ multipliers)))

@@ -1,0 +1,147 @@
+"""The trend test: does the effect rise or fall along the learned score?
+
+With ``Gamma`` the AIPW contrast, the statistic is a weighted least-squares slope over its error:
+
+    x = the standardised score, winsorised at -1 and 1
+    w = 1 / (v(x) + 1/4),    v(x) a quadratic fit to the outcome's squared residuals, with mean 1
+    S = mean(w (x - xbar) Gamma),    xbar = mean(w x) / mean(w)
+
+Any function of the score is uncorrelated with an effect that does not vary with it. So ``x`` and
+``w`` decide only the power, and the test holds at any strength. Extreme scores are the noisiest,
+hence ``x``; and a risk near zero has the least variance, hence ``w``. It is the best linear
+predictor test of Chernozhukov, Demirer, Duflo and Fernández-Val, with these two choices.
+"""
+
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.estimator import Estimator
+from etereg.estimation.inference import Estimate, WaldTest, wald_test
+from etereg.estimation.leverage import effective_df
+from etereg.exceptions import EteError
+from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.projection import average_effect
+from etereg.thresholds import EXACT_ERROR, TREND_RIDGE, TREND_VARIANCE_FLOOR, TREND_WINSORISED_AT
+
+
+@dataclass(frozen=True, repr=False)
+class TrendTest(WaldTest):
+    """A Wald test, with the sign of each estimated trend in words."""
+
+    direction: str
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}. In this sample, {self.direction}."
+
+
+def trend_test(fit: Fit) -> TrendTest:
+    """Test that the effect has no trend in any of the fit's scores."""
+    slopes, scores = trend_slopes(fit), "the score" if len(fit.scores) == 1 else "any score"
+    test = wald_test(slopes, f"the effect has no trend in {scores}")
+    return TrendTest(**asdict(test), direction=f"the effect is {direction(fit, slopes)}")
+
+
+@kept("The trend test")
+def trend_slopes(fit: Fit) -> Estimate:
+    """``S`` for each score on its own, with its influence values and its feedback.
+
+    So `join` can put it together with the trends of other arms or outcomes on the same rows.
+    """
+    estimator = fit.checker  # out of fold, also where the fit itself is not
+    _check_testable(estimator)
+    observed = estimator.observed
+    mass = observed.weights / len(observed.weights)
+    control, treated = estimator.arm_values()
+    contrast = treated - control
+    if contrast.std() <= EXACT_ERROR * observed.y.std():
+        raise EteError("The effect is exactly the same for everyone, so there is nothing to test.")
+
+    w, multipliers = trend_weights(estimator)
+    mean_effect = (w * contrast) @ mass / (w @ mass)
+    terms = multipliers * (contrast - mean_effect[:, None])
+    values = terms @ mass
+    influence = terms - values[:, None]
+
+    slopes = estimator.from_influence(values, influence, _feedback(estimator, w, multipliers))
+
+    # The few events of a small arm can decide the variance, and the t distribution allows for it.
+    df = effective_df(influence, observed)
+    return replace(slopes, df=min(df, slopes.df or df))
+
+
+def trend_weights(estimator: Estimator) -> tuple[Array, Array]:
+    """``w``, and the multipliers ``w (x - xbar)``. Each has a row for each score."""
+    x = np.clip(estimator.scale.standardise(estimator.t), -TREND_WINSORISED_AT, TREND_WINSORISED_AT)
+    w, weights = _precisions(estimator, x), estimator.observed.weights
+    return w, w * (x - ((w * x) @ weights / (w @ weights))[:, None])
+
+
+def _feedback(estimator: Estimator, w: Array, multipliers: Array) -> Array:
+    """The feedback, which is the multipliers' slope in the score times the residuals' size there.
+
+    A few outlying scores flatten the least-squares slope, so the mean derivative takes its place
+    where that is larger. `Estimator.feedback` measures the residuals mostly at extreme scores,
+    where the multipliers are flat. For a rare event, that would overstate it several times.
+    """
+    u, weights = estimator.scale.standardise(estimator.t), estimator.observed.weights
+    derivative = w * (np.abs(u) <= TREND_WINSORISED_AT)
+    tangents = np.average(derivative, axis=1, weights=weights)[:, None] * u
+    fitted, local = np.split(estimator.feedback(np.vstack([multipliers, tangents])), 2)
+    squares, mass = _squared_residuals(estimator)
+    inner, outer = (where * squares @ mass / (where @ mass) for where in (derivative, u**2))
+    return (
+        np.where(np.abs(local) > np.abs(fitted), local, fitted) * inner / np.maximum(outer, 1e-300)
+    )
+
+
+def _squared_residuals(estimator: Estimator) -> tuple[Array, Array]:
+    """The outcome's, and each row's share of the two arms that are compared.
+
+    They are not weighted by the inverse propensity. If they were, a small arm's own errors would
+    choose its weights, and the test would reject too often.
+    """
+    observed = estimator.observed
+    mu = np.mean([nuisances.mu for nuisances in estimator.repeats], axis=0)
+    mass = observed.weights * (observed.z <= 1)
+    return (observed.y - np.where(observed.z == 1, mu[1], mu[0])) ** 2, mass / mass.sum()
+
+
+def _check_testable(estimator: Estimator) -> None:
+    estimator.check_varies()
+    if not (estimator.is_given or estimator.repeats[0].fold.any()):
+        raise EteError(
+            "The nuisances have a single fold, so each row helped to fit its own score, which "
+            "would bias a trend. Pass cross-fitted nuisances; or, if the predictions come from "
+            "other data, drop their 'fold' column."
+        )
+
+
+def _precisions(estimator: Estimator, x: Array) -> Array:
+    """``w``, for each row of ``x``."""
+    squares, mass = _squared_residuals(estimator)
+    excess = squares / (squares @ mass or 1.0) - 1
+    variances = []
+    for row in x:
+        basis = np.array([np.ones(len(row)), row, row * row])
+        weighted = basis * mass
+        gram = weighted @ basis.T + np.diag([0, TREND_RIDGE, TREND_RIDGE])
+        variances.append(1 + np.linalg.solve(gram, weighted @ excess) @ basis)
+    return 1 / (np.maximum(variances, 0) + TREND_VARIANCE_FLOOR)
+
+
+def direction(fit: Fit, slopes: Estimate) -> str:
+    """It is of treated minus control, so a benefit that grows with a risk is a lower effect."""
+    names = ["scores"] if len(fit.scores) == 1 else fit.score_names
+    return ", and ".join(
+        f"{side} at higher {name}" for name, side in zip(names, sides(fit, slopes), strict=True)
+    )
+
+
+def sides(fit: Fit, slopes: Estimate) -> list[str]:
+    """Of a negative effect, "lower" alone could be read as nearer to zero."""
+    up, down = "higher", "lower"
+    if average_effect(fit).values[0] < 0:
+        up, down = "higher (less negative)", "lower (more negative)"
+    return [up if value > 0 else down for value in slopes.values]

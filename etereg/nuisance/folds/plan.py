@@ -1,0 +1,172 @@
+"""Decide what a fold keeps whole, and which levels are too rare to have their own coefficient.
+
+A row whose level is absent from its training rows is predicted without that level's effect. The
+error is the same in every arm, and the bias correction would read it as heterogeneity.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.design.sample import Sample
+from etereg.design.study.block_cells import is_constant_within
+from etereg.exceptions import EteError, EteWarning
+from etereg.nuisance.folds import rare_levels
+from etereg.nuisance.folds.factor_levels import Levels, Merge, Pooling, find_levels, sparse_slopes
+from etereg.nuisance.folds.rare_levels import Census, count_units
+from etereg.thresholds import (
+    LEVEL_FEW_UNITS,
+    LEVEL_FEWEST_UNITS,
+    MAJOR_ROW_SHARE,
+    MINOR_ROW_SHARE,
+    SMALL_LEVEL_UNITS,
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the rows are split and what the learners see."""
+
+    units: Array | None  # rows with the same code stay in one fold; None if rows are dealt singly
+    strata: Array | None  # folds are dealt within these, and within the arms
+    pooling: Pooling
+    propensity_pooling: Pooling
+    facts: tuple[tuple[str, str], ...]
+    warnings: tuple[EteWarning, ...]
+
+
+def plan_layout(sample: Sample, labels: Array | None = None) -> Layout:
+    """``labels`` are the user's own folds, if there are any."""
+    design, factors = sample.design, find_levels(sample.covariates)
+    is_within = _trains_within_clusters(sample, factors)
+    units = None if is_within else design.clusters
+    censuses = [Census.of(sample, levels, units) for levels in factors]
+    if units is not None:
+        _refuse_cluster_dummies(censuses)
+    if labels is not None and design.clusters is not None:
+        if is_constant_within(labels, design.clusters):
+            is_within = False
+        elif not is_within:
+            raise EteError("folds splits a cluster. Give all rows of a cluster the same label.")
+
+    x, unit = sample.covariates.matrix, "rows" if units is None else "clusters"
+    merges, propensity_merges = [], []
+    sentences: list[str] = []
+    notes: list[EteWarning] = []
+    for census in censuses:
+        rare = census.lacking
+        if labels is not None:
+            rare = rare | _lacking_in_folds(sample, census, labels)
+        # A known propensity is not fitted, so thin levels cannot harm it.
+        thin = rare | census.thin if design.propensity is None else rare
+        if not thin.any():
+            continue
+        one_sided = census.one_sided
+        rare, thin = rare & ~one_sided, thin & ~one_sided
+        if rare.any():
+            merges.append(_merge(x, census, rare, LEVEL_FEWEST_UNITS))
+        if thin.any():
+            propensity_merges.append(_merge(x, census, thin, LEVEL_FEW_UNITS))
+        sentences += rare_levels.pooled(sample, census, rare, thin, unit)
+        notes += rare_levels.warnings(sample, census, rare, thin, one_sided)
+    zeroed = _uninformed_slopes(sample, factors, units)
+    sentences += rare_levels.left_out(sample, zeroed, unit)
+
+    whole = design.fold_units(is_within)
+    facts = rare_levels.split_facts(sample, is_within, whole, labels is None)
+    if sentences:
+        facts.append(("Rare levels", "; ".join(sentences)))
+    return Layout(
+        units=whole,
+        strata=_strata(sample, censuses, is_within),
+        pooling=Pooling(tuple(merges), zeroed),
+        propensity_pooling=Pooling(tuple(propensity_merges), zeroed),
+        facts=tuple(facts),
+        warnings=tuple(notes),
+    )
+
+
+def _trains_within_clusters(sample: Sample, factors: list[Levels]) -> bool:
+    """Whether holding out whole clusters would lose blocks, or levels that rows can teach."""
+    clusters = sample.design.clusters
+    if clusters is None:
+        return False
+    has_each_arm = count_units(sample, clusters, int(clusters.max()) + 1, None).min(axis=1) > 0
+    is_mixed = has_each_arm[clusters]
+    if sample.design.blocks is not None:
+        return bool(is_mixed.mean() > MAJOR_ROW_SHARE and sample.design.clusters_hold_blocks)
+    for levels in factors:
+        lost = (
+            Census.of(sample, levels, clusters).lacking & ~Census.of(sample, levels, None).lacking
+        )
+        rows = lost[levels.codes]
+        if rows.mean() > MINOR_ROW_SHARE and is_mixed[rows].mean() > MAJOR_ROW_SHARE:
+            return True
+    return False
+
+
+def _refuse_cluster_dummies(censuses: list[Census]) -> None:
+    for census in censuses:
+        is_one_cluster = census.counts.sum(axis=1) == 1
+        if census.share(is_one_cluster) > MAJOR_ROW_SHARE:
+            raise EteError(
+                f"The covariate {census.levels.name!r} tells the clusters apart, and whole "
+                "clusters were assigned, so its levels do not have both arms to compare. Remove it "
+                "from the covariates; cluster= already allows for the clusters."
+            )
+
+
+def _lacking_in_folds(sample: Sample, census: Census, labels: Array) -> Array:
+    """The levels that the user's folds keep from their own training rows."""
+    lacking = Census.of(sample, census.levels, labels).lacking & ~census.lacking
+    if census.share(lacking) > MAJOR_ROW_SHARE:
+        raise EteError(
+            f"folds keeps most levels of {census.levels.name!r} within one fold, so no model "
+            "could learn them. Spread each level over the folds, as folds=10 does, or remove "
+            "that covariate."
+        )
+    return lacking
+
+
+def _merge(x: Array, census: Census, rare: Array, fewest: int) -> Merge:
+    """Pool the rare levels into one, or into the commonest level if even their pool is rare."""
+    stands_alone = rare.sum() > 1 and census.counts[rare].sum(axis=0).min() >= fewest
+    candidates = rare if stands_alone or rare.all() else ~rare
+    into = np.where(candidates, census.rows, -1).argmax()
+    return Merge.of(x, census.levels, rare, int(into))
+
+
+def _uninformed_slopes(
+    sample: Sample, factors: list[Levels], units: Array | None
+) -> tuple[int, ...]:
+    zeroed = []
+    for j in sparse_slopes(sample.covariates, factors):
+        is_set = sample.covariates.matrix[:, j] != 0
+        if units is None and np.count_nonzero(is_set) >= SMALL_LEVEL_UNITS:
+            continue
+        counts = count_units(sample, is_set.astype(np.intp), 2, units)[1]
+        if counts.min() < LEVEL_FEWEST_UNITS and counts.sum() < SMALL_LEVEL_UNITS:
+            zeroed.append(j)
+    return tuple(zeroed)
+
+
+def _strata(sample: Sample, censuses: list[Census], is_within: bool) -> Array | None:
+    """Blocks, or clusters that are split, or else each row's smallest small level."""
+    if sample.design.blocks is not None:
+        return sample.design.blocks
+    if is_within:
+        return sample.design.clusters
+    if not any(census.counts.min() < LEVEL_FEW_UNITS for census in censuses):
+        return None
+    strata, offset = np.zeros(sample.nobs, dtype=np.intp), 1
+    smallest = np.full(sample.nobs, LEVEL_FEW_UNITS)
+    for census in censuses:
+        sizes = np.where(census.lacking, LEVEL_FEW_UNITS, census.counts.min(axis=1))
+        if sizes.min() < LEVEL_FEW_UNITS:
+            codes = census.levels.codes
+            is_smaller = sizes[codes] < smallest
+            strata[is_smaller] = offset + codes[is_smaller]
+            smallest[is_smaller] = sizes[codes[is_smaller]]
+            offset += census.levels.count
+    return strata if offset > 1 else None

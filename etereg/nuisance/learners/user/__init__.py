@@ -1,0 +1,1 @@
+"""Make a learner of the user's own estimator or statsmodels family."""

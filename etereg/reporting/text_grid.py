@@ -1,0 +1,139 @@
+"""Lay out a grid of text as the summaries show it: in plain text, HTML, LaTeX or CSV."""
+
+import csv
+import io
+import re
+import textwrap
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from etereg.reporting.escape import to_csv_cell, to_html, to_latex, to_latex_cell
+
+_GAP = "  "
+_GLUE = "\N{NO-BREAK SPACE}"  # keeps a p-value on one line
+_LATEX_LINE = 86  # characters of small type that fit the line of a LaTeX article
+
+_RULE = "1px solid gray"  # visible on a light page and on a dark one
+_CELL_STYLE = "padding:0.15em 0.6em;vertical-align:top"
+_TABLE_STYLE = f"border-collapse:collapse;table-layout:auto;margin:0 0 1em;border-top:{_RULE}"
+_CAPTION_STYLE = "caption-side:top;text-align:left;font-style:italic;color:inherit;padding:0.2em 0"
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of equal length, whose first ``labels`` columns are names and the rest numbers."""
+
+    head: list[list[str]]
+    body: list[list[str]]
+    caption: str
+    labels: int
+    wraps: bool  # each row is a label and a sentence
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self.head, *self.body, strict=True)]
+
+    @property
+    def natural_width(self) -> int:
+        """The width of the text without padding. Sentences need none, since they wrap."""
+        return 0 if self.wraps else len(_GAP.join(" " * width for width in self.widths))
+
+    def as_text(self, width: int) -> str:
+        lines = self._sentences(width) if self.wraps else self._columns(width)
+        return "\n".join([wrap(self.caption, width), *lines] if self.caption else lines)
+
+    def as_html(self, inline_styles: bool = True) -> str:
+        """With ``inline_styles`` it needs no style sheet. It takes its colours from the page."""
+
+        def style(rules: str) -> str:
+            return f' style="{rules}"' if inline_styles else ""
+
+        def row(cells: list[str], is_head: bool) -> str:
+            parts = []
+            for j, cell in enumerate(cells):
+                tag = "th" if is_head or j == 0 else "td"
+                rules = [f"text-align:{'left' if j < self.labels else 'right'}"]
+                if inline_styles:
+                    rules.append(_CELL_STYLE)
+                    rules += ["white-space:nowrap"] * (j == 0 or j >= self.labels)
+                    rules += [f"border-bottom:{_RULE}"] * is_head
+                parts.append(f'<{tag} style="{";".join(rules)}">{to_html(cell)}</{tag}>')
+            return f"<tr>{''.join(parts)}</tr>"
+
+        lines = [f'<table class="simpletable"{style(_TABLE_STYLE)}>']
+        if self.caption:
+            lines.append(f"<caption{style(_CAPTION_STYLE)}>{to_html(self.caption)}</caption>")
+        if self.head:
+            lines += ["<thead>", *(row(cells, True) for cells in self.head), "</thead>"]
+        lines += ["<tbody>", *(row(cells, False) for cells in self.body), "</tbody></table>"]
+        table = "\n".join(lines)
+        return f'<div style="overflow-x:auto">{table}</div>' if inline_styles else table
+
+    def as_latex(self) -> str:
+        def row(cells: list[str]) -> str:
+            texts = list(map(to_latex_cell, cells))
+            if self.wraps:
+                texts = [rf"\raggedright {text}" for text in texts]
+            return " & ".join(texts) + r" \tabularnewline"
+
+        columns = r"@{\extracolsep{\fill}}" + self._latex_columns() + "@{}"
+        lines = [rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}", r"\toprule"]
+        if self.caption:
+            # A box of no width, so that the caption does not stretch the last column.
+            text = rf"\parbox[t]{{\linewidth}}{{\textit{{{to_latex(self.caption)}}}\strut}}"
+            lines.append(rf"\makebox[0pt][l]{{{text}}} \\")
+        if self.head:
+            lines += [*map(row, self.head), r"\midrule"]
+        return "\n".join([*lines, *map(row, self.body), r"\bottomrule", r"\end{tabular*}"])
+
+    def _sentences(self, width: int) -> list[str]:
+        rows = self.head + self.body
+        indent = max((len(label) for label, *_ in rows), default=0) + 3
+        return [wrap(" ".join(text), width, f"{label}:".ljust(indent)) for label, *text in rows]
+
+    def _columns(self, width: int) -> list[str]:
+        widths = self.widths
+        share, rest = divmod(max(width - self.natural_width, 0), len(widths))
+        widths = [own + share for own in widths]
+        widths[0] += rest
+
+        def row(cells: list[str]) -> str:
+            return _GAP.join(
+                cell.ljust(widths[j]) if j < self.labels else cell.rjust(widths[j])
+                for j, cell in enumerate(cells)
+            )
+
+        head = [row(cells) for cells in self.head]
+        rule = ["-" * len(head[0])] if head else []
+        return [*head, *rule, *map(row, self.body)]
+
+    def _latex_columns(self) -> str:
+        first, *others = self.widths
+        if self.wraps:
+            return r"p{0.2\linewidth}" + rf"p{{{0.76 / len(others):.2f}\linewidth}}" * len(others)
+        columns = "l" * self.labels + "r" * (len(self.widths) - self.labels)
+        if self.natural_width <= _LATEX_LINE:
+            return columns
+        # Long names wrap in the room that the numbers leave.
+        room = max(1 - (self.natural_width - first) / _LATEX_LINE, 0.15)
+        return rf"p{{{room:.2f}\linewidth}}" + columns[1:]
+
+
+def wrap(text: str, width: int, lead: str = "") -> str:
+    """Fill ``text`` after ``lead``, breaking at spaces only, so that no name is cut."""
+    filled = textwrap.fill(
+        re.sub(r"\bp ([=<]) ", rf"p{_GLUE}\1{_GLUE}", text),
+        width,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return filled.replace(_GLUE, " ") or lead.rstrip()
+
+
+def csv_text(rows: Iterable[Iterable[str]], delimiter: str = ",") -> str:
+    out = io.StringIO()
+    writer = csv.writer(out, delimiter=delimiter, lineterminator="\n")
+    writer.writerows(map(to_csv_cell, row) for row in rows)
+    return out.getvalue()

@@ -1,0 +1,139 @@
+"""Add up the shards' equations and sandwiches, and solve once.
+
+Averaging their estimates would not do, since a score can be weak in every shard and strong overall.
+Shards are independent, so a mean over them with shares ``s_k`` has the covariance
+``sum s_k^2 V_k``.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from etereg._typing import Array
+from etereg.checks import overlap_balance, score_strength
+from etereg.checks.randomisation import randomisation_gains
+from etereg.estimation.inference import Estimate, join, split
+from etereg.estimation.moment import invert
+from etereg.exceptions import EteError
+from etereg.fit.constant_ratio import null_slopes
+from etereg.fit.projection import Projection, average_effect, shape_points, without_rounding
+from etereg.fit.ratio_slopes import slope_differences
+from etereg.fit.rowless_fit import filled
+from etereg.fit.score_bins import bins_from
+from etereg.fit.split_error import split_error
+from etereg.fit.trend_test import trend_slopes
+from etereg.results.remove_data import keep
+from etereg.shards.merge_counts_and_warnings import described, total_df
+from etereg.shards.one_shard import Common, Part
+from etereg.thresholds import NEWTON_STEP_ERROR
+
+
+def projections(
+    shards: Sequence[Sequence[Part]], commons: Sequence[Common], seed: int, keeps_blocks: bool
+) -> list[Projection]:
+    """From each shard's parts, the curve of each outcome and arm."""
+    totals = {name: _mean(shards, name) for name in ("equation", "average", "trend")}
+    found = []
+    for k, common in enumerate(commons):
+        parts = [shard[k] for shard in shards]
+        equation, average, trend = (totals[name][k] for name in totals)
+        estimate = _solved(equation, common, parts)
+        results = keep(average_effect, average) | keep(trend_slopes, trend) | _checks(parts)
+        results |= keep(shape_points, common.points)
+        bins = [bins_from([p.bins[j] for p in parts], grid) for j, grid in enumerate(common.grids)]
+        fit = filled(described(parts, seed, keeps_blocks), bins, common.scale, results)
+        estimate = without_rounding(fit, common.curves, estimate)
+        projection = Projection(fit, common.models, common.curves, estimate)
+        if projection.is_relative:  # with so many rows, Wald's test keeps its level too
+            slopes = estimate.linear(slope_differences(projection.curves[1]))
+            results |= keep(null_slopes, slopes)
+        found.append(projection)
+    return found
+
+
+def is_settled(projection: Projection, common: Common) -> bool:
+    """Whether one Newton step from the pilot's root was enough. Its error is about its square."""
+    for arm, curve in enumerate(common.curves):
+        span, estimate = projection.span(arm), projection.estimate
+        if not (curve.is_linear or common.is_exact[arm]):
+            units = curve.units(common.roots[arm])
+            step = np.abs((estimate.values[span] - common.roots[arm]) / units).max()
+            if not step**2 <= NEWTON_STEP_ERROR * (estimate.std_err[span] / units).min():
+                return False
+    return True
+
+
+def _shares(parts: Sequence[Part]) -> Array:
+    masses = np.array([part.mass for part in parts])
+    return masses / masses.sum()
+
+
+def _mean(shards: Sequence[Sequence[Part]], name: str) -> list[Any]:
+    """For each outcome and arm, the mean of an estimate over the shards, or a shard's error."""
+    columns = [[getattr(part, name) for part in parts] for parts in zip(*shards, strict=True)]
+    means: list[Any] = [next((e for e in own if isinstance(e, EteError)), None) for own in columns]
+    found = [k for k, error in enumerate(means) if error is None]
+    if not found:
+        return means
+    shares = _shares([shard[0] for shard in shards])
+    joints = [join([getattr(shard[k], name) for k in found]) for shard in shards]
+    values = shares @ np.array([joint.values for joint in joints])
+    cov = np.tensordot(shares**2, [joint.cov for joint in joints], 1)
+    sizes = [len(columns[k][0].values) for k in found]
+    dfs = [total_df([estimate.df for estimate in columns[k]]) for k in found]
+    for k, estimate in zip(found, split(Estimate(values, cov, None), sizes, dfs), strict=True):
+        means[k] = estimate
+    return means
+
+
+def _solved(equation: Estimate, common: Common, parts: Sequence[Part]) -> Estimate:
+    """The treated and then the control root, with the sandwich there."""
+    roots, blocks, start = [], [], 0
+    for arm in (1, 0):
+        beta, size = common.roots[arm], common.curves[arm].size
+        if common.is_exact[arm]:
+            roots.append(beta)
+            blocks.append(np.empty((size, 0)))
+            continue
+        omega, *derivatives = equation.values[start : start + size + size**2].reshape(-1, size)
+        jacobian = -np.transpose(derivatives)
+        inverse = invert((jacobian + jacobian.T) / 2)
+        step, start = inverse @ omega, start + size + size**2
+        if parts[0].plug_in:
+            inverse = invert(np.tensordot(_shares(parts), [p.plug_in[arm] for p in parts], 1))
+        roots.append(beta + step)
+        blocks.append(np.kron([1, *step], inverse))
+    return equation.linear(block_diag(*blocks), np.concatenate(roots))
+
+
+def _checks(parts: Sequence[Part]) -> dict[tuple[Any, ...], Any]:
+    """The diagnostics that add up."""
+    strength, shapes = _strength(parts), [part.shape for part in parts]
+    shape = None if None in shapes else float(np.sum(shapes) / np.sqrt(len(parts)))  # type: ignore[arg-type]
+    overlap = {key: sum(part.overlap[key] for part in parts) for key in parts[0].overlap}
+    overlap["min"] = min(part.overlap["min"] for part in parts)
+    overlap["max"] = max(part.overlap["max"] for part in parts)
+    results = keep(score_strength.score_strength, strength) | keep(overlap_balance.overlap, overlap)
+    results |= keep(score_strength.shape_strength, shape) | keep(randomisation_gains, {})
+    for j, offer in enumerate(parts[0].offers):
+        results |= keep(score_strength.pooling_offer, offer, j)
+    if len(parts[0].fit.crossfit.repeats) == 1:
+        results |= keep(split_error, None)
+    return results
+
+
+def _strength(parts: Sequence[Part]) -> score_strength.Strength | None:
+    """Each shard estimates the true score's variance without bias, however weak it is there."""
+    found = [part.strength for part in parts if part.strength is not None]
+    if len(found) < len(parts):
+        return None
+    shares, variances = _shares(parts), np.array([part.fit.scale.spread**2 for part in parts])
+    signals = variances * [own.reliability for own in found]
+    errors = signals / [own.strength for own in found]
+    signal = shares @ signals
+    faults = sorted((own.miscalibrated for own in found), key=len)[len(found) // 2]
+    return score_strength.Strength(
+        signal / np.sqrt(shares**2 @ errors**2), signal / (shares @ variances), faults
+    )

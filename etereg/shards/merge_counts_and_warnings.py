@@ -1,0 +1,173 @@
+"""Describe the whole table from its shards: its counts, its coding and its warnings."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from etereg.design.coding.outcome import Coded
+from etereg.design.rows.counts import ArmFlow, Rows
+from etereg.design.rows.drop_rows import loss_warnings
+from etereg.design.sample import Sample
+from etereg.exceptions import EteError, EteWarning, FitWarning, OverlapWarning
+from etereg.fit.binned_fit import BinnedFit, Counted
+from etereg.shards.one_shard import Part
+from etereg.thresholds import SHARD_ROWS_PER_SHARD
+
+_NUMBER = re.compile(r"-?\d[\d,.]*(e-?\d+)?")
+
+
+def codings(sample: Sample) -> dict[str, str]:
+    """What the numbers of the treatment and of each response stand for."""
+    found = {coded.name: coded.coding for coded in sample.responses}
+    return {sample.treatment.name: "arms " + ", ".join(map(repr, sample.arms))} | found
+
+
+def check_codings(own: dict[str, str], pilot: dict[str, str]) -> None:
+    def meaning(text: str) -> list[str]:
+        """Without regard to which spellings of a label were met."""
+        return list(dict.fromkeys(re.findall(r"\w+", text.replace("' or '", " ").casefold())))
+
+    for name, coding in own.items():
+        if meaning(coding) != meaning(pilot[name]):
+            raise EteError(
+                f"{name!r} reads as ({coding}), but elsewhere in the table as ({pilot[name]}). A "
+                "value is too rare to reach every shard: recode it, or leave it out with subset=."
+            )
+
+
+def total_df(dfs: Sequence[int | None]) -> int | None:
+    return None if None in dfs else sum(df or 0 for df in dfs)
+
+
+def described(parts: Sequence[Part], seed: int, keeps_blocks: bool) -> BinnedFit:
+    """The first shard's fit, with the counts and the warnings of all."""
+    fits, first = [part.fit for part in parts], parts[0].fit
+    text = (
+        f"{len(parts):,}, dealt at random; each has its own nuisances, and their equations add up"
+    )
+    facts = [("Shards", text)]
+    for label, fact in first.crossfit.facts:
+        is_general = all((label, fact) in fit.crossfit.facts for fit in fits)
+        facts.append((label, fact if is_general else f"in the first shard, {fact}"))
+    sample = _sample([fit.sample for fit in fits], keeps_blocks)
+    crossfit = replace(
+        first.crossfit,
+        facts=tuple(facts),
+        warnings=(*once([part.warnings for part in parts]), *_too_many(sample, parts)),
+    )
+    others = {
+        name: list({level for part in parts for level in part.levels.get(name, ())} - set(known))
+        for name, known in parts[0].levels.items()
+    }
+    return replace(
+        first,
+        sample=sample,
+        study=first.study and _sample([fit.study for fit in fits], keeps_blocks),
+        settings=replace(first.settings, seed=seed, random_folds=False),
+        crossfit=crossfit,
+        held_out=crossfit,
+        other_levels={name: levels for name, levels in others.items() if levels},
+    )
+
+
+def _too_many(sample: Any, parts: Sequence[Part]) -> list[EteWarning]:
+    """A shard's bias falls with its own rows only, but the standard error with all the rows."""
+    rows, count = sum(sample.sizes), len(parts)
+    most = max(math.isqrt(rows // SHARD_ROWS_PER_SHARD), 1)
+    if count <= most or sample.design.propensity is not None:
+        return []
+    return [
+        FitWarning(
+            f"The {count:,} shards have only {rows // count:,} rows each. Each fits its own "
+            "propensity, which biases it a little unless the outcome model is right, and that bias "
+            f"does not average out. Use at most {most:,} shards, with a larger max_memory if "
+            "needed, or pass propensity= if it is known."
+        )
+    ]
+
+
+def once(shards: Sequence[Iterable[EteWarning]]) -> tuple[EteWarning, ...]:
+    """Each kind of warning once. If its figures differ by shard, it says whose they are."""
+    kinds: dict[tuple[type, str], dict[int, EteWarning]] = {}
+    for k, warnings in enumerate(shards):
+        for warning in warnings:
+            kinds.setdefault((type(warning), _NUMBER.sub("", str(warning))[:60]), {})[k] = warning
+    notes = []
+    for (kind, _), found in kinds.items():
+        first, *others = map(str, found.values())
+        if kind is OverlapWarning and 2 * len(found) < len(shards):  # chance, in a small shard
+            continue
+        is_general = len(found) == len(shards) and set(others) == {first}
+        lead = f"In {len(found):,} of the {len(shards):,} shards, such as this one: "
+        notes.append(kind(first if is_general else lead + first))
+    return tuple(notes)
+
+
+def _sample(samples: Sequence[Any], keeps_blocks: bool) -> Any:
+    first, rows = samples[0], _rows([sample.rows for sample in samples])
+    own = (
+        [note for note in sample.warnings if str(note) not in map(str, loss_warnings(sample.rows))]
+        for sample in samples
+    )
+    return replace(
+        first,
+        outcome=_variable([sample.outcome for sample in samples]),
+        pvs=tuple(map(_variable, zip(*(sample.pvs for sample in samples), strict=True))),
+        design=replace(first.design, counted=_counted(samples, keeps_blocks)),
+        rows=rows,
+        sizes=tuple(np.sum([sample.sizes for sample in samples], axis=0).tolist()),
+        warnings=(*once(list(own)), *loss_warnings(rows)),
+    )
+
+
+def _variable(codeds: Sequence[Coded]) -> Coded:
+    """The widest kind that any shard met, as when only one has a negative value."""
+    widest = min(codeds, key=lambda coded: (coded.is_indicator, coded.values.min() >= 0))
+    if widest.event is None:
+        return widest
+    counted = np.sum([coded.event.counted for coded in codeds if coded.event], axis=0)  # type: ignore[arg-type]
+    return replace(widest, event=replace(widest.event, counted=counted))
+
+
+def _counted(samples: Sequence[Any], keeps_blocks: bool) -> Counted:
+    each: list[Counted] = [sample.design.counted for sample in samples]
+    first, blocks = each[0], [own.blocks or 0 for own in each]
+    survey = None
+    if first.survey is not None:
+        strata, units, emptied = zip(*(own.survey or () for own in each), strict=True)
+        survey = (max(strata), sum(units), sum(emptied))
+    return Counted(
+        df=total_df([own.df for own in each]),
+        clusters=first.clusters and sum(own.clusters or 0 for own in each),
+        blocks=first.blocks and (sum(blocks) if keeps_blocks else max(blocks)),
+        survey=survey,
+        shares=np.mean([own.shares for own in each], axis=0),
+    )
+
+
+def _rows(each: Sequence[Rows]) -> Rows:
+    numbers = ("outside_subset", "zero_weight", "dropped", "unassigned", "in_dropped_blocks")
+    totals: dict[str, Any] = {name: sum(getattr(rows, name) for rows in each) for name in numbers}
+    for name in ("dropped_blocks", "filled_covariates", "lost_as"):
+        totals[name] = tuple(dict.fromkeys(item for rows in each for item in getattr(rows, name)))
+    return replace(
+        each[0],
+        missing=_added([rows.missing for rows in each]),
+        flow=tuple(map(_flow, zip(*(rows.flow for rows in each), strict=True))),
+        **totals,
+    )
+
+
+def _flow(each: Sequence[ArmFlow]) -> ArmFlow:
+    numbers = ("assigned", "lost", "excluded", "analysed")
+    totals = {name: sum(getattr(flow, name) for flow in each) for name in numbers}
+    return ArmFlow(each[0].arm, gaps=_added([flow.gaps for flow in each]), **totals)
+
+
+def _added(counts: Sequence[dict[str, int]]) -> dict[str, int]:
+    names = dict.fromkeys(name for own in counts for name in own)
+    return {name: sum(own.get(name, 0) for own in counts) for name in names}

@@ -1,0 +1,183 @@
+"""What one shard's ordinary fit contributes to the whole: sums, and their covariance.
+
+The curve's equation is evaluated at the pilot's root ``b``, on the pilot's scale and knots. Each
+row gives ``Omega(b)`` and its derivative in ``b``. Their means give Newton's step, which is exact
+for a linear model; and their covariance gives the sandwich at the new root.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.checks import overlap_balance, score_strength
+from etereg.checks.monotonicity import check_monotonicity, monotonicity_warnings
+from etereg.checks.randomisation import imbalance_warnings
+from etereg.estimation.curve_forms import Curve, Scale
+from etereg.estimation.expansion import Expansion, Point
+from etereg.estimation.inference import Estimate
+from etereg.estimation.moment import mean_equation, moment_rows
+from etereg.estimation.working_model import Models, RatioModel
+from etereg.exceptions import EteError, EteWarning
+from etereg.fit.across_contrasts import joinable
+from etereg.fit.binned_fit import BinnedFit
+from etereg.fit.fitted_sample import Fit, held_out
+from etereg.fit.model_advice import check_outcome
+from etereg.fit.projection import Projection, average_effect
+from etereg.fit.rowless_fit import shell
+from etereg.fit.score_bins import BinGrid, BinSums
+from etereg.fit.trend_test import trend_slopes
+
+_NUDGE = 1e-5  # in a nonlinear curve's units
+
+
+@dataclass(frozen=True)
+class Common:
+    """What the pilot fixes for one outcome and arm."""
+
+    models: Models
+    curves: tuple[Curve, Curve]
+    scale: Scale
+    roots: tuple[Array, Array]  # (control, treated), like the other pairs
+    is_exact: tuple[bool, bool]  # whether a root is known without error
+    grids: list[BinGrid]  # one for each score
+    points: Array  # see `shape_points`
+
+    @property
+    def is_flat(self) -> bool:
+        return all(model.degree == 0 for model in self.models)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One shard's share of one outcome and arm."""
+
+    fit: BinnedFit  # without its bins
+    mass: float
+    equation: Estimate  # the treated and then the control `_columns`
+    plug_in: list[Array]  # each arm's Jacobian as published; for "eif" alone
+    average: Estimate
+    trend: Estimate | EteError
+    bins: list[BinSums]
+    strength: score_strength.Strength | None
+    shape: float | None
+    overlap: dict[str, float]
+    offers: list[str]  # see `pooling_offer`
+    warnings: list[EteWarning]
+    levels: dict[str, list[Any]]  # of each factor among the covariates
+
+
+def parts_of(
+    fits: Sequence[Fit], commons: Sequence[Common], raw_weights: Array | None, keeps_models: bool
+) -> list[Part]:
+    """Their estimates can be joined, as those of the ordinary fits could."""
+    parts = [_part(*pair, raw_weights, keeps_models) for pair in zip(fits, commons, strict=True)]
+    for name in ("equation", "average", "trend"):
+        estimates = joinable([getattr(part, name) for part in parts], fits)
+        parts = [replace(part, **{name: own}) for part, own in zip(parts, estimates, strict=True)]
+    return parts
+
+
+def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: bool) -> Part:
+    for model in common.models:
+        if isinstance(model, RatioModel):
+            check_outcome(fit, model)
+    try:
+        trend: Estimate | EteError = trend_slopes(fit)
+    except EteError as error:
+        trend = EteError(str(error))
+    equation, mass = _equation(fit, common), _mass(fit, raw_weights)
+    strength, overlap = score_strength.score_strength(fit), overlap_balance.overlap(fit)
+    own = [fit.only(name) for name in fit.score_names]
+    own = [one if one.held_out is one.crossfit else held_out(one) for one in own]
+    factors = fit.sample.covariates.variables.items()
+    return Part(
+        fit=shell(fit, keeps_models),
+        mass=mass,
+        equation=equation,
+        plug_in=_plug_in_jacobians(fit, common),
+        average=average_effect(fit),
+        trend=trend,
+        bins=[BinSums.of(*pair, mass) for pair in zip(own, common.grids, strict=True)],
+        strength=strength,
+        shape=_shape_strength(fit, common, equation) if strength else None,
+        overlap=overlap,
+        offers=[score_strength.pooling_offer(fit, j) for j in range(len(own))],
+        warnings=_warnings(fit, strength, overlap, common),
+        levels={
+            column.name: column.levels()
+            for alias, column in factors
+            if alias in fit.sample.covariates.levels
+        },
+    )
+
+
+def _mass(fit: Fit, raw_weights: Array | None) -> float:
+    """The shard's share of the population, on a scale that all shards have in common."""
+    design = fit.sample.design
+    weights = design.weights if raw_weights is None else raw_weights
+    if design.tilt is None:
+        return float(weights.sum())
+    pi = overlap_balance.propensity(fit)
+    return float(weights @ design.population.weights(pi))
+
+
+def _equation(fit: Fit, common: Common) -> Estimate:
+    def statistic(expansion: Expansion) -> tuple[Array, Array]:
+        expansion = _rescaled(expansion, fit, common)
+        rows = np.vstack([_columns(expansion, common, arm) for arm in (1, 0)])
+        means = expansion.mean(rows)
+        rows -= means[:, None]
+        return means, rows
+
+    flat = common.is_flat
+    return fit.estimator.estimate(statistic, flat, feedback=0 if flat else 1)
+
+
+def _columns(expansion: Expansion, common: Common, arm: int) -> Array:
+    """Each row's ``Omega``, and then its derivative in each coefficient; shape (q + q^2, n)."""
+    curve, beta = common.curves[arm], common.roots[arm]
+    if common.is_exact[arm]:
+        return np.empty((0, len(expansion.weights)))
+    omega = moment_rows(expansion, curve, arm, beta)
+    steps = np.full(curve.size, np.abs(beta).max() or 1.0)
+    if not curve.is_linear:
+        steps = _NUDGE * curve.units(beta)
+    moved = (moment_rows(expansion, curve, arm, beta + move) for move in np.diag(steps))
+    return np.vstack([omega, *((rows - omega) / h for rows, h in zip(moved, steps, strict=True))])
+
+
+def _plug_in_jacobians(fit: Fit, common: Common) -> list[Array]:
+    if common.is_flat or not fit.estimator.expansion.published_jacobian:
+        return []
+    expansion = _rescaled(fit.estimator.expansion, fit, common)
+    plug_in = replace(expansion, points=expansion.plug_in)
+    return [mean_equation(plug_in, common.curves[z], z, common.roots[z])[1] for z in (0, 1)]
+
+
+def _rescaled(expansion: Expansion, fit: Fit, common: Common) -> Expansion:
+    def moved(points: Sequence[Point]) -> list[Point]:
+        restore = fit.estimator.scale.restore
+        return [replace(p, u=common.scale.standardise(restore(p.u))) for p in points]
+
+    return replace(expansion, points=moved(expansion.points), plug_in=moved(expansion.plug_in))
+
+
+def _shape_strength(fit: Fit, common: Common, equation: Estimate) -> float | None:
+    """The pilot's basis on this shard's own scale spans nearly the same shapes."""
+    return score_strength.shape_strength(Projection(fit, common.models, common.curves, equation))
+
+
+def _warnings(
+    fit: Fit, strength: score_strength.Strength | None, overlap: dict[str, float], common: Common
+) -> list[EteWarning]:
+    """Not those of a weak score, of skewness or of dominant rows, which fade as shards add up."""
+    notes = [*fit.crossfit.warnings, *overlap_balance.overlap_warnings(fit, overlap)]
+    notes += imbalance_warnings(fit)
+    if strength and not common.is_flat:
+        notes += score_strength.calibration_warnings(fit, strength)
+    for pv in dict.fromkeys(score.pv for score in fit.scores if score.is_principal):
+        notes += monotonicity_warnings(check_monotonicity(fit, pv))
+    return notes

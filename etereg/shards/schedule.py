@@ -1,0 +1,72 @@
+"""Run one task on each partition: on the user's Dask client, or else on the local scheduler."""
+
+import pickle
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+import pandas as pd
+
+from etereg.exceptions import EteError
+from etereg.parallel import CANNOT_LOAD, Runner, explaining_lost_workers
+
+
+def each_partition(
+    table: Any, task: Callable[[int, pd.DataFrame], Any], threads: int, runner: Runner
+) -> list[Any]:
+    """``task(number, partition)`` for each, in order. ``threads`` is for the local scheduler."""
+    import dask
+
+    job = cloudpickle.dumps(task)
+
+    def run(number: int, partition: pd.DataFrame) -> bytes | str:
+        """Local, and given bytes, so that a worker without our packages can still say so."""
+        try:
+            work = pickle.loads(job)
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+        return cloudpickle.dumps(work(number, partition))
+
+    tasks = [dask.delayed(run)(*pair) for pair in enumerate(table.to_delayed())]
+    runner.expect(len(tasks))
+    client = current_client()
+    found = _locally(tasks, threads, runner) if client is None else _on(client, tasks, runner)
+    for result in found:
+        if isinstance(result, str):
+            raise EteError(CANNOT_LOAD.format(result))
+    return list(map(pickle.loads, found))
+
+
+def current_client() -> Any:
+    """None unless the user has started one."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None
+
+
+def _locally(tasks: list[Any], threads: int, runner: Runner) -> list[Any]:
+    import dask
+    from dask.callbacks import Callback
+
+    keys = {task.key for task in tasks}
+    with Callback(posttask=lambda key, *_: runner.advance(key in keys)):
+        return list(dask.compute(*tasks, num_workers=threads))
+
+
+def _on(client: Any, tasks: list[Any], runner: Runner) -> list[Any]:
+    from distributed import as_completed
+
+    futures = client.compute(tasks)
+    try:
+        results = {}
+        with explaining_lost_workers():
+            for future in as_completed(futures):
+                results[future.key] = future.result()
+                runner.advance()
+        return [results[future.key] for future in futures]
+    finally:  # also on Ctrl-C, so that the cluster stops
+        client.cancel(futures)

@@ -1,0 +1,310 @@
+"""Calls that both a release and the present code can make.
+
+Run as a script with a release on the path, it writes that version's pickles, numbers, nuisance
+files and interface to a folder. So it may import nothing else from the tests.
+"""
+
+import inspect
+import io
+import pickle
+import sys
+import warnings
+from pathlib import Path
+
+import cloudpickle
+import joblib
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+import etereg
+from etereg import ETE, WorkingModel, datasets, ete
+
+PLAIN = "Y ~ Z | M ~ X1 + X2 + X3"
+TERMS = (
+    "np.log(pay) ~ Z | M ~ bs(X1, df=4, lower_bound=-9, upper_bound=9) + center(X2) * site"
+    " + C(grade) + I(X3 ** 2) + squash(X3) + old + I(site == 'b'):X1 + np.minimum(X3, CAP)"
+)
+CAP = 1.0
+
+
+def squash(x):
+    return x / (1 + abs(x))
+
+
+def data(n=600):
+    frame, rng = datasets.simulate(n, seed=3), np.random.default_rng(0)
+    return frame.assign(
+        pay=np.exp(frame["Y"] / 10),
+        ill=(frame["Y"] > 3).astype(int),
+        dose=frame["X2"] + frame["Z"] * frame["X3"] + rng.normal(size=n),
+        site=rng.choice(list("abc"), n),
+        grade=rng.integers(1, 4, n),
+        stage=pd.Categorical(rng.choice(["low", "high"], n), ["low", "high"], ordered=True),
+        old=rng.random(n) < 0.4,
+        weight=rng.uniform(0.5, 2, n),
+        school=np.arange(n) // 5,
+        arm=np.where(frame["Z"] == 1, "drug", "usual care"),
+        gap=frame["X3"].mask(np.arange(n) % 50 == 49),
+        **{"first test": frame["X1"], "class": frame["X2"]},
+    )
+
+
+def trial(n=900):
+    """With three arms, dropout, a follow-up, and designs in blocks and clusters."""
+    frame, rng = data(n), np.random.default_rng(1)
+    event, lost = rng.exponential(np.exp(-frame["X1"] / 2)), rng.exponential(3, n)
+    return frame.assign(
+        arms=np.where(frame["Z"] == 0, "none", rng.choice(["low", "high"], n)),
+        few=(np.arange(n) % 60 == 0).astype(int),
+        village=2 * (np.arange(n) // 8) + frame["Z"],  # assigned whole
+        district=np.arange(n) % 149,
+        region=np.arange(n) % 12,
+        pair=np.arange(n) // 2,
+        odd=np.arange(n) % 2,
+        doubled=2 - frame["Z"],
+        chance=np.where(frame["old"], 0.4, 0.6),
+        seen=frame["Y"].mask(rng.random(n) < 0.15),
+        took=frame["M"].mask(rng.random(n) < 0.1),
+        time=np.minimum(event, lost),
+        died=(event < lost).astype(int),
+        how=(event < lost) * rng.choice([1, 1, 2], n),
+    )
+
+
+def _trial(formula=PLAIN, **options):
+    return lambda **more: ete(formula, trial(), **options, **more)
+
+
+def _formula(formula=PLAIN, **options):
+    return lambda **more: ete(formula, data(), **options, **more)
+
+
+def _arrays():
+    frame = data()
+    return ETE(frame["Y"], frame["Z"], frame["M"], frame[["X1", "X2", "X3"]]).fit()
+
+
+def _large_with_rare_level():
+    """Newton's path decides whether such a level counts as separated."""
+    rare = " + ".join(f"I(school % 701 == {k})" for k in (6, 7, 8))
+    return ete(f"ill ~ Z | M ~ X1 + X2 + X3 + {rare}", data(40_000))
+
+
+def _own_nuisances():
+    return ete(PLAIN, data(), nuisances=ete(PLAIN, data()).nuisances)
+
+
+def _own_xgboost():
+    from xgboost import XGBClassifier
+
+    return ete(PLAIN, data(), learner={"pv": XGBClassifier(n_estimators=3)}, folds=2)
+
+
+def _selecting_pipeline():
+    columns = make_column_transformer((OneHotEncoder(), ["site"]), (StandardScaler(), ["X1"]))
+    learner = {"pv": make_pipeline(columns, LogisticRegression())}
+    return ete("Y ~ Z | M ~ X1 + site", data(), learner=learner, folds=2, weights="weight")
+
+
+def _score_that_calls_etereg(s1, s0):
+    """Pickled by value from the script, with references to our modules, classes and functions."""
+    return s1 * WorkingModel().degree * len(etereg.datasets.simulate(100)) / 100
+
+
+# Seeded GLM fits, whose estimates and standard errors must not move.
+STABLE = {
+    "default": _formula(),
+    "large, with a rare level": _large_with_rare_level,
+    "eif": _formula(estimator="eif", seed=5),
+    "no folds": _formula(estimator="eif", folds=1),
+    "moment": _formula(estimator="moment", n_boot=20),
+    "repeats": _formula(repeats=2, folds=4, score="s0"),
+    "weights": _formula(weights="weight", propensity=0.5),
+    "formulaic": _formula(TERMS),
+    "patsy": _formula(TERMS, engine="patsy"),
+    "factors": _formula("Y ~ arm | M ~ X1 + X2 + site + C(grade) + stage + gap", treated="drug"),
+    "odd names": _formula("Y ~ Z | M ~ `first test` * `class` + scale(X3) + poly(dose, 2)"),
+    "patsy names": _formula(
+        "Y ~ Z | M ~ Q('first test') * X2 + cr(X3, df=3) + C(site, Treatment('b'))", engine="patsy"
+    ),
+    "principal": _formula(score="compliers"),
+    "lambda score": _formula(score=lambda s1, s0: s1 * (1 - s0 / 2)),
+    "two scores": _formula("Y ~ Z | M + dose ~ X1 + X2 + X3"),
+    "risk": _formula("ill ~ Z | ill ~ X1 + X2 + X3", score="s0"),
+    "spline": _formula("Y ~ Z | dose ~ X1 + X2 + X3", model="spline"),
+    "logistic": _formula("ill ~ Z | M ~ X1 + X2 + X3", model="logistic"),
+    "two models": _formula(model=("quadratic", "linear")),
+    "lambda model": _formula(model=WorkingModel(eta=lambda t, b: b[0] + b[1] * t, start=[0, 1])),
+    "arrays": _arrays,
+    "own nuisances": _own_nuisances,
+    "score that calls etereg": _formula(score=_score_that_calls_etereg),
+}
+FITS = STABLE | {
+    "aipw": _formula(estimator="aipw"),
+    "clusters": _formula(cluster="school"),
+    "lasso": _formula(learner="lasso", folds=2),
+    "forest": _formula(learner={"pv": "forest"}, folds=2, estimator="eif"),
+    "xgboost": _formula(learner="xgboost", folds=2),
+    "ensemble": _formula(learner={"pv": "ensemble"}, folds=2, estimator="eif"),
+    "list": _formula(learner=["glm", Ridge()], folds=2),
+    "scikit-learn": _formula(
+        learner={"pv": make_pipeline(StandardScaler(), LogisticRegression()), "outcome": Ridge()},
+        folds=3,
+    ),
+    "family": _formula(learner={"pv": sm.families.Binomial(sm.families.links.Probit())}, folds=3),
+}
+ANALYSES = {
+    "ate": lambda res: res.ate,
+    "groups": lambda res: res.groups(3),
+    "contrast": lambda res: res.groups().contrast,
+    "strata": lambda res: res.describe_strata(),
+    "average": lambda res: res.average_ete(delta=[0, 1]),
+    "smooth": lambda res: res.smooth(),
+    "sensitivity": lambda res: res.sensitivity(groups=2, benchmark="X1"),
+    "diagnostics": lambda res: res.diagnostics,
+}
+
+# What 0.2.0 added, or first got right.
+STABLE_2 = {
+    "aipw": FITS["aipw"],
+    "arms": _trial("Y ~ arms | M ~ X1 + X2 + X3", control="none"),
+    "whole clusters": _trial(cluster="village"),
+    "missing": _trial("seen ~ Z | took ~ X1 + X2 + gap", missing="adjust"),
+    "censored": _trial("rmst(time, died, 1) ~ Z | risk(time, died, 1) ~ X1 + X2", score="s0"),
+    "competing": _trial("risk(time, how, 1, cause=1) ~ Z | M ~ X1 + X2 + X3", folds=3),
+    "censored arms": _trial("survival(time, died, 1) ~ arms | M ~ X1 + X2", control="none"),
+    "given": _trial("Y ~ Z | X1 ~ X2 + X3", score="given"),
+    "subset": _trial(subset="grade > 1", labels={"Y": "Earnings"}),
+    "large factor": _trial("Y ~ Z | M ~ X1 + X2 + C(district)", folds=3),
+}
+# Their numbers have been corrected since, so only what was stored must stay.
+CORRECTED = {
+    "clusters": FITS["clusters"],
+    "blocks": _trial(blocks="site"),
+    "varying propensity": _trial(propensity="chance"),
+    "tiny arm": _trial("Y ~ few | dose ~ X1 + X2", folds=3),
+    "loss by site": _trial("seen ~ Z | M ~ X1 + X2", missing="adjust", blocks="site", folds=3),
+    "weights by arm": _trial(blocks="site", weights="doubled", folds=3),
+    "crossing pairs": _trial("Y ~ odd | M ~ X1 + X2", blocks="pair", cluster="district", folds=3),
+    "repeated clusters": _trial(cluster="region", repeats=2, folds=3),
+    "blocked bootstrap": _trial(blocks="site", cluster="school", estimator="moment", n_boot=20),
+}
+FITS_2 = FITS | STABLE_2 | CORRECTED
+FITS_2 |= {"own xgboost": _own_xgboost, "selecting pipeline": _selecting_pipeline}
+ANALYSES_2 = ANALYSES | {
+    "targeting": lambda res: res.targeting(cost=0.5, budget=0.6),
+    "rule": lambda res: res.targeting().rule,
+    "compliers": lambda res: res.complier_effect(q=2),
+    "arm means": lambda res: res.arm_means,
+    "arm effects": lambda res: res.ate,
+}
+# The fit that an analysis starts from, if not the default.
+SUBJECTS = {"average": "principal", "arm means": "arms", "arm effects": "arms"}
+WITH_NUISANCE_FILES = ["default", "repeats", "two scores", "arms", "missing", "censored arms"]
+
+# What users hold besides results: how to get it from the default fit, and what it says.
+OTHERS = {
+    "model": (
+        lambda res: ETE.from_formula(TERMS, data(), weights="weight"),
+        lambda model: model.fit().bse,
+    ),
+    "working model": (
+        lambda res: WorkingModel(knots=3),
+        lambda model: ete(PLAIN, data(), model=model).params,
+    ),
+    "test": (lambda res: res.test_heterogeneity(), lambda test: test.pvalue),
+    "monotonicity": (
+        lambda res: res.average_ete().monotonicity,
+        lambda found: repr(sorted(vars(found).items())),
+    ),
+    "warning": (lambda res: etereg.WeakScoreWarning("weak"), repr),
+}
+OTHERS_2 = OTHERS | {
+    "summary": (lambda res: res.summary(), lambda summary: summary.as_csv()),
+    "summary2": (lambda res: res.summary2(), lambda summary: summary.tables[1]),
+    "prediction": (lambda res: res.get_prediction(data()[:5]), lambda p: p.summary_frame()),
+    "names": (lambda res: res.model, lambda model: repr(model.exog_names)),
+}
+
+# By release: its fits, its analyses and its other objects.
+CASES = {"0.1.0": (FITS, ANALYSES, OTHERS), "0.2.0": (FITS_2, ANALYSES_2, OTHERS_2)}
+
+
+def numbers(res, only_stored=False):
+    """What a fit reports, as arrays."""
+    found = {"params": res.params, "bse": res.bse, "scores": res.scores}
+    if not only_stored:
+        one = res[res.arms[0]] if type(res).__name__ == "MultiArmResults" else res
+        first = one._fit.score_names[0]
+        found |= {
+            "ate": res.ate.params,
+            "curve": one.curve(score=first),
+            "groups": one.groups(score=first).params,
+            "fitted": one.predict(),
+        }
+        if one._fit.training is not None:
+            found["predictions"] = one.predict(trial()[:40])
+    return {name: np.asarray(values, dtype=float) for name, values in found.items()}
+
+
+def table(found):
+    """What a further analysis reports, as an array."""
+    frame = found.tidy() if hasattr(found, "tidy") else found.balance
+    return frame.select_dtypes("number").to_numpy(float)
+
+
+def analysed(fit, analyses):
+    """Each analysis of its subject. ``fit`` gives a fit by its name."""
+    return {name: run(fit(SUBJECTS.get(name, "default"))) for name, run in analyses.items()}
+
+
+def interface(fit, analyses, others):
+    """The parameters of each public call, or None for a name that is not a call."""
+    owners = {"etereg": etereg, "datasets": datasets, "ETE": ETE}
+    owners |= {name: type(found) for name, found in analysed(fit, analyses).items()}
+    owners |= {name: type(fit(name)) for name in {"default", *map(SUBJECTS.get, analyses)} - {None}}
+    owners["summary"] = fit("default").summary()
+    owners |= {name: make(fit("default")) for name, (make, _) in others.items()}
+    found = {}
+    for owner_name, owner in owners.items():
+        for name in getattr(owner, "__all__", [n for n in dir(owner) if not n.startswith("_")]):
+            member = getattr(owner, name)
+            is_call = inspect.isfunction(member) or inspect.ismethod(member)
+            is_call |= member is ETE or member is WorkingModel
+            parameters = inspect.signature(member).parameters.values() if is_call else ()
+            listed = [(p.name, p.kind.name, repr(p.default)) for p in parameters]
+            found[owner_name, name] = listed if is_call else None
+    return found
+
+
+def main(folder):
+    warnings.simplefilter("ignore")
+    fits, analyses, others = CASES[etereg.__version__]
+    results = {name: fit() for name, fit in fits.items()}
+    # Half are saved untouched, and half with all that using them has cached.
+    pickles = {name: pickle.dumps(res) for name, res in results.items()}
+    expected = {name: numbers(res) for name, res in results.items()}
+    pickles |= {name: pickle.dumps(results[name]) for name in list(fits)[::2]}
+    for name, found in analysed(results.get, analyses).items():
+        expected[name], pickles[name] = table(found), pickle.dumps(found)
+    for name, (make, read) in others.items():
+        # The formula's own function lives in this script, which plain pickle would only name.
+        found = make(results["default"])
+        pickles[name], expected[name] = cloudpickle.dumps(found), read(found)
+    record = {"pickles": pickles, "numbers": expected, "source": etereg.__file__}
+    record["interface"] = interface(results.get, analyses, others)
+    files = [name for name in WITH_NUISANCE_FILES if name in fits]
+    record["nuisances"] = {name: results[name].nuisances.to_csv() for name in files}
+    dumped = io.BytesIO()
+    joblib.dump({"fit": results["default"], "groups": results["default"].groups(3)}, dumped)
+    record["joblib"] = dumped.getvalue()
+    Path(folder, "record.pickle").write_bytes(pickle.dumps(record))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
