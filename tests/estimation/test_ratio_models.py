@@ -1,6 +1,7 @@
 """model="odds-ratio" and "risk-ratio", curves on the ratio scale, and saturated roots."""
 
 import pickle
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -185,17 +186,25 @@ def rare(seed, n=1500):
 
 
 OWN_LOGISTIC = WorkingModel(eta=lambda t, b: expit(b[0] + b[1] * t), start=[-3, 0])
-SATURATING = 74  # the first sample in which both of these models lead to a false root
 
 
-@pytest.mark.filterwarnings("ignore:.*carr(y|ies).*of the variance")
+def with_a_false_root(model):
+    """The first sample that leads to one. Rounding decides which, so it differs between machines."""
+    for seed in range(500):
+        first = ete("Y ~ Z | M ~ X1 + X2", rare(seed), model="constant")
+        with suppress(EteError):
+            old = first.refit(model=model)
+            if abs(old.curve(0.0)["estimate"].item()) > 0.2:  # the truth is -0.01
+                return first, old
+    pytest.fail("no sample leads to a false root")
+
+
+@pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 @pytest.mark.parametrize("model", ["logistic", OWN_LOGISTIC], ids=["named", "own"])
 def test_a_saturated_root_is_not_accepted_and_is_known_in_an_old_result(model, monkeypatch):
-    first = ete("Y ~ Z | M ~ X1 + X2", rare(SATURATING), model="constant")
     with monkeypatch.context() as unchecked:
         unchecked.setattr(moment, "is_saturated", lambda *_: False)
-        old = first.refit(model=model)
-    assert abs(old.curve(0.0)["estimate"].item()) > 0.2  # the truth is -0.01
+        first, old = with_a_false_root(model)
     assert has_false_root(old._projection)
     try:
         new = first.refit(model=model)
