@@ -15,16 +15,17 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 
-class _SavedWarningState:
-    """The first thread to enter saves the state, and the last to leave restores it."""
+class SharedContext:
+    """For a state of the whole process: the first thread enters it, and the last one leaves it."""
 
-    def __init__(self) -> None:
+    def __init__(self, context: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._context = context
         self._lock, self._users, self._stack = threading.Lock(), 0, ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._stack.enter_context(warnings.catch_warnings())
+                self._stack.enter_context(self._context())
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
@@ -57,7 +58,7 @@ def _collect_or_show(show: Callable[..., None], message: Warning, *place: Any) -
         _this_thread.caught.append(message)
 
 
-_saved_warning_state = _SavedWarningState()
+_saved_warning_state = SharedContext(warnings.catch_warnings)
 # From Python 3.14, the filters can be local to a thread, which must then restore its own.
 _LOCAL_FILTERS = getattr(sys.flags, "context_aware_warnings", False)
 

@@ -28,12 +28,17 @@ from etereg.isolation import collected_warnings, single_threaded
 Result = TypeVar("Result")
 
 PROGRESS_DELAY = 2.0  # seconds
+NO_WORKER_WAIT = 60.0  # seconds; a restart takes a few
 _FEW_TASKS = 100
 _FEW_COLUMNS = 64
 _LOST_WORKER = (
     "A worker was lost before it finished its task. Most often it ran out of memory, or the "
     "learner crashed it. Give each worker more memory, or fit without workers to see the cause. "
     "For a table in shards, lower max_memory to what one worker's thread has."
+)
+_NO_WORKER = (
+    "The Dask cluster has had no worker for {:.0f} seconds, and has asked for none. If its workers "
+    "were lost, they most often ran out of memory. Start workers, and call again."
 )
 CANNOT_LOAD = (
     "The workers cannot load the learner or etereg ({}). Install the same packages on every "
@@ -160,6 +165,7 @@ def _dask_results(
         # The context frees the thread, if this is itself a worker's task.
         with explaining_lost_workers(), backend.retrieval_context():
             for future in futures[1:]:
+                wait_until(future.done, client)
                 result = future.result()
                 future.release()
                 if isinstance(result, str):
@@ -168,6 +174,21 @@ def _dask_results(
     finally:
         for future in futures:
             future.release()
+
+
+def wait_until(is_ready: Callable[[], bool], client: Any) -> None:
+    """Dask itself would wait for ever on a cluster that has lost its last worker."""
+    checked = staffed = time.monotonic()
+    while not is_ready():
+        time.sleep(0.002)
+        if (now := time.monotonic()) - checked < NO_WORKER_WAIT / 10:
+            continue
+        checked = now
+        # A requested worker may stand in a job queue for hours.
+        if getattr(client.cluster, "requested", None) or client.nthreads():
+            staffed = now
+        elif now - staffed > NO_WORKER_WAIT:
+            raise EteError(_NO_WORKER.format(NO_WORKER_WAIT))
 
 
 @contextmanager

@@ -104,11 +104,14 @@ class Fit:
     def patterns(self) -> Array | None:
         """A code for each row's covariates, if they take few patterns and decide the score."""
         x = self.sample.covariates.matrix
+        most = len(x) // ROWS_PER_PATTERN
+        if any(len(pd.unique(column[: most + 1])) > most for column in x.T[:1]):  # a quick no
+            return None
         pattern = np.zeros(len(x), dtype=np.intp)
         for column in x.T:
             codes, found = pd.factorize(column)
             pattern, seen = pd.factorize(pattern * len(found) + codes)
-            if len(seen) * ROWS_PER_PATTERN > len(x):
+            if len(seen) > most:
                 return None
         if self.training is None:  # the user's own predictions may rest on other covariates
             first = self.crossfit.repeats[0]

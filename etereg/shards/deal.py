@@ -6,7 +6,7 @@ set. So it depends neither on the partitions nor on the workers.
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from etereg._typing import Array
 from etereg.design.formula.split_parts import pieces, split_formula
 from etereg.design.table.read_table import Table
 from etereg.exceptions import EteError
+from etereg.shards.schedule import computed
 from etereg.thresholds import ROWS_PER_DEALT_BLOCK
 
 ROW, SHARD = "__etereg_row__", "__etereg_shard__"
@@ -42,7 +43,7 @@ class Dealer:
     def sample(self, share: float, keeps_units: bool) -> pd.DataFrame:
         """That share of the rows, with their place in the deal, from 0 to 1, as `SHARD`."""
         units = self.units if keeps_units else []
-        return Dealer(self.table, self.lengths, units, self.seed)._mapped(_first, share).compute()
+        return computed(replace(self, units=units)._mapped(_first, share))[0]
 
     def _mapped(self, function: Any, argument: float) -> Any:
         starts, meta = np.cumsum([0, *self.lengths]).tolist(), self.table._meta
@@ -52,8 +53,9 @@ class Dealer:
             number = partition_info["number"] if partition_info else 0
             if partition_info and lengths[number : number + 1] != [len(part)]:
                 raise EteError(_CHANGED)
-            start = starts[number]
-            part = part.reset_index(drop=True).assign(**{ROW: start + np.arange(len(part))})
+            part = part.copy(deep=False)  # assign() would copy every column under pandas 2
+            part.index = pd.RangeIndex(len(part))
+            part[ROW] = starts[number] + np.arange(len(part))
             return function(part, _places(part, units, seed), argument)
 
         return self.table.map_partitions(tag, meta=tag(meta), clear_divisions=True)
@@ -62,16 +64,21 @@ class Dealer:
 def in_order(shard: pd.DataFrame) -> pd.DataFrame:
     """A shuffle delivers rows in any order. The index becomes each one's position in the table."""
     order = np.argsort(shard[ROW].to_numpy(), kind="stable")
-    names = [name for name in shard.columns if name not in (ROW, SHARD)]
-    return shard[names].take(order).set_axis(shard[ROW].to_numpy()[order])
+    frame = shard.copy(deep=False)
+    frame.index = pd.Index(frame.pop(ROW).to_numpy())
+    if SHARD in frame:
+        del frame[SHARD]
+    return frame.take(order)
 
 
 def _with_shard(part: pd.DataFrame, places: Array, count: int) -> pd.DataFrame:
-    return part.assign(**{SHARD: (places * count).astype(np.int64)})
+    part[SHARD] = (places * count).astype(np.int64)
+    return part
 
 
 def _first(part: pd.DataFrame, places: Array, share: float) -> pd.DataFrame:
-    return part.assign(**{SHARD: places})[places < share]
+    part[SHARD] = places
+    return part[places < share]
 
 
 def _places(part: pd.DataFrame, units: list[Any], seed: int) -> Array:
@@ -110,10 +117,8 @@ def whole_units(
     """The columns of what must stay whole, and whether that includes the blocks."""
     if not blocks:
         return clusters, False
-    import dask
-
     keys = [blocks, *([clusters, list(dict.fromkeys(blocks + clusters))] if clusters else [])]
-    n_blocks, *others = dask.compute(*(table[key].drop_duplicates().shape[0] for key in keys))
+    n_blocks, *others = computed(*(table[key].drop_duplicates().shape[0] for key in keys))
     n_units, n_pieces = others or (rows, rows)
     if n_pieces >= ROWS_PER_DEALT_BLOCK * shards * n_blocks:  # each shard gets some of each block
         return clusters, False

@@ -33,7 +33,8 @@ from etereg.shards import add_up
 from etereg.shards.deal import SHARD, Dealer, in_order, names_in, used_columns, whole_units
 from etereg.shards.merge_counts_and_warnings import check_codings, codings
 from etereg.shards.one_shard import Common, Part, parts_of
-from etereg.shards.schedule import each_partition
+from etereg.shards.reuse_memory import reusing_memory
+from etereg.shards.schedule import computed, each_partition
 from etereg.thresholds import MOST_SHARD_PASSES, PILOT_ROWS, PILOT_SHARDS
 
 _MOST_SHARDS = 100_000
@@ -81,18 +82,20 @@ class _Task:
     count: int
 
     def __call__(self, number: int, shard: pd.DataFrame) -> list[Part]:
-        frame, weights = in_order(shard), self.call.data_options.weights
         try:
-            with single_threaded():
-                sample = self.call.read(frame)
-                check_codings(codings(sample), self.codings)
-                fits = [fit for fit, _ in self.call.fits(frame, sample, number)]
-                raw = None
-                if weights is not None:
-                    raw = Table(frame)[names_in(weights)[0]][sample.rows.used].to_numpy(float)
-                return parts_of(fits, self.commons, raw, keeps_models=number == 0)
+            with reusing_memory, single_threaded():
+                return self._parts(number, in_order(shard))
         except EteError as error:
             raise EteError(f"In shard {number + 1} of {self.count}: {error}") from None
+
+    def _parts(self, number: int, frame: pd.DataFrame) -> list[Part]:
+        sample, weights = self.call.read(frame), self.call.data_options.weights
+        check_codings(codings(sample), self.codings)
+        fits = [fit for fit, _ in self.call.fits(frame, sample, number)]
+        raw = None
+        if weights is not None:
+            raw = Table(frame)[names_in(weights)[0]][sample.rows.used].to_numpy(float)
+        return parts_of(fits, self.commons, raw, keeps_models=number == 0)
 
 
 class ShardedTable:
@@ -110,7 +113,7 @@ class ShardedTable:
         self._queries_index = "index" in names - set(re.findall(r"\w+", call.formula))
         self._table, self._limit = table.lazy[columns], parse_limit(call.data_options.max_memory)
         with reading():  # of all these columns, since Dask merges more files the fewer it reads
-            self._lengths = self._table.map_partitions(len).compute().tolist()
+            self._lengths = computed(self._table.map_partitions(len))[0].tolist()
         self.formula, self.nobs = " ".join(call.formula.split()), sum(self._lengths)
 
     @classmethod

@@ -1,4 +1,4 @@
-"""Run one task on each partition: on the user's Dask client, or else on the local scheduler."""
+"""Run work on the user's Dask client, or else on the local scheduler."""
 
 import pickle
 import sys
@@ -9,7 +9,17 @@ import cloudpickle
 import pandas as pd
 
 from etereg.exceptions import EteError
-from etereg.parallel import CANNOT_LOAD, Runner, explaining_lost_workers
+from etereg.parallel import CANNOT_LOAD, Runner, explaining_lost_workers, wait_until
+
+
+def computed(*collections: Any) -> list[Any]:
+    """As ``dask.compute``, but lost workers end in an error that says so."""
+    import dask
+
+    client = current_client()
+    if client is None:
+        return list(dask.compute(*collections))
+    return _on(client, list(collections), Runner())
 
 
 def each_partition(
@@ -62,9 +72,11 @@ def _on(client: Any, tasks: list[Any], runner: Runner) -> list[Any]:
 
     futures = client.compute(tasks)
     try:
-        results = {}
+        results, finished = {}, as_completed(futures)
         with explaining_lost_workers():
-            for future in as_completed(futures):
+            while not finished.is_empty():
+                wait_until(finished.has_ready, client)
+                future = next(finished)
                 results[future.key] = future.result()
                 runner.advance()
         return [results[future.key] for future in futures]
