@@ -1,6 +1,6 @@
 """Large Parquet tables on two Dask workers of 2 GB each, against a fit in memory.
 
-It writes about 5 GB to a temporary folder, and deletes it afterwards.
+It needs about 12 GB in a temporary folder, for the table and the shuffle, and then deletes them.
 """
 
 import argparse
@@ -24,7 +24,7 @@ from etereg import ete
 COVARIATES = [f"X{j}" for j in range(1, 13)]
 FORMULA = "Y ~ Z | M ~ " + " + ".join(COVARIATES)
 FILE_ROWS = 500_000
-SHARD_MEMORY = "500MB"
+SHARD_MEMORY = "200MB"
 
 
 def draw(rows: int, seed: int) -> pd.DataFrame:
@@ -104,7 +104,8 @@ def main(argv=None) -> None:
         f"4,000,000 rows in 8 shards: the slope is {abs(found['slope'] - slope) / error:.3f} SE "
         f"from the whole fit's, and its SE is {found['std_err'] / error:.4f} times as large.\n"
     )
-    per_row, rows = apart(in_memory, 1_000_000)[2] / 1e6, []
+    per_row, rows = min(apart(in_memory, 1_000_000)[2] for _ in range(3)) / 1e6, []
+    print(f"1,000,000 rows in memory: {per_row * 1e6:.2f} seconds.\n")
     for size in sizes:
         found = on_files(size, False, max_memory=SHARD_MEMORY)
         row = {"Rows": f"{size:,}", "Shards": found["shards"], "Seconds": f"{found['seconds']:.0f}"}

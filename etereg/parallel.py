@@ -180,7 +180,7 @@ def wait_until(is_ready: Callable[[], bool], client: Any) -> None:
     """Dask itself would wait for ever on a cluster that has lost its last worker."""
     checked = staffed = time.monotonic()
     while not is_ready():
-        time.sleep(0.002)
+        time.sleep(0.005)
         if (now := time.monotonic()) - checked < NO_WORKER_WAIT / 10:
             continue
         checked = now

@@ -192,6 +192,7 @@ PILOT_SHARDS = 8  # At most; small shards have noisier scores than the pilot, an
 ROWS_PER_DEALT_BLOCK = 200  # In each shard. Smaller blocks stay whole, so that none loses an arm.
 NEWTON_STEP_ERROR = 0.05  # In standard errors, that one step from the pilot's curve may leave.
 MOST_SHARD_PASSES = 5
+SHARD_SHARE_OF_MEMORY = 0.1  # Advised, of a worker thread's. At a quarter, 2 GB workers paused.
 # A shard's rows, over the number of shards. With a fitted propensity and a wrong outcome model, the
 # slope's bias was 0.5 standard errors at 62 (benchmarks.shards), and 2.4 at 2.5.
 SHARD_ROWS_PER_SHARD = 25

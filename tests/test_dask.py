@@ -2,28 +2,39 @@
 
 import importlib
 import os
+import platform
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import Future
+from unittest.mock import Mock
 
 import dask
 import dask.dataframe as dd
 import joblib
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
-from etereg import EteError, datasets, ete
+from etereg import EteError, datasets, ete, parallel
 from etereg.parallel import Runner
+from etereg.shards.run_shards import ShardedTable
 from tests.helpers import FORMULA
+
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None}
+LOCAL |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}  # its health routes' port
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    local = {"host": "127.0.0.1", "dashboard_address": None}
-    local |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}  # its health routes' port
-    with LocalCluster(n_workers=1, threads_per_worker=2, **local) as found, found.get_client():
+    # LocalCluster gives up a worker that is away at this time after any of its deaths.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(n_workers=1, threads_per_worker=2, **LOCAL) as found,
+        found.get_client(),
+    ):
         yield found
 
 
@@ -39,7 +50,7 @@ def on_dask(call):
             outcome.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    return outcome.result(timeout=300)
+    return outcome.result(timeout=200)
 
 
 def fit(df, learner):
@@ -99,6 +110,58 @@ def test_shards_survive_a_killed_worker_with_the_same_numbers(cluster, tmp_path)
     assert marker.exists()
     with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
         assert fit_shards().params.equals(found.params)
+
+
+def test_a_cluster_without_workers_is_an_error(df, monkeypatch):
+    monkeypatch.setattr(parallel, "NO_WORKER_WAIT", 0.2)
+    with LocalCluster(n_workers=0, **LOCAL) as empty, empty.get_client():
+        table = dd.from_pandas(df, npartitions=2)
+        with pytest.raises(EteError, match="has had no worker"):
+            ete(FORMULA, table, shards=2)
+
+
+def test_a_worker_in_a_queue_is_waited_for(monkeypatch):
+    monkeypatch.setattr(parallel, "NO_WORKER_WAIT", 0.02)
+    client, arrival = Mock(nthreads=dict), time.monotonic() + 0.2
+    client.cluster.requested = {"job"}
+    parallel.wait_until(lambda: time.monotonic() > arrival, client)
+    client.cluster.requested = set()
+    with pytest.raises(EteError, match="has had no worker"):
+        parallel.wait_until(lambda: False, client)
+
+
+def test_shards_that_no_worker_can_hold_are_refused(cluster, df, monkeypatch):
+    small = {"workers": {"a": {"memory_limit": 2e9, "nthreads": 2}}}
+    monkeypatch.setattr(Client, "scheduler_info", lambda *_: small)
+    monkeypatch.setattr(ShardedTable, "_bytes", lambda *_: 8e9)
+    with pytest.raises(EteError, match=r"about 4 GB.*max_memory='100MB'"):
+        ete(FORMULA, dd.from_pandas(df, npartitions=2), shards=2)
+
+
+PAGE_FAULTS = """
+import resource
+from etereg.shards.reuse_memory import reusing_memory
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(50):
+        b"x" * 1_000_000
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+with reusing_memory:
+    inside = faults()
+print(inside, faults())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
+def test_a_shard_reuses_freed_memory_and_then_the_setting_is_back():
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    printed = subprocess.check_output([sys.executable, "-c", PAGE_FAULTS], env=environment)
+    inside, after = map(int, printed.split())
+    if not after:
+        pytest.skip("this system counts no page faults")
+    assert 10 * inside < after
 
 
 def test_ctrl_c_stops_the_clusters_work(cluster, monkeypatch):

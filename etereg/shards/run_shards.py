@@ -34,7 +34,7 @@ from etereg.shards.deal import SHARD, Dealer, in_order, names_in, used_columns, 
 from etereg.shards.merge_counts_and_warnings import check_codings, codings
 from etereg.shards.one_shard import Common, Part, parts_of
 from etereg.shards.reuse_memory import reusing_memory
-from etereg.shards.schedule import computed, each_partition
+from etereg.shards.schedule import check_room, computed, each_partition
 from etereg.thresholds import MOST_SHARD_PASSES, PILOT_ROWS, PILOT_SHARDS
 
 _MOST_SHARDS = 100_000
@@ -154,6 +154,7 @@ class ShardedTable:
             pilot = _Pilot.drawn(dealer, call, self.nobs, count, keeps_blocks)
             needed = self._bytes(pilot.sample, options)
             count = call.data_options.shards or max(math.ceil(needed / self._limit), 2)
+            check_room(needed / count)
             threads = int(np.clip(self._limit * count // needed, 1, os.cpu_count() or 1))
             commons, expected = pilot.commons(count, self.nobs), codings(pilot.sample)
             for _ in range(MOST_SHARD_PASSES):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from etereg.exceptions import EteError
 from etereg.parallel import CANNOT_LOAD, Runner, explaining_lost_workers, wait_until
+from etereg.thresholds import SHARD_SHARE_OF_MEMORY
 
 
 def computed(*collections: Any) -> list[Any]:
@@ -46,6 +47,19 @@ def each_partition(
         if isinstance(result, str):
             raise EteError(CANNOT_LOAD.format(result))
     return list(map(pickle.loads, found))
+
+
+def check_room(shard_bytes: float) -> None:
+    """Dask would otherwise shuffle the table and lose a worker, several times over."""
+    client = current_client()
+    workers = [] if client is None else list(client.scheduler_info()["workers"].values())
+    if workers and all(0 < (worker["memory_limit"] or 0) < shard_bytes for worker in workers):
+        room = min(worker["memory_limit"] / worker["nthreads"] for worker in workers)
+        raise EteError(
+            f"Each shard would need about {shard_bytes / 1e9:.2g} GB, which is more than any "
+            f"worker has. Pass max_memory='{room * SHARD_SHARE_OF_MEMORY / 1e6:.0f}MB' for smaller "
+            "shards, and leave out shards=."
+        )
 
 
 def current_client() -> Any:

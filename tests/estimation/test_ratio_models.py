@@ -189,7 +189,7 @@ OWN_LOGISTIC = WorkingModel(eta=lambda t, b: expit(b[0] + b[1] * t), start=[-3, 
 
 
 def with_a_false_root(model):
-    """The first sample that leads to one. Rounding decides which, so it differs between machines."""
+    """The first sample that leads to one. Rounding decides which, so machines differ."""
     for seed in range(500):
         first = ete("Y ~ Z | M ~ X1 + X2", rare(seed), model="constant")
         with suppress(EteError):

@@ -222,3 +222,16 @@ def test_a_table_that_changes_between_readings_is_refused(frame):
     table = lazy(frame).map_partitions(lambda part: part.head(next(sizes)), meta=frame.head(0))
     with pytest.raises(EteError, match="other rows when it was read again"):
         ete(FORMULA, table, shards=2)
+
+
+@pytest.mark.parametrize(("options", "readings"), [({}, 2), ({"shards": 2}, 3)])
+def test_a_table_is_read_no_more_often_than_needed(frame, options, readings):
+    """For its length, for the pilot if there is one, and for the fit."""
+    seen = []
+
+    def counted(part):
+        seen.append(len(part))
+        return part
+
+    ete(FORMULA, lazy(frame).map_partitions(counted, meta=frame.head(0)), **options)
+    assert sum(seen) == readings * len(frame)

@@ -51,7 +51,8 @@ class Table:
         self.labelled = isinstance(self._data, pd.DataFrame) or is_dask(self._data)
         with reading():
             is_listed = self.labelled or isinstance(self._data, Mapping)
-            labels = list(self._data if is_listed else self._data.collect_schema())
+            # Without iter(), list() asks for the length, which computes a Dask table.
+            labels = list(iter(self._data if is_listed else self._data.collect_schema()))
         self.columns = [name for name in map(str, labels) if not _UNNAMED_INDEX.fullmatch(name)]
         stored = _stored_index(native(data))
         self.names = [name for name in self.columns if name not in stored]
