@@ -3,7 +3,7 @@
 from etereg import datasets
 from etereg._version import __version__
 from etereg.api import ETE, ete
-from etereg.base import migration as _migration
+from etereg.base import open_old_pickles as _migration
 from etereg.base.storage import load
 from etereg.estimation.working_model import WorkingModel
 from etereg.exceptions import (

@@ -23,7 +23,7 @@ from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from etereg.exceptions import EteError
-from etereg.isolation import collected_warnings, single_threaded
+from etereg.warnings_and_threads import collected_warnings, single_threaded
 
 Result = TypeVar("Result")
 

@@ -2,7 +2,7 @@
 
 Results pickle as their format's number and their attributes, which cloudpickle packs so that
 lambdas survive. Classes are found again by name, wherever their files have moved. Older formats
-are brought up to date in `migration`.
+are brought up to date in `open_old_pickles`.
 """
 
 import copyreg
@@ -17,11 +17,11 @@ import cloudpickle
 
 from etereg._pickling import PickledByName
 from etereg._version import __version__
-from etereg.base import migration
+from etereg.base import open_old_pickles
 from etereg.exceptions import EteError
 from etereg.reporting.write_file import read_path, write_whole
 
-FORMAT = 3  # raise it, and extend `migration`, whenever a pickled class changes its fields
+FORMAT = 3  # raise it, and extend `open_old_pickles`, when a pickled class changes its fields
 
 Destination: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
@@ -125,7 +125,7 @@ def unpack(results: Any, state: Any, base: type) -> None:
         vars(results).update(state)
     elif isinstance(state, bytes):  # the first format had no number, and packed each result apart
         vars(results).update(_unpickle(state))
-        migration.upgrade(results, 1, apart=base)
+        open_old_pickles.upgrade(results, 1, apart=base)
     else:
         number, version, packed, *_ = state
         if number > FORMAT:
@@ -134,11 +134,11 @@ def unpack(results: Any, state: Any, base: type) -> None:
                 f"{__version__} can read. Upgrade etereg."
             )
         vars(results).update(_unpickle(packed))
-        migration.upgrade(results, number)
+        open_old_pickles.upgrade(results, number)
 
 
 def _unpickle(data: bytes) -> Any:
-    return migration.Reader(io.BytesIO(data)).load()
+    return open_old_pickles.Reader(io.BytesIO(data)).load()
 
 
 class StoredModel(PickledByName):
@@ -150,7 +150,7 @@ class StoredModel(PickledByName):
     def __setstate__(self, state: Any) -> None:
         unpack(self, state, StoredModel)
         if isinstance(state, dict):  # up to format 2, a model was not packed
-            migration.upgrade(self, 2)
+            open_old_pickles.upgrade(self, 2)
 
     def __copy__(self) -> Any:
         twin = object.__new__(type(self))

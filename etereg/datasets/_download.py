@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from etereg.exceptions import EteError, listing
-from etereg.isolation import collected_warnings
+from etereg.warnings_and_threads import collected_warnings
 
 _RETRIES = 3
 

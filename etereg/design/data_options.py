@@ -10,8 +10,8 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.design.table.column_types import Column, check_finite, read_column
+from etereg.design.table.numbers_read_as_labels import numbers_from_text
 from etereg.design.table.read_table import Table, columns_of
-from etereg.design.table.text_columns import numbers_from_text
 from etereg.design.table.vectors import is_frame, is_matrix, is_polars_expression
 from etereg.exceptions import EteError, show
 from etereg.memory_limit import DEFAULT_LIMIT

@@ -14,7 +14,7 @@ from etereg.design.formula.parse import Parsed, Response
 from etereg.design.formula.syntax_tree import aliases_in
 from etereg.design.sample import effective_size
 from etereg.design.table.column_types import Column, is_same_column, read_column
-from etereg.design.table.text_columns import spelled
+from etereg.design.table.numbers_read_as_labels import spelled
 from etereg.design.table.vectors import is_lazy
 from etereg.exceptions import DataWarning, EteError, EteWarning
 from etereg.thresholds import FEW_UNITS_IN_ARM

@@ -37,10 +37,6 @@ class Score:
     treated_share: float | None = None  # p, for the pooled score alone
 
     @property
-    def is_pooled(self) -> bool:
-        return self.treated_share is not None
-
-    @property
     def linear(self) -> tuple[float, float, float] | None:
         """``(a, b, c)``, if the score is a built-in one of the form ``a s1 + b s0 + c``."""
         if self.treated_share is not None:

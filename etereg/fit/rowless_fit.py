@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from etereg.design.coding.outcome import Coded
-from etereg.design.covariates import without_rows
+from etereg.design.covariates import forget_training_rows
 from etereg.design.covariates.matrix import Covariates
 from etereg.design.sample import Sample
 from etereg.design.study.design import Design
@@ -40,8 +40,8 @@ _NO_RECIPE = (
 
 def shell(fit: Fit, keeps_models: bool) -> BinnedFit:
     """All of a fit that is not its rows, and as yet no bins; see `filled`."""
-    recipe = without_rows.recipe(fit.sample.covariates) if keeps_models else None
-    covariates = recipe or without_rows.bare(fit.sample.covariates)
+    recipe = forget_training_rows.recipe(fit.sample.covariates) if keeps_models else None
+    covariates = recipe or forget_training_rows.bare(fit.sample.covariates)
     recorded = fit.recorded_outcome
     crossfit = _crossfit(fit, recipe is not None)
     training = fit.training

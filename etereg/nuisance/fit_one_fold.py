@@ -9,12 +9,12 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.exceptions import EteError
-from etereg.isolation import collected_warnings
 from etereg.nuisance.folds.random_split import deal
 from etereg.nuisance.glm.whitening import Whitener
 from etereg.nuisance.learners.ensemble import Blend
 from etereg.nuisance.learners.interface import Model, Unsuitable
 from etereg.nuisance.training_data import Regression, Training
+from etereg.warnings_and_threads import collected_warnings
 
 # Each use of randomness has its own stream, so no result depends on the order of the work.
 FOLDS, HALVES, LEARNERS, DRAWS = range(4)

@@ -16,13 +16,13 @@ import numpy as np
 from etereg.analyses.targeting.results import TargetingResults
 from etereg.exceptions import EteError, EteWarning, check_between, check_choice, check_count
 from etereg.fit.fitted_sample import is_from
-from etereg.isolation import collected_warnings
 from etereg.reporting import words
 from etereg.reporting.html_page import Drawing, Page, Section, versions, write_report
 from etereg.reporting.summary import EteSummary, Facts
 from etereg.reporting.write_file import read_path
 from etereg.results import report_opening
 from etereg.results.report_by_risk import risk_sections
+from etereg.warnings_and_threads import collected_warnings
 
 _CAUTION = (
     "The curve is the best approximation, within the working model, to the mean effect among "

@@ -10,7 +10,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from etereg.isolation import SharedContext
+from etereg.warnings_and_threads import SharedContext
 
 _TRIM, _MMAP = -1, -3  # mallopt's M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
 _DEFAULT_MMAP, _LARGEST_MMAP = 2**17, 2**25  # bytes; see mallopt(3)

@@ -24,7 +24,6 @@ from etereg.fit.fitted_sample import Fit, held_out
 from etereg.fit.projection import Projection, project
 from etereg.fit.score_bins import BinGrid
 from etereg.fit_options import FitOptions
-from etereg.isolation import single_threaded
 from etereg.memory_limit import completion_bytes, design_bytes, parse_limit
 from etereg.parallel import Runner
 from etereg.pipeline import contrast_fits
@@ -36,6 +35,7 @@ from etereg.shards.one_shard import Common, Part, parts_of
 from etereg.shards.reuse_memory import reusing_memory
 from etereg.shards.schedule import check_room, computed, each_partition
 from etereg.thresholds import MOST_SHARD_PASSES, PILOT_ROWS, PILOT_SHARDS
+from etereg.warnings_and_threads import single_threaded
 
 _MOST_SHARDS = 100_000
 _PER_ROW = ("cluster", "blocks", "strata", "weights", "subset", "propensity", "folds")

@@ -15,7 +15,7 @@ import pytest
 from statsmodels.iolib.smpickle import load_pickle
 
 from etereg import EteError, ETEResults, ete, load
-from etereg.base import migration, storage
+from etereg.base import open_old_pickles, storage
 from tests.helpers import FORMULA, ROOT
 
 
@@ -144,7 +144,7 @@ def test_an_upgrade_reaches_each_object_of_an_older_format_once(df, monkeypatch)
         saved = pickle.dumps(res)
     met = []
     upgrades = [(2, "Sample", met.append), (1, "Fit", met.append), (2, "ETEResults", met.append)]
-    monkeypatch.setattr(migration, "_UPGRADES", upgrades)
+    monkeypatch.setattr(open_old_pickles, "_UPGRADES", upgrades)
     again = pickle.loads(saved)
     assert len(set(map(id, met))) == len(met)
     assert {id(found._fit.sample) for found in (again, again[1], again[2])} <= set(

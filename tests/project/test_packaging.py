@@ -15,7 +15,7 @@ from etereg.design.data_options import DataOptions
 from etereg.fit_options import FitOptions
 from tests.helpers import ROOT
 
-LAYERS = ["_typing", "_version", "_pickling", "thresholds", "isolation", "exceptions"]
+LAYERS = ["_typing", "_version", "_pickling", "thresholds", "warnings_and_threads", "exceptions"]
 LAYERS += ["memory_limit", "parallel", "datasets", "design", "nuisance", "completion"]
 LAYERS += ["estimation", "fit", "checks", "reporting", "base", "analyses", "results"]
 LAYERS += ["fit_options", "pipeline", "shards", "api"]

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from etereg import EteError, WeakScoreWarning, datasets, ete
-from etereg.isolation import collected_warnings
+from etereg.warnings_and_threads import collected_warnings
 from tests.helpers import FORMULA
 from tests.reporting.test_drawing import texts
 from tests.reporting.test_reporting import Page

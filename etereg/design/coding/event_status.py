@@ -22,7 +22,7 @@ from etereg.design.coding.yes_no_labels import (
 )
 from etereg.design.table.column_types import Column
 from etereg.design.table.label_spelling import clean
-from etereg.design.table.text_columns import date_error, spelled
+from etereg.design.table.numbers_read_as_labels import date_error, spelled
 from etereg.design.table.vectors import is_vector
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show
 from etereg.thresholds import FEW_LEVELS, HEAVY_LOSS_SHARE

@@ -7,7 +7,7 @@ import numpy as np
 from etereg._typing import Array
 from etereg.design.coding.yes_no_labels import means, obvious_one, spellings_of
 from etereg.design.table.column_types import Column, check_not_infinite, is_number
-from etereg.design.table.text_columns import (
+from etereg.design.table.numbers_read_as_labels import (
     check_no_thousands,
     date_error,
     is_partly_labelled,

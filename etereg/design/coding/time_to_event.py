@@ -14,7 +14,7 @@ from etereg.design.coding.event_status import blank_is_censored, code_status
 from etereg.design.coding.outcome import Coded, Event, check_vector
 from etereg.design.formula.pitfalls.float32 import as_typed
 from etereg.design.table.column_types import Column, check_not_infinite, is_number
-from etereg.design.table.text_columns import numbers_from_text
+from etereg.design.table.numbers_read_as_labels import numbers_from_text
 from etereg.exceptions import DataWarning, EteError, EteWarning, show
 from etereg.thresholds import MOST_STATUSES
 

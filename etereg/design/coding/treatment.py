@@ -9,7 +9,7 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.design.coding.yes_no_labels import Spellings, find_key, means, obvious_one, spellings_of
 from etereg.design.table.column_types import Column
-from etereg.design.table.text_columns import date_error, spelled
+from etereg.design.table.numbers_read_as_labels import date_error, spelled
 from etereg.design.table.vectors import is_vector
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing, plain, show
 from etereg.thresholds import MOST_ARMS, STRAY_ARM_ROWS

@@ -7,7 +7,7 @@ import numpy as np
 
 from etereg.design.table.column_types import Column
 from etereg.design.table.label_spelling import clean
-from etereg.design.table.text_columns import maybe_thousands
+from etereg.design.table.numbers_read_as_labels import maybe_thousands
 
 Spellings = dict[str, list[Any]]  # levels that mean the same, under one key
 

@@ -17,7 +17,11 @@ from etereg.design.formula import syntax_tree
 from etereg.design.formula.engines import Term
 from etereg.design.formula.evaluate import EngineTerms, Evaluator
 from etereg.design.table.column_types import Column
-from etereg.design.table.text_columns import check_factor, check_not_identifier, date_error
+from etereg.design.table.numbers_read_as_labels import (
+    check_factor,
+    check_not_identifier,
+    date_error,
+)
 from etereg.exceptions import DataWarning, EteWarning, listing, plain, show
 
 

@@ -17,7 +17,7 @@ from etereg.design.formula.engines import is_coded_factor, is_stateful
 from etereg.design.formula.evaluate import Evaluator
 from etereg.design.table.column_types import Column, check_not_infinite
 from etereg.design.table.label_spelling import clean, respelled
-from etereg.design.table.text_columns import numbers_from_text
+from etereg.design.table.numbers_read_as_labels import numbers_from_text
 from etereg.exceptions import EteError, EteWarning, listing
 
 

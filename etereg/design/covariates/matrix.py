@@ -15,8 +15,8 @@ from etereg.design.formula.computed_column import Derived
 from etereg.design.formula.evaluate import EngineTerms
 from etereg.design.formula.syntax_tree import words
 from etereg.design.table.column_types import Column, check_not_infinite, read_column
+from etereg.design.table.numbers_read_as_labels import numbers_from_text
 from etereg.design.table.read_table import Table
-from etereg.design.table.text_columns import numbers_from_text
 from etereg.exceptions import EteError, EteWarning
 from etereg.thresholds import FEW_LEVELS
 

@@ -18,7 +18,7 @@ from etereg.design.formula.syntax_tree import ALIAS, STACK, aliases_in, restore,
 from etereg.design.table.column_types import Column, check_finite
 from etereg.design.table.label_spelling import respelled
 from etereg.exceptions import EteError
-from etereg.isolation import collected_warnings
+from etereg.warnings_and_threads import collected_warnings
 
 TRANSFORM_FIX = (
     "Check the transform's domain (log needs positive values; np.log1p allows zero), "

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from etereg.design.table.numbers_read_as_labels import spelled
 from etereg.design.table.read_table import Table
-from etereg.design.table.text_columns import spelled
 from etereg.design.table.vectors import is_frame
 from etereg.exceptions import EteError
 

@@ -18,7 +18,7 @@ from etereg.design.formula.pitfalls.arithmetic import misreadings, quotients
 from etereg.design.formula.resolve_names import parse_expression, resolve
 from etereg.design.formula.split_parts import Parts, groups, is_numeral, is_word, operands, pieces
 from etereg.design.formula.syntax_tree import ALIAS, aliases_in, called, restore, tree
-from etereg.design.table.text_columns import spelled
+from etereg.design.table.numbers_read_as_labels import spelled
 from etereg.design.table.vectors import is_data
 from etereg.exceptions import DataWarning, EteError, EteWarning, excerpt
 

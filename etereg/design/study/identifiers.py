@@ -5,7 +5,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.design.table.column_types import Column
-from etereg.design.table.text_columns import case_twins
+from etereg.design.table.numbers_read_as_labels import case_twins
 from etereg.design.table.vectors import LONG
 from etereg.exceptions import DataWarning, EteWarning, listing, show
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
-from etereg.isolation import thread_pools
 from etereg.nuisance.glm.sparse import Compressed, SparseRows
 from etereg.thresholds import COLLINEAR_EIGENVALUE
+from etereg.warnings_and_threads import thread_pools
 
 Matrix = Any  # whitened rows: an array, or `SparseRows`
 

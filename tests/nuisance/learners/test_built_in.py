@@ -19,12 +19,12 @@ from sklearn.svm import LinearSVC
 from benchmarks.designs import Design
 from benchmarks.peers import plain_logistic
 from etereg import EteError, FitWarning, ete
-from etereg.isolation import collected_warnings
 from etereg.nuisance.learners import lasso
 from etereg.nuisance.learners.choose import ROLES, choose_learners
 from etereg.nuisance.learners.ensemble import convex_weights
 from etereg.nuisance.learners.interface import TrainingRows
 from etereg.nuisance.learners.lasso import LassoPath
+from etereg.warnings_and_threads import collected_warnings
 from tests.helpers import FORMULA, assert_same
 
 NAMED = ["lasso", "forest", "xgboost", "ensemble"]

@@ -42,7 +42,7 @@ from sklearn.tree import DecisionTreeRegressor
 from xgboost import XGBClassifier, XGBRegressor
 
 from etereg import EteError, FitWarning, datasets, ete
-from etereg.isolation import collected_warnings
+from etereg.warnings_and_threads import collected_warnings
 from tests.helpers import FORMULA, weak_scores_allowed
 
 QUICK = {"folds": 2, "estimator": "eif", "propensity": 0.5}

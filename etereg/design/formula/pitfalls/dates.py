@@ -14,7 +14,7 @@ import pandas as pd
 
 from etereg.design.formula.syntax_tree import COMPARES, called, tree
 from etereg.design.table.column_types import is_number
-from etereg.design.table.text_columns import DATE, MONTH
+from etereg.design.table.numbers_read_as_labels import DATE, MONTH
 from etereg.exceptions import show
 
 DATES = "_etereg_dates"

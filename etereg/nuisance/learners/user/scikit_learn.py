@@ -15,7 +15,6 @@ from sklearn.ensemble import BaggingClassifier
 
 from etereg._typing import Array
 from etereg.design.covariates.matrix import Covariates
-from etereg.isolation import collected_warnings
 from etereg.nuisance.learners.interface import (
     Learner,
     Model,
@@ -30,6 +29,7 @@ from etereg.nuisance.learners.user.input_columns import (
     candidate_features,
     overlooked_columns,
 )
+from etereg.warnings_and_threads import collected_warnings
 
 _PROBES = 200
 # Objectives of xgboost and LightGBM whose output is a margin, a label or a rank.

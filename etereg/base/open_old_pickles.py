@@ -138,7 +138,7 @@ _MOVED = {
     "results.further": "results.ete",
     "results.groups": "analyses.groups.results",
     "results.maketables": "base.maketables_hooks",
-    "results.migration": "base.migration",
+    "results.migration": "base.open_old_pickles",
     "results.principal": "analyses.average_ete.results",
     "results.restrictions": "base.linear_tests",
     "results.rule": "analyses.targeting.rule_results",

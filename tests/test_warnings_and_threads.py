@@ -12,7 +12,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 from etereg import FitWarning, ete
-from etereg.isolation import collected_warnings
+from etereg.warnings_and_threads import collected_warnings
 from tests.helpers import FORMULA, ROOT
 
 
@@ -59,8 +59,8 @@ def test_threads_leave_the_thread_limit_as_it_was():
     # In a process of its own, since the thread that runs the tests holds a limit.
     code = """
 import numpy, threadpoolctl
-from etereg.isolation import single_threaded
-from tests.test_isolation import overlap
+from etereg.warnings_and_threads import single_threaded
+from tests.test_warnings_and_threads import overlap
 before = threadpoolctl.threadpool_info()
 overlap(single_threaded, lambda k: None)
 assert threadpoolctl.threadpool_info() == before
