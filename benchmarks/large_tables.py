@@ -1,6 +1,6 @@
 """Large Parquet tables on two Dask workers of 2 GB each, against a fit in memory.
 
-It needs about 12 GB in a temporary folder, for the table and the shuffle, and then deletes them.
+It needs about 4 GB in a temporary folder, for the table and the shuffle, and then deletes them.
 """
 
 import argparse
@@ -97,7 +97,7 @@ def on_files(rows: int, as_one_table: bool, **options) -> dict:
 
 def main(argv=None) -> None:
     parser = argparse.ArgumentParser(prog="benchmarks.large_tables")
-    parser.add_argument("--rows", type=int, nargs="+", default=[5_000_000, 50_000_000])
+    parser.add_argument("--rows", type=int, nargs="+", default=[5_000_000, 15_000_000])
     sizes = parser.parse_args(argv).rows
     (slope, error, _), found = apart(in_memory, 4_000_000), on_files(4_000_000, True, shards=8)
     print(
