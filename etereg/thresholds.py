@@ -84,6 +84,9 @@ HEAVY_POOLING_SHARE = 0.25  # Of the rows in pooled levels, above which etereg w
 # Of rows whose levels whole clusters would hide from training, up to which clusters stay whole.
 MINOR_ROW_SHARE = 0.05
 MAJOR_ROW_SHARE = 0.5  # What counts as most rows, where clusters or folds coincide with levels.
+# Covariate columns that describe clusters, from which folds keep clusters whole despite blocks.
+# With 40 split clusters, the slope covered 0.91 with two such columns, and 0.63 with six.
+CLUSTER_LEVEL_COLUMNS = 2.5
 
 # --- Reading the table ---
 MOST_ARMS = 20  # More values are likely a dose.
@@ -170,6 +173,10 @@ ROOT_MISS_IN_SIZE = 0.5  # Of that mean, or of the predictions' spread if that i
 SATURATED_ROWS = 30  # A saturated curve rests on fewer effective rows,
 SATURATED_SHARE = 0.05  # and on less than this share of them.
 SATURATED_LEVERAGE = 0.01  # The median row's over the mean, where most of a curve is saturated.
+# A score's standard error on the link's scale. In simulated trials with rare levels, the odds
+# ratio's slope covered 0.91 to 0.97 where no row had more, and as little as 0.11 otherwise.
+SEPARATED_ERROR = 3.0
+SEPARATED_LEVEL_RATIO = 10.0  # Of a level's share of such rows to the sample's, for it to be named.
 LEAST_SCORE_SHARE = 0.01  # Of its mean, below which a predicted count or cost is mostly noise.
 # Standard errors by which a ratio's slope moves toward zero for its sandwich. Set by simulation: 0
 # covers too little, and 1 too much.

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from etereg.checks import score_strength
+from etereg.checks.separation import separation_warnings
 from etereg.estimation.moment import NoRoot
 from etereg.estimation.working_model import NAMED, Models, RatioModel, WorkingModel
 from etereg.exceptions import EteError
@@ -19,9 +20,10 @@ def project_or_explain(fit: Fit, models: Models) -> Projection:
         raise EteError(f"{error} {_cause(fit, models)}") from None
 
 
-def _cause(fit: Fit, models: Sequence[WorkingModel]) -> str:
+def _cause(fit: Fit, models: Models) -> str:
     """The likely cause and the remedy. The score is blamed only if it is weak."""
-    suited, causes = suited_model(fit), []
+    suited = suited_model(fit)
+    causes = [str(warning) for warning in separation_warnings(fit, models)]
     if score_strength.curve_is_biased(fit):
         causes.append(
             "The score is miscalibrated, which distorts the equation. Try another learner, or "

@@ -18,6 +18,7 @@ from etereg.checks.score_strength import (
     shape_strength,
     strength_warnings,
 )
+from etereg.checks.separation import separation_warnings
 from etereg.checks.skewness import skewness_warnings
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit import split_error
@@ -201,6 +202,7 @@ class Diagnostics(Results):
     def _row_warnings(self) -> list[EteWarning]:
         notes = overlap_balance.overlap_warnings(self._fit, self._overlap)
         notes += imbalance_warnings(self._fit)
+        notes += separation_warnings(self._fit, self._projection.models)
         # Poor overlap, once named, needs no second warning about its heaviest rows.
         named = {type(note) for note in notes}
         extremes = concentration_warnings(self._projection) or skewness_warnings(self._fit)

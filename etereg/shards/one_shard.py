@@ -15,6 +15,7 @@ from etereg._typing import Array
 from etereg.checks import overlap_balance, score_strength
 from etereg.checks.monotonicity import check_monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
+from etereg.checks.separation import separation_warnings
 from etereg.estimation.curve_forms import Curve, Scale
 from etereg.estimation.expansion import Expansion, Point
 from etereg.estimation.inference import Estimate
@@ -175,7 +176,7 @@ def _warnings(
 ) -> list[EteWarning]:
     """Not those of a weak score, of skewness or of dominant rows, which fade as shards add up."""
     notes = [*fit.crossfit.warnings, *overlap_balance.overlap_warnings(fit, overlap)]
-    notes += imbalance_warnings(fit)
+    notes += imbalance_warnings(fit) + separation_warnings(fit, common.models)
     if strength and not common.is_flat:
         notes += score_strength.calibration_warnings(fit, strength)
     for pv in dict.fromkeys(score.pv for score in fit.scores if score.is_principal):
