@@ -112,6 +112,13 @@ def _contrast_fit(
     return fit.over(POPULATIONS[options.population])
 
 
+def _must_split_clusters(sample: Sample, options: FitOptions) -> bool:
+    """A completion learns each block's attrition from that block's rows in the other folds."""
+    if not options.splits_at_random or any(map(needs_completion, sample.by_outcome())):
+        return True
+    return (sample.design.n_clusters or 0) < max(options.folds, CHECKING_FOLDS)
+
+
 @dataclass
 class _Outcome:
     """One outcome's completed sample, its regressions, and their cross-fit for each arm."""
@@ -130,7 +137,8 @@ class _Study:
             raise needs_dummies(sample, "The bootstrap of estimator='moment'", "another estimator")
         is_labelled = not options.counts_folds and options.estimator != "moment"
         labels = given_folds(sample, options.folds) if is_labelled else None
-        self.layout = plan_layout(sample, labels if labels is not None and labels.any() else None)
+        own_folds = labels if labels is not None and labels.any() else None
+        self.layout = plan_layout(sample, own_folds, _must_split_clusters(sample, options))
         self.folds = self._first_folds() if labels is None else [labels]
         if options.estimator == "eif-bc" and not (self.folds[0].any() or sample.given_columns):
             raise EteError(

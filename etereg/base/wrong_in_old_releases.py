@@ -6,6 +6,7 @@ from etereg.design.study.block_shares import block_shares
 from etereg.design.study.sandwich import crossing_blocks
 from etereg.fit.fitted_sample import Fit
 from etereg.nuisance.covariate_span import Span
+from etereg.nuisance.folds.cluster_leak import leaks
 from etereg.nuisance.folds.random_split import is_ordered_by_share
 
 
@@ -23,6 +24,8 @@ def design_faults(fit: Fit) -> Iterator[str]:
         is_repeated = len(fit.crossfit.repeats) > 1 and training.dealt_folds
         if is_repeated and is_ordered_by_share(design.arm, training.units, folds):
             yield "its repeats dealt nearly the same folds, so its split error is too small"
+        if leaks(sample, training.units):
+            yield "its score learned each cluster's luck from covariates that describe the clusters"
     if design.cells is not None and design.blocks is not None:
         _, shared_out = block_shares(design.blocks, design.arm, design.clusters, design.weights, [])
         if shared_out != "units":

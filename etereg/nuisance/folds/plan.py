@@ -12,7 +12,7 @@ from etereg._typing import Array
 from etereg.design.sample import Sample
 from etereg.design.study.block_cells import is_constant_within
 from etereg.exceptions import EteError, EteWarning
-from etereg.nuisance.folds import rare_levels
+from etereg.nuisance.folds import cluster_leak, rare_levels
 from etereg.nuisance.folds.factor_levels import Levels, Merge, Pooling, find_levels, sparse_slopes
 from etereg.nuisance.folds.rare_levels import Census, count_units
 from etereg.thresholds import (
@@ -36,10 +36,16 @@ class Layout:
     warnings: tuple[EteWarning, ...]
 
 
-def plan_layout(sample: Sample, labels: Array | None = None) -> Layout:
-    """``labels`` are the user's own folds, if there are any."""
+def plan_layout(sample: Sample, labels: Array | None, must_split: bool) -> Layout:
+    """``labels`` are the user's own folds, if there are any.
+
+    ``must_split`` says that clusters which hold blocks cannot be kept whole, even if they leak.
+    """
     design, factors = sample.design, find_levels(sample.covariates)
     is_within = _trains_within_clusters(sample, factors)
+    is_leaky = is_within and cluster_leak.leaks(sample, design.fold_units(splits_clusters=True))
+    if is_leaky and not must_split:
+        is_within = False
     units = None if is_within else design.clusters
     censuses = [Census.of(sample, levels, units) for levels in factors]
     if units is not None:
@@ -53,7 +59,7 @@ def plan_layout(sample: Sample, labels: Array | None = None) -> Layout:
     x, unit = sample.covariates.matrix, "rows" if units is None else "clusters"
     merges, propensity_merges = [], []
     sentences: list[str] = []
-    notes: list[EteWarning] = []
+    notes: list[EteWarning] = [cluster_leak.leak_warning()] if is_leaky and is_within else []
     for census in censuses:
         rare = census.lacking
         if labels is not None:
@@ -75,6 +81,8 @@ def plan_layout(sample: Sample, labels: Array | None = None) -> Layout:
 
     whole = design.fold_units(is_within)
     facts = rare_levels.split_facts(sample, is_within, whole, labels is None)
+    if is_leaky and not must_split:
+        facts = [cluster_leak.KEPT_WHOLE]
     if sentences:
         facts.append(("Rare levels", "; ".join(sentences)))
     return Layout(
