@@ -117,7 +117,7 @@ class AverageETEResults(Coefficients):
             f"Average ETE among {stratum}",
             tables,
             [note],
-            words.warning_texts(self._fit, self._average.warnings),
+            words.analysis_warnings(self._fit, self._average.warnings),
         )
 
     def plot(self, ax: "Axes | None" = None, *, delta: Any = None, alpha: float = 0.05) -> "Figure":

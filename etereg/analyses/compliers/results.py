@@ -192,7 +192,7 @@ class ComplierResults(Coefficients):
             tests = {"Equal take-up": self.test_takeup, "Equal LATE": self.test_equality}
             tables.append(Facts([(name, test_words(test)) for name, test in tests.items()]))
         notes = display.notes(compliers)
-        raised = words.warning_texts(self._fit, compliers.warnings)
+        raised = words.analysis_warnings(self._fit, compliers.warnings)
         return EteSummary("Complier effects", tables, notes, raised)
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Figure":

@@ -89,7 +89,7 @@ class StrataProfile(Results):
             "Who is in the strata",
             tables,
             [note],
-            words.warning_texts(self._fit, self._partition.warnings),
+            words.analysis_warnings(self._fit, self._partition.warnings),
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":

@@ -266,7 +266,7 @@ class GroupResults(Coefficients):
             "Group effects by empirical score",
             tables,
             notes,
-            words.warning_texts(fit, self._groups.warnings),
+            words.analysis_warnings(fit, self._groups.warnings),
         )
 
     def plot(self, ax: "Axes | None" = None, *, alpha: float = 0.05) -> "Figure":

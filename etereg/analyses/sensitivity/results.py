@@ -186,7 +186,7 @@ class SensitivityResults(Results):
             self._robustness_note(),
             *_design_notes(fit, self._benchmarks is not None),
         ]
-        raised = words.warning_texts(fit, self._warnings())
+        raised = words.analysis_warnings(fit, self._warnings())
         return EteSummary("Sensitivity to unmeasured confounding", tables, notes, raised)
 
     def plot(

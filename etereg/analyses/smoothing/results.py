@@ -138,7 +138,7 @@ class SmoothResults(CurveResults):
             f"Intervals and bands cover the ETE curve over the {score} score as smoothed at this "
             "bandwidth. They do not allow for smoothing bias, which flattens peaks and troughs."
         )
-        raised = words.warning_texts(fit, smoother.warnings)
+        raised = words.analysis_warnings(fit, smoother.warnings)
         return EteSummary("Smoothed ETE curve", tables, [note], raised)
 
     @property

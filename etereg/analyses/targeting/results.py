@@ -177,7 +177,7 @@ class TargetingResults(Coefficients):
         ]
         is_reversed = self.params["AUTOC"] < 0 and self.pvalues["AUTOC"] < alpha
         notes = display.notes(targeting, is_reversed)
-        raised = words.warning_texts(self._fit, self.warnings)
+        raised = words.analysis_warnings(self._fit, self.warnings)
         return EteSummary("Targeting by empirical score", tables, notes, raised)
 
     def plot(

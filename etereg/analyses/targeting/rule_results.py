@@ -133,7 +133,7 @@ class Rule(Results):
             [("Score", score), *words.population_facts(targeting.fit), *display.facts(targeting)]
         )
         notes = display.rule_notes(targeting)
-        raised = words.warning_texts(targeting.fit, targeting.warnings)
+        raised = words.analysis_warnings(targeting.fit, targeting.warnings)
         return EteSummary("Whom to treat", [head, *rule._tables()], notes, raised)
 
     def _tables(self) -> list[TextTable]:

@@ -11,7 +11,7 @@ from etereg.reporting.words.summary_header import (
     monotonicity_fact,
     population_facts,
 )
-from etereg.reporting.words.summary_notes import projection_notes, warning_texts
+from etereg.reporting.words.summary_notes import analysis_warnings, projection_notes, warning_texts
 from etereg.reporting.words.variable_names import (
     among,
     arm_words,
@@ -33,6 +33,7 @@ from etereg.reporting.words.variable_names import (
 
 __all__ = [
     "among",
+    "analysis_warnings",
     "arm_words",
     "capital",
     "contrast",

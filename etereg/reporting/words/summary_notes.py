@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterable
 
+from etereg.checks.overlap_balance import overlap, overlap_warnings
 from etereg.checks.randomisation import randomisation_gains
+from etereg.exceptions import MissingDataWarning, OverlapWarning
 from etereg.fit.fitted_sample import Fit
 from etereg.fit.projection import Projection
 from etereg.reporting.words.variable_names import label, versus
@@ -28,6 +30,15 @@ def warning_texts(fit: Fit, raised: Iterable[Warning]) -> list[str]:
         return re.sub(quoted, lambda found: f"'{label(fit.sample, found[1])}'", text)
 
     return [relabel(text) for text in texts]
+
+
+def analysis_warnings(fit: Fit, own: Iterable[Warning]) -> list[str]:
+    """An analysis's own warnings, after those of the fit that put every estimate in doubt."""
+    raised = [*fit.sample.warnings, *fit.crossfit.warnings]
+    if fit.has_rows:  # otherwise the cross-fit has kept them
+        raised += overlap_warnings(fit, overlap(fit))
+    shared = [note for note in raised if isinstance(note, OverlapWarning | MissingDataWarning)]
+    return warning_texts(fit, [*shared, *own])
 
 
 def projection_notes(projection: Projection, shows_arms: bool = True) -> list[str]:
