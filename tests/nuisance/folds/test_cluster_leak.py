@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from etereg import FitWarning, ete
+from etereg.base.wrong_in_old_releases import design_faults
 
 DESIGN = {"blocks": "site", "cluster": "site"}
 
@@ -57,3 +58,11 @@ def test_sites_that_must_be_split_get_a_warning(reason):
         frame.loc[::23, "y"] = np.nan
     with pytest.warns(FitWarning, match="each cluster's luck"):
         ete(formula, frame, missing="adjust", **DESIGN, **options)
+
+
+@pytest.mark.filterwarnings("ignore::etereg.EteWarning")
+def test_a_fit_with_the_folds_of_an_old_release_is_called_wrong():
+    formula, frame = study(0, columns=4)
+    split = ete(formula, frame, folds=frame.index // 2 % 5, **DESIGN)
+    assert ["luck" in fault for fault in design_faults(split._fit)] == [True]
+    assert not list(design_faults(ete(formula, frame, **DESIGN)._fit))
