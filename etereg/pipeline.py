@@ -114,9 +114,10 @@ def _contrast_fit(
 
 def _must_split_clusters(sample: Sample, options: FitOptions) -> bool:
     """A completion learns each block's attrition from that block's rows in the other folds."""
-    if not options.splits_at_random or any(map(needs_completion, sample.by_outcome())):
+    clusters = sample.design.n_clusters or 0
+    if not options.splits_at_random or clusters < max(options.folds, CHECKING_FOLDS):
         return True
-    return (sample.design.n_clusters or 0) < max(options.folds, CHECKING_FOLDS)
+    return any(map(needs_completion, sample.by_outcome()))
 
 
 @dataclass

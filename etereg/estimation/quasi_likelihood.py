@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from etereg._typing import Array
-from etereg.estimation.curve_forms import Basis, IndexCurve, Scale, monomials
+from etereg.estimation.curve_forms import Basis, Curve, IndexCurve, Scale, monomials
 from etereg.thresholds import LEAST_SCORE_SHARE
 
 if TYPE_CHECKING:
@@ -77,6 +77,14 @@ class QuasiCurve(IndexCurve):
             if edge and is_outcome and all(np.array_equal(n.mu[arm], t[j]) for n, t in pairs):
                 return np.linalg.solve(self.to_user_scale(self.scale), np.eye(self.size)[j + 1])
         return None
+
+
+def exact_roots(curves: Sequence[Curve], estimator: "Estimator") -> list[Array | None]:
+    """Each arm's `QuasiCurve.exact_root`, for (control, treated) curves of any kind."""
+    return [
+        curve.exact_root(estimator, arm) if isinstance(curve, QuasiCurve) else None
+        for arm, curve in enumerate(curves)
+    ]
 
 
 def link_edge(estimator: "Estimator", j: int, link: str) -> float | None:

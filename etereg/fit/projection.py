@@ -12,7 +12,7 @@ from etereg.estimation.expansion import Expansion
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.leverage import effective_df, is_failing, without_own_unit
 from etereg.estimation.moment import Root, solve
-from etereg.estimation.quasi_likelihood import QuasiCurve
+from etereg.estimation.quasi_likelihood import QuasiCurve, exact_roots
 from etereg.estimation.saturation import is_saturated
 from etereg.estimation.working_model import Models, RatioModel, WorkingModel, bind
 from etereg.exceptions import EteError, EteWarning, FitWarning
@@ -178,10 +178,7 @@ def project(fit: Fit, models: Models) -> Projection:
     _check_supported(fit, curves, u)
     linear = all(curve.is_linear for curve in curves)
 
-    known = [
-        curve.exact_root(estimator, arm) if isinstance(curve, QuasiCurve) else None
-        for arm, curve in enumerate(curves)
-    ]
+    known = exact_roots(curves, estimator)
     strained = []  # the influence values of each arm that hangs on a few units
 
     def statistic(expansion: Expansion) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from etereg.design.build_sample import build_sample
 from etereg.design.data_options import DataOptions
 from etereg.design.sample import Sample
 from etereg.design.table.read_table import Table, reading
-from etereg.estimation.quasi_likelihood import QuasiCurve
+from etereg.estimation.quasi_likelihood import exact_roots
 from etereg.estimation.working_model import Models
 from etereg.exceptions import EteError, check_count
 from etereg.fit.fitted_sample import Fit, held_out
@@ -196,8 +196,9 @@ class ShardedTable:
             "the index in subset=; use reset_index()": self._queries_index,
             "nuisances=": options.nuisances is not None,
         }
-        for what in filter(refused.get, refused):
-            raise EteError(f"This table is fitted in shards, which rules out {what}.")
+        for what, is_asked in refused.items():
+            if is_asked:
+                raise EteError(f"This table is fitted in shards, which rules out {what}.")
 
 
 @dataclass(frozen=True)
@@ -259,10 +260,7 @@ def _common(fit: Fit, models: Models, like_shards: Sequence[Fit], nobs: int) -> 
     except EteError:  # the score may be weak here, and strong overall
         pilot = replace(project_or_explain(held_out(fit), models), fit=fit)
     roots = [pilot.estimate.values[pilot.span(arm)] for arm in (0, 1)]
-    known = [
-        curve.exact_root(fit.estimator, arm) if isinstance(curve, QuasiCurve) else None
-        for arm, curve in enumerate(pilot.curves)
-    ]
+    known = exact_roots(pilot.curves, fit.estimator)
     control, treated = (
         root if exact is None else exact for root, exact in zip(roots, known, strict=True)
     )

@@ -44,7 +44,8 @@ def plan_layout(sample: Sample, labels: Array | None, must_split: bool) -> Layou
     design, factors = sample.design, find_levels(sample.covariates)
     is_within = _trains_within_clusters(sample, factors)
     is_leaky = is_within and cluster_leak.leaks(sample, design.fold_units(splits_clusters=True))
-    if is_leaky and not must_split:
+    avoids_leak = is_leaky and not must_split
+    if avoids_leak:
         is_within = False
     units = None if is_within else design.clusters
     censuses = [Census.of(sample, levels, units) for levels in factors]
@@ -81,7 +82,7 @@ def plan_layout(sample: Sample, labels: Array | None, must_split: bool) -> Layou
 
     whole = design.fold_units(is_within)
     facts = rare_levels.split_facts(sample, is_within, whole, labels is None)
-    if is_leaky and not must_split:
+    if avoids_leak:
         facts = [cluster_leak.KEPT_WHOLE]
     if sentences:
         facts.append(("Rare levels", "; ".join(sentences)))
