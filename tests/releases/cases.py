@@ -84,6 +84,16 @@ def _formula(formula=PLAIN, **options):
     return lambda **more: ete(formula, data(), **options, **more)
 
 
+def _sharded(formula=PLAIN, **options):
+    def fit():
+        import dask.dataframe as dd
+
+        table = dd.from_pandas(trial(1800), npartitions=3)
+        return ete(formula, table, shards=2, folds=3, progress=False, **options)
+
+    return fit
+
+
 def _arrays():
     frame = data()
     return ETE(frame["Y"], frame["Z"], frame["M"], frame[["X1", "X2", "X3"]]).fit()
@@ -203,9 +213,41 @@ ANALYSES_2 = ANALYSES | {
     "arm means": lambda res: res.arm_means,
     "arm effects": lambda res: res.ate,
 }
+
+# What 0.3.0 added, or first got right.
+STABLE_3 = CORRECTED | {
+    "outcomes": _trial("Y + ill ~ Z | M ~ X1 + X2 + X3"),
+    "outcomes and arms": _trial("Y + ill ~ arms | M ~ X1 + X2", control="none", score="s0"),
+    "among the treated": _trial(population="treated"),
+    "overlap": _trial(population="overlap", estimator="aipw"),
+    "survey": _trial(strata="site", cluster="school", weights="weight"),
+    "odds ratio": _trial("ill ~ Z | ill ~ X1 + X2 + X3", score="pooled", model="odds-ratio"),
+    "weak": _trial("Y ~ Z | old ~ X1 + X2"),
+    "randomised": _trial(propensity="randomised", repeats="auto"),
+}
+FITS_3 = FITS_2 | STABLE_3
+ANALYSES_3 = ANALYSES_2 | {"outcome effects": lambda res: res.ate}
+SHARDED = {
+    "shards": _sharded(),
+    "shards with levels": _sharded(
+        "Y ~ Z | M ~ bs(X1, df=4, lower_bound=-9, upper_bound=9) + site"
+    ),
+    "weak shards": _sharded("Y ~ Z | old ~ X1 + X2"),
+    "shards with a ratio": _sharded("ill ~ Z | ill ~ X1 + X2", score="s0", model="odds-ratio"),
+    "shards with arms": _sharded("Y + ill ~ arms | M ~ X1 + X2", control="none"),
+    "censored shards": _sharded("risk(time, died, 1) ~ Z | M ~ X1 + X2", cluster="school"),
+}
+# The fits that are also saved with remove_data=True.
+WITHOUT_ROWS = ["default", "moment", "repeats", "formulaic", "factors", "principal", "lambda score"]
+WITHOUT_ROWS += ["two scores", "risk", "logistic", "lambda model", "lasso", "forest", "arms"]
+WITHOUT_ROWS += ["missing", "censored", "given", "blocks", "crossing pairs", "outcomes and arms"]
+WITHOUT_ROWS += ["among the treated", "survey", "odds ratio", "weak", "own nuisances"]
+
 # The fit that an analysis starts from, if not the default.
 SUBJECTS = {"average": "principal", "arm means": "arms", "arm effects": "arms"}
+SUBJECTS["outcome effects"] = "outcomes"
 WITH_NUISANCE_FILES = ["default", "repeats", "two scores", "arms", "missing", "censored arms"]
+WITH_NUISANCE_FILES += ["outcomes", "outcomes and arms", "among the treated"]
 
 # What users hold besides results: how to get it from the default fit, and what it says.
 OTHERS = {
@@ -232,14 +274,22 @@ OTHERS_2 = OTHERS | {
 }
 
 # By release: its fits, its analyses and its other objects.
-CASES = {"0.1.0": (FITS, ANALYSES, OTHERS), "0.2.0": (FITS_2, ANALYSES_2, OTHERS_2)}
+CASES = {
+    "0.1.0": (FITS, ANALYSES, OTHERS),
+    "0.2.0": (FITS_2, ANALYSES_2, OTHERS_2),
+    "0.3.0": (FITS_3, ANALYSES_3, OTHERS_2),
+}
+
+
+def first_contrast(res):
+    return res if type(res).__name__ == "ETEResults" else first_contrast(res[next(iter(res))])
 
 
 def numbers(res, only_stored=False):
     """What a fit reports, as arrays."""
     found = {"params": res.params, "bse": res.bse, "scores": res.scores}
     if not only_stored:
-        one = res[res.arms[0]] if type(res).__name__ == "MultiArmResults" else res
+        one = first_contrast(res)
         first = one._fit.score_names[0]
         found |= {
             "ate": res.ate.params,
@@ -250,6 +300,54 @@ def numbers(res, only_stored=False):
         if one._fit.training is not None:
             found["predictions"] = one.predict(trial()[:40])
     return {name: np.asarray(values, dtype=float) for name, values in found.items()}
+
+
+def outputs(res):
+    """All that results without rows give: arrays, and text. A refusal is None."""
+    one = first_contrast(res)
+    score = {"score": one._fit.score_names[-1]}
+    calls = {
+        "params": lambda: res.params,
+        "covariance": res.cov_params,
+        "ate": lambda: table(res.ate),
+        "flat": lambda: res.test_heterogeneity().statistic,
+        "robust": lambda: res.test_heterogeneity("robust").statistic,
+        "trend": lambda: res.test_heterogeneity("trend").statistic,
+        "curve": lambda: one.curve(**score),
+        "groups": lambda: table(one.groups(**score)),
+        "thirds": lambda: table(one.groups(3, **score)),
+        "targeting": lambda: table(one.targeting(**score)),
+        "rule": lambda: table(one.targeting(budget=0.4, **score).rule),
+        "predictions": lambda: one.predict(trial()[:40]),
+        "summary": lambda: res.summary().as_text(),
+        "diagnostics": lambda: one.diagnostics.summary().as_text(),
+        "summary of groups": lambda: one.groups(**score).summary().as_text(),
+    }
+    found = {}
+    for name, call in calls.items():
+        try:
+            value = call()
+            found[name] = value if isinstance(value, str) else np.asarray(value, dtype=float)
+        except etereg.EteError:
+            found[name] = None
+    return found
+
+
+def without_rows(res):
+    file = io.BytesIO()
+    res.save(file, remove_data=True)
+    return file.getvalue()
+
+
+def _record_without_rows(results):
+    """By name: the file, and what it gives."""
+    files = {name: pickle.dumps(fit()) for name, fit in SHARDED.items()}
+    files |= {name: without_rows(results[name]) for name in WITHOUT_ROWS}
+    found = {name: (saved, outputs(pickle.loads(saved))) for name, saved in files.items()}
+    for name in ("ate", "groups", "contrast", "diagnostics", "targeting", "rule"):
+        analysis = ANALYSES_2[name](pickle.loads(files["default"]))
+        found[name] = pickle.dumps(analysis), analysis.summary().as_text()
+    return found
 
 
 def table(found):
@@ -300,6 +398,9 @@ def main(folder):
     record["interface"] = interface(results.get, analyses, others)
     files = [name for name in WITH_NUISANCE_FILES if name in fits]
     record["nuisances"] = {name: results[name].nuisances.to_csv() for name in files}
+    if "outcomes" in fits:
+        record["without rows"] = _record_without_rows(results)
+        record["summaries"] = {name: res.summary().as_text() for name, res in results.items()}
     dumped = io.BytesIO()
     joblib.dump({"fit": results["default"], "groups": results["default"].groups(3)}, dumped)
     record["joblib"] = dumped.getvalue()

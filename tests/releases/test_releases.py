@@ -20,8 +20,9 @@ from etereg.base.display_and_save import Results
 from tests.helpers import ROOT
 from tests.releases import cases
 
-COMMITS = {"0.1.0": "de0439d", "0.2.0": "eb662ea"}
+COMMITS = {"0.1.0": "de0439d", "0.2.0": "eb662ea", "0.3.0": "d16cc6a"}
 STABLE = {"0.1.0": cases.STABLE, "0.2.0": cases.STABLE | cases.STABLE_2}
+STABLE["0.3.0"] = STABLE["0.2.0"] | cases.STABLE_3
 FITS, ANALYSES, OTHERS = (
     [(version, name) for version in COMMITS for name in cases.CASES[version][kind]]
     for kind in range(3)
@@ -70,7 +71,7 @@ def run_python(*arguments, tree):
 
 @cache
 def fit_today(name):
-    return cases.FITS_2[name]()
+    return cases.FITS_3[name]()
 
 
 def opened_both_ways(saved):
@@ -89,9 +90,10 @@ def test_a_pickled_fit_opens_with_its_numbers(released, version, name):
     found = cases.numbers(res)
     assert found.keys() == expected.keys()
     assert_numbers(cases.numbers(loaded, only_stored=True), expected)
-    assert_numbers(cases.numbers(res, only_stored=name in cases.CORRECTED), expected)
+    is_corrected = name in cases.CORRECTED and name not in STABLE[version]
+    assert_numbers(cases.numbers(res, only_stored=is_corrected), expected)
     assert f"{res.params.iloc[1]:.3f}" in res.summary().as_text()
-    one = res[res.arms[0]] if "arms" in name else res
+    one = cases.first_contrast(res)
     assert "top - bottom" in one.groups(score=one._fit.score_names[0]).summary().as_text()
     assert_numbers(cases.numbers(pickle.loads(pickle.dumps(res))), found)
 
@@ -114,8 +116,44 @@ def test_a_pickled_analysis_opens_with_its_numbers(released, version, name):
 
 
 def test_every_results_class_of_the_last_release_is_among_the_pickles(released):
-    opened = {type(pickle.loads(saved)) for saved in released("0.2.0")["pickles"].values()}
-    assert len([kind for kind in opened if issubclass(kind, Results)]) == 13
+    opened = {type(pickle.loads(saved)) for saved in released("0.3.0")["pickles"].values()}
+    assert len([kind for kind in opened if issubclass(kind, Results)]) == 14
+
+
+@pytest.mark.parametrize("name", STABLE["0.3.0"])
+def test_summaries_read_as_in_the_last_release(released, name):
+    expected = released("0.3.0")["summaries"][name]
+    assert pickle.loads(released("0.3.0")["pickles"][name]).summary().as_text() == expected
+    assert fit_today(name).summary().as_text() == expected
+
+
+def assert_outputs(res, expected):
+    for what, found in cases.outputs(res).items():
+        if isinstance(expected[what], str | None):
+            assert found == expected[what], what
+        else:  # the bins' covariance is in single precision
+            assert_allclose(found, expected[what], rtol=1e-4, atol=1e-6, err_msg=what)
+
+
+@pytest.mark.parametrize("name", [*cases.SHARDED, *cases.WITHOUT_ROWS])
+@pytest.mark.usefixtures("unrendered")
+def test_results_without_rows_open_whole(released, name, tmp_path):
+    saved, expected = released("0.3.0")["without rows"][name]
+    res, loaded = opened_both_ways(saved)
+    assert_outputs(res, expected)
+    assert_outputs(pickle.loads(pickle.dumps(loaded)), expected)
+    assert "<h1>" in res.report(tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", ["ate", "groups", "contrast", "diagnostics", "targeting", "rule"])
+def test_an_analysis_of_results_without_rows_opens_whole(released, name):
+    saved, expected = released("0.3.0")["without rows"][name]
+    assert pickle.loads(saved).summary().as_text() == expected
+
+
+@pytest.mark.parametrize("name", cases.SHARDED)
+def test_seeded_shards_have_not_moved(released, name):
+    assert_outputs(cases.SHARDED[name](), released("0.3.0")["without rows"][name][1])
 
 
 @pytest.mark.parametrize(("version", "name"), OTHERS)
@@ -183,13 +221,16 @@ def test_a_saved_fit_that_was_right_raises_no_alarm(released):
 @pytest.mark.parametrize(
     ("version", "name"),
     [("0.1.0", name) for name in ("default", "patsy", "moment", "scikit-learn")]
-    + [("0.2.0", name) for name in ("default", "competing", "blocks")],
+    + [("0.2.0", name) for name in ("default", "competing", "blocks")]
+    + [("0.3.0", name) for name in ("default", "survey")],
 )
 @pytest.mark.usefixtures("unrendered")
 def test_a_pickled_fit_has_every_analysis_of_a_new_one(released, version, name, tmp_path):
     old, new = pickle.loads(released(version)["pickles"][name]), fit_today(name)
     for analysis, analyse in cases.CASES[version][1].items():
-        if "arm" in analysis or (name == "moment" and analysis in ("smooth", "sensitivity")):
+        if cases.SUBJECTS.get(analysis) in ("arms", "outcomes"):
+            continue
+        if name == "moment" and analysis in ("smooth", "sensitivity"):
             continue
         found, expected = cases.table(analyse(old)), cases.table(analyse(new))
         assert found.shape == expected.shape
@@ -209,9 +250,10 @@ def test_seeded_glm_results_have_not_moved(released, version, name):
     assert_numbers(cases.numbers(fit_today(name)), expected, atol=1e-6)
 
 
-def test_seeded_analyses_have_not_moved(released):
-    for name, found in cases.analysed(fit_today, cases.ANALYSES_2).items():
-        expected = released("0.2.0")["numbers"][name]
+@pytest.mark.parametrize("version", ["0.2.0", "0.3.0"])
+def test_seeded_analyses_have_not_moved(released, version):
+    for name, found in cases.analysed(fit_today, cases.CASES[version][1]).items():
+        expected = released(version)["numbers"][name]
         assert_allclose(
             cases.table(found)[:, : expected.shape[1]], expected, 1e-6, 1e-6, True, name
         )
@@ -222,11 +264,11 @@ def test_seeded_analyses_have_not_moved(released):
 )
 def test_a_file_of_nuisances_gives_the_numbers_of_its_fit(released, version, name):
     stored = pd.read_csv(io.StringIO(released(version)["nuisances"][name]), index_col=0)
-    res = cases.FITS_2[name](nuisances=stored)
+    res = cases.FITS_3[name](nuisances=stored)
     assert_numbers(cases.numbers(res, only_stored=True), released(version)["numbers"][name], 1e-6)
     assert set(stored) <= set(fit_today(name).nuisances)
     # The file is what counts: another seed would deal other folds.
-    assert_allclose(cases.FITS_2[name](nuisances=stored, seed=9).params, res.params)
+    assert_allclose(cases.FITS_3[name](nuisances=stored, seed=9).params, res.params)
 
 
 @pytest.mark.parametrize("version", COMMITS)
