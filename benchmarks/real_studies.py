@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from etereg import datasets, ete
-from etereg.datasets._download import PinnedFile, cran_url
+from etereg.datasets._studies import PinnedFile, cran_url
 
 # For each package: its data file, the commit, and the file's SHA-256 hash.
 _PINNED = {

@@ -5,6 +5,7 @@ Saved files name this module and `blank`, so neither may ever move.
 
 import importlib
 import re
+from contextlib import suppress
 from functools import cache
 from operator import attrgetter
 from pathlib import Path
@@ -33,12 +34,14 @@ def blank(module: str, name: str) -> Any:
 
 def find(module: str, name: str) -> Any:
     """The class or function ``name``: in ``module`` if still there, or else wherever it is."""
-    try:
-        return attrgetter(name)(importlib.import_module(module))
-    except (ImportError, AttributeError):
-        homes = definitions().get(name.partition(".")[0], [])
-        if len(homes) != 1:
-            raise
+    outer = name.partition(".")[0]
+    with suppress(ImportError):
+        home = importlib.import_module(module)
+        if outer in vars(home):  # a module that is gone would only forward the question to here
+            return attrgetter(name)(home)
+    homes = definitions().get(outer, [])
+    if len(homes) != 1:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
     return attrgetter(name)(importlib.import_module(homes[0]))
 
 

@@ -8,14 +8,14 @@ from typing import Any, Literal, TypeAlias
 
 from etereg._typing import Array
 from etereg.base.storage import StoredModel
-from etereg.design.build_sample import build_sample
-from etereg.design.data_options import DataOptions
-from etereg.design.formula.from_arrays import formula_for
-from etereg.design.sample import Sample
-from etereg.design.table.read_table import Table
 from etereg.estimation.working_model import WorkingModel
 from etereg.exceptions import EteError, emit, unknown_option
 from etereg.fit_options import FitOptions
+from etereg.inputs.build_sample import build_sample
+from etereg.inputs.data_options import DataOptions
+from etereg.inputs.formula.from_arrays import formula_for
+from etereg.inputs.sample import Sample
+from etereg.inputs.table.read_table import Table
 from etereg.memory_limit import DEFAULT_LIMIT, TooLarge, explaining_exhaustion
 from etereg.parallel import threads_for
 from etereg.pipeline import projections
@@ -253,12 +253,6 @@ class ETE(StoredModel):
         ----------
         formula, data, **options
             As in `ete`.
-
-        Examples
-        --------
-        >>> from etereg import ETE, datasets
-        >>> ETE.from_formula("Y ~ Z | M ~ X1 + X2", datasets.simulate(1000))
-        <ETE: Y ~ Z | M ~ X1 + X2, 1,000 rows>
         """
         return cls._build(formula, data, _caller_scope(), options)
 

@@ -4,6 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
+from keyword import iskeyword
 from numbers import Integral, Real
 from typing import Any
 
@@ -137,6 +138,11 @@ def show(value: Any) -> str:
 def plain(value: Any) -> str:
     """A data value as it stands in a name: text has no quotes."""
     return str(value) if isinstance(value, str) else show(value)
+
+
+def spelled(name: str) -> str:
+    """A column's name as it can be written inside any call."""
+    return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"
 
 
 def excerpt(text: str, width: int = 120) -> str:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from etereg.design.sample import Sample
-from etereg.design.study.population import POPULATIONS
+from etereg.design.population import POPULATIONS
 from etereg.estimation.estimator import METHODS
 from etereg.estimation.working_model import Models, by_outcome, choose_models
 from etereg.exceptions import EteError, check_between, check_choice, check_count
-from etereg.fit.fitted_sample import Settings
+from etereg.fit.fit import Settings
+from etereg.inputs.sample import Sample
 from etereg.nuisance.folds.random_split import MOST_FOLDS
 
 # Far above any real use. They turn a slip of the keyboard into an error, not days of work.

@@ -6,20 +6,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from etereg._typing import Array
-from etereg.checks.explain_failed_curve import project_or_explain
+from etereg.checks.failed_curve import project_or_explain
 from etereg.completion.complete_sample import Completion, complete, needs_completion, restore
-from etereg.design.sample import Sample
-from etereg.design.study.population import POPULATIONS
+from etereg.design.population import POPULATIONS
 from etereg.estimation.working_model import Models
 from etereg.exceptions import EteError, EteWarning, FitWarning
-from etereg.fit.fitted_sample import Fit, contrast_sample, scores_for
+from etereg.fit.fit import Fit, contrast_sample, scores_for
 from etereg.fit.projection import Projection
 from etereg.fit.split_error import largest_split_share, repeats_needed
 from etereg.fit_options import FitOptions
+from etereg.inputs.sample import Sample
 from etereg.nuisance.bootstrap import bootstrap
 from etereg.nuisance.crossfit import cross_fit
-from etereg.nuisance.fit_one_fold import FOLDS, stream
-from etereg.nuisance.fitted_models import CrossFit
+from etereg.nuisance.fold_fits import FOLDS, stream
 from etereg.nuisance.folds.plan import plan_layout
 from etereg.nuisance.folds.random_split import (
     check_fold_count,
@@ -27,6 +26,7 @@ from etereg.nuisance.folds.random_split import (
     given_folds,
     random_folds,
 )
+from etereg.nuisance.predictions import CrossFit
 from etereg.nuisance.saved_frame import StoredColumns, column_prefix, from_frame
 from etereg.nuisance.training_data import Training, build_training, needs_dummies
 from etereg.parallel import Runner

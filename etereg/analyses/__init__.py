@@ -1,1 +1,1 @@
-"""A folder for each question that users ask of a fit: estimate, results and display."""
+"""A file or a folder for each question that users ask of a fit."""

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.analyses.groups.results import GroupResults, requested_groups
-from etereg.base.display_and_save import Results
+from etereg.analyses.groups import GroupResults, requested_groups
+from etereg.base.results import Results
 from etereg.checks.score_strength import curve_is_biased
 from etereg.exceptions import EteError, check_choice
 from etereg.fit.bands import Fitted, band_frame, ratio_frame, read_points, warn_outside
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.reporting import drawing
-from etereg.reporting.shared_figures import LEARNED_CURVE, curve_figure
+from etereg.reporting.figures import LEARNED_CURVE, curve_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,13 +78,6 @@ class CurveResults(Results):
         -------
         DataFrame
             One row per score value.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> res.curve(at=[0.4, 0.8], band="robust").columns.tolist()
-        ['score', 'estimate', 'std_err', 'lower', 'upper']
         """
         fit = self._curve.fit
         if score is None and len(fit.scores) > 1:

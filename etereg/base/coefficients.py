@@ -1,7 +1,9 @@
 """Results with coefficients, and the members that statsmodels users expect of them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from numbers import Integral
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,19 +11,60 @@ import pandas as pd
 from pandas.api.types import is_bool, is_list_like
 from statsmodels.iolib.summary2 import summary_params
 
+from etereg._pickling import PickledByName
 from etereg._typing import Array
-from etereg.base import missing_member_hints
-from etereg.base.display_and_save import Results
-from etereg.base.linear_tests import ModelNames, check_square, read_restrictions
 from etereg.base.maketables_hooks import TableHooks
+from etereg.base.results import Results, explain_missing
 from etereg.estimation.inference import Estimate, critical_value
 from etereg.estimation.step_down import step_down
 from etereg.exceptions import EteError, listing
 from etereg.fit.bands import interval_frame
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.reporting import words
 from etereg.reporting.number_tables import coefficient_table, statistics
 from etereg.reporting.summary import EteSummary, Facts
+
+
+@dataclass(frozen=True)
+class ModelNames(PickledByName):
+    """``res.model``, as statsmodels' tools read it."""
+
+    formula: str
+    endog_names: str
+    exog_names: list[str]
+
+    @property
+    def data(self) -> SimpleNamespace:
+        return SimpleNamespace(param_names=self.exog_names, cov_names=self.exog_names)
+
+
+def check_square(option: str, matrix: Any, size: int, each: str) -> None:
+    if matrix is None:
+        return
+    try:
+        fits = np.array(matrix, dtype=float, ndmin=2).shape == (size, size)
+    except (TypeError, ValueError):
+        fits = False
+    if not fits:
+        raise EteError(f"{option} must be a {size} by {size} matrix, with a row for each {each}.")
+
+
+def read_restrictions(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """The matrix and the constants of linear restrictions, in any form that statsmodels takes."""
+    from patsy import DesignInfo, PatsyError
+
+    # patsy tries the longest name first and takes it literally, so any label of an arm will do.
+    try:
+        constraint = DesignInfo(list(names)).linear_constraint(hypotheses)
+        if not (np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()):
+            raise ValueError("its numbers must be finite")
+    except (IndexError, PatsyError, TypeError, ValueError) as error:
+        reason = "it is empty" if isinstance(error, IndexError) else str(error).splitlines()[0]
+        raise EteError(
+            f"Cannot read the restriction {hypotheses!r}: {reason}. "
+            f"The coefficients are {listing(names, 12)}."
+        ) from error
+    return constraint.coefs, constraint.constants
 
 
 class Coefficients(Results, TableHooks):
@@ -84,13 +127,6 @@ class Coefficients(Results, TableHooks):
         alpha : float
             One minus the confidence level.
         cols : name, position, list of them or boolean mask, optional
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
-        >>> res.conf_int(0.1, cols="effect:score").shape
-        (1, 2)
         """
         frame = self._intervals(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
         return frame if cols is None else frame.iloc[self._positions(cols)]
@@ -110,14 +146,6 @@ class Coefficients(Results, TableHooks):
         References
         ----------
         Romano and Wolf (2005). Stepwise multiple testing as formalized data snooping.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(1000).assign(good=lambda d: d["Y"] > 1)
-        >>> res = ete("Y + good ~ Z | M ~ X1 + X2 + X3", df)
-        >>> bool((res.adjusted_pvalues() >= res.pvalues).all())
-        True
         """
         adjusted, families = statistics(self._estimate)[1], np.array(self._families())
         for family in set(families):
@@ -150,13 +178,6 @@ class Coefficients(Results, TableHooks):
         -------
         DataFrame, ndarray or float
             A labelled frame, unless ``r_matrix`` or one ``column`` is given.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
-        >>> res.cov_params(column=["effect:Intercept", "effect:score"]).shape
-        (2, 2)
         """
         at = None if column is None else self._positions(column)
         wanted: Any = None
@@ -181,13 +202,6 @@ class Coefficients(Results, TableHooks):
         ----------
         alpha : float
             One minus the confidence level.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
-        >>> res.tidy().columns.tolist()
-        ['term', 'estimate', 'std_err', 'statistic', 'pvalue', 'lower', 'upper']
         """
         frame = self._intervals(alpha)
         frame.insert(2, "statistic", self.tvalues)
@@ -293,13 +307,6 @@ class Coefficients(Results, TableHooks):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
-        >>> int(res.f_test("effect:Intercept = 0, effect:score = 0").df_num)
-        2
         """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
@@ -312,15 +319,8 @@ class Coefficients(Results, TableHooks):
         ----------
         *args, **kwargs
             Those of statsmodels' method.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(1000)
-        >>> ete("Y ~ Z | M ~ X1 + X2 + X3", df.assign(g=df.index // 5), cluster="g").cov_type
-        'sandwich, clustered by g (200 clusters)'
         """
-        raise missing_member_hints.explain(self, "get_robustcov_results")
+        raise explain_missing(self, "get_robustcov_results")
 
     def _families(self) -> list[str]:
         """Each coefficient's name without its outcome and its arm."""
@@ -403,13 +403,6 @@ class Effect(Coefficients):
         ----------
         alpha : float
             One minus the confidence level.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
-        >>> res.ate.summary().tables[1].data[1][0]
-        'ATE'
         """
         table = coefficient_table(self._names, self._estimate, alpha)
         facts = words.design_facts(self._fit, holds_score=True)

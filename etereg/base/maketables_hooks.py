@@ -8,9 +8,9 @@ import pandas as pd
 import wrapt
 
 from etereg.estimation.inference import Estimate
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.reporting import words
-from etereg.reporting.escape import to_latex
+from etereg.reporting.text_grid import to_latex
 
 _LABELS = {
     "estimator": "Estimator",

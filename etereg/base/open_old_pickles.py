@@ -17,11 +17,16 @@ from typing import Any
 import numpy as np
 
 from etereg._pickling import find, is_ours
-from etereg.base.wrong_in_old_releases import design_faults
-from etereg.design.study.design import Design
+from etereg.design.blocks import block_shares
+from etereg.design.design import Design
+from etereg.design.sandwich import crossing_blocks
 from etereg.estimation.working_model import choose_models
 from etereg.exceptions import EteError, FitWarning
+from etereg.fit.fit import Fit
 from etereg.fit.projection import has_false_root, project
+from etereg.nuisance.folds.plan import leaks
+from etereg.nuisance.folds.random_split import is_ordered_by_share
+from etereg.nuisance.training_data import Span
 
 _TOO_SMALL = (
     "These results were saved by etereg 0.1.0, whose standard errors for a learned score are too "
@@ -38,116 +43,29 @@ _RENAMED = {
     ("nuisance.learners.adapters", "_Fitted"): "ScikitModel",
     ("nuisance.learners.adapters", "_FittedFamily"): "FamilyModel",
 }
-# Where the modules of formats 1 and 2 went. Those formats leave the user's own `pickle.load` to
-# import them. Later formats do not, so this table need never change.
-_MOVED = {
-    "analyses.bands": "fit.bands",
-    "analyses.bandwidth": "analyses.smoothing.bandwidth",
-    "analyses.binning": "analyses.smoothing.binning",
-    "analyses.calibration": "checks.calibration",
-    "analyses.compliers": "analyses.compliers.estimate",
-    "analyses.culprits": "checks.blame_covariate",
-    "analyses.fit": "fit.fitted_sample",
-    "analyses.gains": "analyses.targeting.gain_curve",
-    "analyses.groups": "fit.group_effects",
-    "analyses.local_lines": "analyses.smoothing.local_linear",
-    "analyses.partition": "fit.group_cuts",
-    "analyses.principal": "analyses.average_ete.estimate",
-    "analyses.priority": "analyses.targeting.treatment_order",
-    "analyses.projection": "fit.projection",
-    "analyses.ranking": "analyses.targeting.ranked_sums",
-    "analyses.robust": "fit.weak_score_sets",
-    "analyses.rule": "analyses.targeting.choose_rule",
-    "analyses.sensitivity": "analyses.sensitivity.estimate",
-    "analyses.smoothing": "analyses.smoothing.estimate",
-    "analyses.strength": "checks.score_strength",
-    "analyses.takeup": "analyses.compliers.takeup",
-    "analyses.targeting": "analyses.targeting.estimate",
-    "completion.arm": "completion.arm_regressions",
-    "completion.missing": "completion.missing_at_random",
-    "completion.shrunk": "completion.penalised_fits",
-    "completion.stage": "completion.complete_sample",
-    "completion.timeline": "completion.hazards",
-    "completion.variables": "completion.complete_arm",
-    "design.arms": "design.coding.treatment",
-    "design.build": "design.build_sample",
-    "design.coding": "design.coding.outcome",
-    "design.columns": "design.table.column_types",
-    "design.comparisons": "design.formula.pitfalls.missing_comparisons",
-    "design.covariates": "design.covariates.matrix",
-    "design.derived": "design.formula.computed_column",
-    "design.engines": "design.formula.engines",
-    "design.expressions": "design.formula.evaluate",
-    "design.filling": "design.covariates.fill_missing",
-    "design.formula": "design.formula.split_parts",
-    "design.inputs": "design.covariates.computed_terms",
-    "design.logic": "design.formula.pitfalls.booleans",
-    "design.names": "design.formula.aliases",
-    "design.options": "design.data_options",
-    "design.parse": "design.formula.parse",
-    "design.paths": "design.formula.caller_scope",
-    "design.query": "design.rows.subset_query",
-    "design.resolve": "design.formula.resolve_names",
-    "design.responses": "design.coding.code_responses",
-    "design.rows": "design.rows.counts",
-    "design.selection": "design.rows.drop_rows",
-    "design.size": "design.covariates.width_limit",
-    "design.source": "design.table.snapshot",
-    "design.syntax": "design.formula.syntax_tree",
-    "design.table": "design.table.read_table",
-    "design.terms": "design.covariates.build_matrix",
-    "estimation.curves": "estimation.curve_forms",
-    "estimation.feedback": "estimation.crossfit_covariance",
-    "estimation.models": "estimation.working_model",
-    "estimation.ratio": "estimation.ratio_sets",
-    "nuisance.assembly": "nuisance.combine_folds",
-    "nuisance.census": "nuisance.folds.rare_levels",
-    "nuisance.circle": "nuisance.paired_halves",
-    "nuisance.fitting": "nuisance.fit_one_fold",
-    "nuisance.frame": "nuisance.saved_frame",
-    "nuisance.glm.absorbed": "nuisance.glm.absorbed_factor",
-    "nuisance.glm.algebra": "nuisance.glm.whitening",
-    "nuisance.glm.allfolds": "nuisance.glm.all_folds",
-    "nuisance.glm.polish": "nuisance.glm.polish",
-    "nuisance.glm_fits": "nuisance.fit_glm_folds",
-    "nuisance.layout": "nuisance.folds.plan",
-    "nuisance.learned": "nuisance.fitted_models",
-    "nuisance.learners.adapters": "nuisance.learners.user.scikit_learn",
-    "nuisance.learners.base": "nuisance.learners.interface",
-    "nuisance.learners.extremes": "nuisance.learners.outliers",
-    "nuisance.learners.family": "nuisance.learners.user.statsmodels_family",
-    "nuisance.learners.features": "nuisance.learners.user.input_columns",
-    "nuisance.learners.nested": "nuisance.learners.user.nested_estimators",
-    "nuisance.learners.own_xgboost": "nuisance.learners.user.native_xgboost",
-    "nuisance.learners.path": "nuisance.learners.lasso",
-    "nuisance.learners.weights": "nuisance.learners.user.pass_weights",
-    "nuisance.levels": "nuisance.folds.factor_levels",
-    "nuisance.nuisances": "nuisance.row_predictions",
-    "nuisance.training": "nuisance.training_data",
-    "options": "fit_options",
-    "reporting.figures": "reporting.shared_figures",
-    "reporting.layout": "reporting.text_grid",
-    "reporting.report": "reporting.html_page",
-    "results.arms": "results.multi_arm",
-    "results.base": "base.coefficients",
-    "results.common": "base.display_and_save",
-    "results.compliers": "analyses.compliers.results",
-    "results.curves": "analyses.curve_methods",
-    "results.decisions": "results.ete",
-    "results.equivalents": "base.missing_member_hints",
-    "results.further": "results.ete",
-    "results.groups": "analyses.groups.results",
-    "results.maketables": "base.maketables_hooks",
-    "results.migration": "base.open_old_pickles",
-    "results.principal": "analyses.average_ete.results",
-    "results.restrictions": "base.linear_tests",
-    "results.rule": "analyses.targeting.rule_results",
-    "results.sensitivity": "analyses.sensitivity.results",
-    "results.smooth": "analyses.smoothing.results",
-    "results.storage": "base.storage",
-    "results.strata": "analyses.describe_strata.results",
-    "results.targeting": "analyses.targeting.results",
+# The modules of formats 1 and 2 that are gone, by folder. Those formats leave the user's own
+# `pickle.load` to import them. Later formats do not.
+_GONE = {
+    "etereg.analyses": "bands bandwidth binning calibration compliers culprits fit gains "
+    "local_lines partition principal priority projection ranking robust rule "
+    "sensitivity smoothing strength takeup targeting",
+    "etereg.completion": "arm hazards missing shrunk stage timeline variables",
+    "etereg.design": "arms build coding columns comparisons covariates derived engines expressions "
+    "filling formula inputs logic names options parse paths query resolve "
+    "responses rows sample selection size source syntax table terms",
+    "etereg.estimation": "curves feedback models ratio",
+    "etereg.nuisance": "assembly census circle fitting frame glm_fits layout learned levels "
+    "nuisances training",
+    "etereg.nuisance.glm": "absorbed algebra allfolds polish sparse",
+    "etereg.nuisance.learners": "adapters base extremes family features nested own_xgboost path "
+    "weights",
+    "etereg": "options",
+    "etereg.reporting": "layout report",
+    "etereg.results": "arms base common compliers curves decisions equivalents further groups "
+    "maketables migration principal restrictions rule sensitivity smooth storage "
+    "strata targeting",
 }
+_FORMER = {f"{folder}.{name}" for folder, names in _GONE.items() for name in names.split()}
 
 
 class Reader(pickle.Unpickler):
@@ -158,15 +76,14 @@ class Reader(pickle.Unpickler):
 
 
 def _find_former(module: str, name: str) -> Any:
-    module = module.removeprefix("etereg.")
-    return find(f"etereg.{_MOVED.get(module, module)}", _RENAMED.get((module, name), name))
+    return find(module, _RENAMED.get((module.removeprefix("etereg."), name), name))
 
 
 class _FormerModules:
     """Lets Python import a module that has moved, as an empty one that forwards to its classes."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        if is_ours(name) and name.removeprefix("etereg.") in _MOVED:
+        if name in _FORMER:
             return ModuleSpec(name, self)  # type: ignore[arg-type]
         return None
 
@@ -187,8 +104,8 @@ def serve_former_modules() -> None:
     """Call once the package is imported, since some former modules are now its folders."""
     former = _FormerModules()
     sys.meta_path.append(former)  # last, so that it is asked only for what does not exist
-    for name in _MOVED:
-        folder = sys.modules.get(f"etereg.{name}")
+    for name in _FORMER:
+        folder = sys.modules.get(name)
         if folder is not None and hasattr(folder, "__path__"):
             former.exec_module(folder)
 
@@ -260,9 +177,35 @@ def _bootstrap_plan(plan: Any) -> None:
     vars(plan)["design"] = Design(training.arm, weights, units)
 
 
+def _design_faults(fit: Fit) -> Iterator[str]:
+    """What the releases up to 0.2.0 got wrong in this fit, each as a clause."""
+    sample = fit.study or fit.sample
+    design, training = sample.design, fit.training
+    if training is not None:
+        spans = Span(training.x, bool(training.absorbed_levels))
+        if design.needs_balancing(spans):
+            yield "its models ignored that the chance of treatment varies, which biases slopes"
+        if fit.completed and design.unmodelled_sites(spans) is not None:
+            yield "its missing or censored values were completed without regard to the sites"
+        folds = int(fit.crossfit.repeats[0].fold.max()) + 1
+        is_repeated = len(fit.crossfit.repeats) > 1 and training.dealt_folds
+        if is_repeated and is_ordered_by_share(design.arm, training.units, folds):
+            yield "its repeats dealt nearly the same folds, so its split error is too small"
+        if leaks(sample, training.units):
+            yield "its score learned each cluster's luck from covariates that describe the clusters"
+    if design.cells is not None and design.blocks is not None:
+        _, shared_out = block_shares(design.blocks, design.arm, design.clusters, design.weights, [])
+        if shared_out != "units":
+            yield "its blocks' shares ignored that the weights differ by arm"
+        if crossing_blocks(design.cells).any():
+            yield "its standard errors mishandled small blocks that cross clusters"
+    if design.propensity is None and design.bounds(fit.settings.clip).min() < fit.settings.clip:
+        yield "clip was too large for its smallest arm, so its standard errors are too small"
+
+
 def _flag_design_faults(fit: Any) -> None:
     """A fact heads the summary of every analysis, and the fit's own gives the reasons."""
-    faults = "; ".join(design_faults(fit))
+    faults = "; ".join(_design_faults(fit))
     if not faults:
         return
     text = (

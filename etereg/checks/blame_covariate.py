@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from etereg._typing import Array
-from etereg.design.sample import Sample
 from etereg.exceptions import show
-from etereg.nuisance.folds.factor_levels import find_levels
+from etereg.inputs.sample import Sample
+from etereg.nuisance.folds.rare_levels import find_levels
 from etereg.thresholds import OUTLYING_SDS, THIN_ARM_ROWS, THIN_ARM_SHARE
 
 

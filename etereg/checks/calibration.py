@@ -12,8 +12,8 @@ import numpy as np
 from etereg._typing import Array
 from etereg.estimation.inference import critical_value
 from etereg.exceptions import FitWarning
-from etereg.fit.fitted_sample import Fit
-from etereg.nuisance.covariate_span import Span
+from etereg.fit.fit import Fit
+from etereg.nuisance.training_data import Span
 from etereg.thresholds import LOWEST_CALIBRATION_SLOPE, MISCALIBRATION, MISCALIBRATION_LEVEL
 
 

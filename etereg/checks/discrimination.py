@@ -13,9 +13,9 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.checks.overlap_balance import is_completed
-from etereg.design.coding.outcome import Event
 from etereg.estimation.scores import Score
-from etereg.fit.fitted_sample import Fit, kept, quantiles
+from etereg.fit.fit import Fit, kept, quantiles
+from etereg.inputs.coding.outcome import Event
 
 MEASURES = ("c_statistic", "quartile_ratio", "median_to_mean")
 

@@ -9,10 +9,10 @@ import numpy as np
 from etereg._typing import Array
 from etereg.checks import overlap_balance
 from etereg.checks.blame_covariate import Culprit, find_culprit
-from etereg.design.coding.outcome import Coded
 from etereg.exceptions import DataWarning, EteWarning, OverlapWarning, listing
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection
+from etereg.inputs.coding.outcome import Coded
 from etereg.thresholds import (
     DOMINANT_RESPONSE_SHARE,
     DOMINANT_ROWS,

@@ -8,11 +8,9 @@ from etereg._typing import Array
 from etereg.estimation.inference import tail_probability
 from etereg.estimation.working_model import NAMED
 from etereg.exceptions import EteError
-from etereg.fit.fitted_sample import Fit
-from etereg.fit.group_cuts import partition
-from etereg.fit.group_effects import DEFAULT_GROUPS
-from etereg.fit.model_advice import suited_model
-from etereg.fit.projection import Projection
+from etereg.fit.fit import Fit
+from etereg.fit.groups import DEFAULT_GROUPS, partition
+from etereg.fit.projection import Projection, suited_model
 
 _ROWS = 5000  # enough to find a share to within a point, or the quartiles
 _FEW_SHARE, _FEW_PEOPLE = 0.02, 5  # almost any line leaves the range at its most extreme scores

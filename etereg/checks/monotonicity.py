@@ -7,7 +7,7 @@ import numpy as np
 from etereg._pickling import PickledByName
 from etereg.estimation.inference import tail_probability
 from etereg.exceptions import EteWarning, MonotonicityWarning
-from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.fit import Fit, kept
 from etereg.thresholds import MONOTONICITY_LEVEL, MONOTONICITY_UNITS
 
 

@@ -7,12 +7,12 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.checks.blame_covariate import Culprit, find_culprit
-from etereg.design.coding.outcome import Coded
-from etereg.design.covariates.matrix import Covariates
-from etereg.design.sample import effective_size
-from etereg.design.study.population import POPULATIONS
+from etereg.design.population import POPULATIONS
 from etereg.exceptions import EteWarning, OverlapWarning, show
-from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.fit import Fit, kept
+from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.covariates.matrix import Covariates
+from etereg.inputs.sample import effective_size
 from etereg.nuisance.glm.whitening import chunks
 from etereg.nuisance.training_data import pv_key
 from etereg.thresholds import (

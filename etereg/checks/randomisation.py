@@ -7,10 +7,10 @@ import numpy as np
 
 from etereg.checks.overlap_balance import balance
 from etereg.checks.score_strength import wald_is_unreliable
-from etereg.design.study.design import RANDOMISED
+from etereg.design.design import RANDOMISED
 from etereg.estimation.inference import Estimate, critical_value
 from etereg.exceptions import EteError, EteWarning, OverlapWarning
-from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection, average_effect, project
 
 WORTH_SAYING = 0.1  # of the standard error that the shares would give

@@ -15,7 +15,7 @@ from etereg._typing import Array
 from etereg.checks.calibration import Miscalibration, calibration_warning, check_calibration
 from etereg.estimation.expansion import Point
 from etereg.exceptions import EteError, EteWarning, WeakScoreWarning
-from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection
 from etereg.thresholds import WEAK_SHAPE_STRENGTH, WEAK_STRENGTH
 

@@ -11,7 +11,7 @@ import numpy as np
 from etereg._typing import Array
 from etereg.checks.overlap_balance import ARMS
 from etereg.exceptions import DataWarning, EteWarning
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.thresholds import MOST_SKEWNESS
 
 

@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 from etereg._typing import Array
-from etereg.completion.penalised_fits import Logistic, Regressors
-from etereg.completion.site_effects import LevelEffects
-from etereg.design.covariates.matrix import Covariates
+from etereg.completion.penalised_fits import LevelEffects, Logistic, Regressors
 from etereg.exceptions import EteError
-from etereg.nuisance.fit_one_fold import guarded, predict, stream
+from etereg.inputs.covariates.matrix import Covariates
+from etereg.nuisance.fold_fits import guarded, predict, stream
 from etereg.nuisance.folds.random_split import deal
 from etereg.nuisance.glm.whitening import Whitener
 from etereg.nuisance.learners.choose import ROLES, choose_learners

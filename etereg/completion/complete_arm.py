@@ -8,8 +8,8 @@ from etereg._typing import Array
 from etereg.completion.arm_regressions import Arm
 from etereg.completion.censoring import Uncensored, complete_censored
 from etereg.completion.missing_at_random import Gaps, complete_missing
-from etereg.design.coding.outcome import Coded
-from etereg.design.sample import Sample
+from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -1,28 +1,40 @@
-"""The stage itself: from a sample with gaps to one without, by fitting or from a stored frame."""
+"""The stage itself: from a sample with gaps to one without, with its notes and warnings."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.completion import notes_and_warnings
 from etereg.completion.arm_regressions import Arm, Log, Study
 from etereg.completion.complete_arm import (
     Completed,
     compared_arms,
     complete_arm,
     distinct_variables,
+    earlier_variables,
     gaps,
     is_same,
 )
-from etereg.design.coding.outcome import Coded
-from etereg.design.sample import Sample
-from etereg.exceptions import EteError, EteWarning, FitWarning
-from etereg.nuisance.covariate_span import Span
+from etereg.design.design import lowest_chance
+from etereg.exceptions import EteError, EteWarning, FitWarning, MissingDataWarning, OverlapWarning
+from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.sample import Sample, effective_size
 from etereg.nuisance.folds.plan import Layout
 from etereg.nuisance.saved_frame import StoredColumns
+from etereg.nuisance.training_data import Span
 from etereg.parallel import Runner
+from etereg.thresholds import (
+    BOUNDED_SHARE,
+    CENSORED_SHARE,
+    EFFECTIVE_SHARE,
+    FEWEST_UNMATCHED,
+    FOLLOWED_SHARE,
+    UNMATCHED_CHANCE,
+)
+
+Found = list[tuple[Coded, Completed]]
 
 
 @dataclass(frozen=True)
@@ -114,9 +126,7 @@ def _incomplete(sample: Sample) -> list[Coded]:
     return [variable for variable in distinct_variables(sample) if np.any(gaps(sample, variable))]
 
 
-def _finish(
-    sample: Sample, found: notes_and_warnings.Found, clip: float, log: Log | None
-) -> Completion:
+def _finish(sample: Sample, found: Found, clip: float, log: Log | None) -> Completion:
     found = [(old, replace(new, values=_fill_unused(old, new.values))) for old, new in found]
 
     def closed(variable: Coded) -> Coded:
@@ -134,8 +144,8 @@ def _finish(
     complaints = [] if log is None else list(map(FitWarning, log.complaints))[:3]
     return Completion(
         sample=replace(sample, outcome=closed(sample.outcome), pvs=tuple(map(closed, sample.pvs))),
-        facts=tuple(notes_and_warnings.facts(sample, found, clip, log)),
-        warnings=(*notes_and_warnings.warnings(sample, found, clip), *complaints),
+        facts=tuple(facts(sample, found, clip, log)),
+        warnings=(*warnings(sample, found, clip), *complaints),
         columns={
             _column_name(key, variable): values
             for variable, completed in found
@@ -167,3 +177,148 @@ def _columns(sample: Sample, variable: Coded, completed: Completed) -> dict[str,
 
 def _column_name(key: str, variable: Coded) -> str:
     return f"{key}[{variable.name}]"
+
+
+def facts(sample: Sample, found: Found, clip: float, log: Log | None) -> list[tuple[str, str]]:
+    """``log`` is None if the completions were read from the user's nuisances."""
+    lines, assumptions = [], []
+    baseline = ["the arm", "the covariates"]
+    if sample.design.sites is not None:
+        baseline.append("the known propensity" if sample.design.blocks is None else "the block")
+    for variable, completed in found:
+        name, (is_missing, is_censored) = _label(sample, variable.name), gaps(sample, variable)
+        if is_missing.any():
+            bound = _lowest_observed(sample, is_missing, clip)
+            chances = _chances(sample, completed.observed, is_missing, bound)
+            text = f"{name} in {_rows(sample, is_missing)}; chance of being observed {chances}"
+            lines.append(("Missing", text))
+            earlier = [_label(sample, pv.name) for pv in earlier_variables(sample, variable)]
+            given = _series([*baseline, *earlier])
+            assumptions.append(f"{name} is missing at random given {given}")
+        if is_censored.any():
+            chances = _chances(sample, completed.followed, is_censored, clip)
+            text = f"{name} in {_rows(sample, is_censored)}; chance of full follow-up {chances}"
+            lines.append(("Censored", text))
+            assumptions.append(
+                f"censoring is independent of the event time given {_series(baseline)}"
+            )
+    if lines:
+        lines.append(("Completion", _method(log)))
+        lines.append(("Assumption", "; ".join(dict.fromkeys(assumptions))))
+    return lines
+
+
+def warnings(sample: Sample, found: Found, clip: float) -> list[EteWarning]:
+    notes: list[EteWarning] = []
+    for variable, completed in found:
+        is_missing, is_censored = gaps(sample, variable)
+        if is_missing.any():
+            bound = _lowest_observed(sample, is_missing, clip)
+            notes += _observation_warnings(sample, variable, completed.observed, is_missing, bound)
+        if is_censored.any():
+            notes += _censoring_warnings(sample, variable, completed.followed, is_censored, clip)
+    return notes
+
+
+def _observation_warnings(
+    sample: Sample, variable: Coded, chance: Array, is_missing: Array, clip: float
+) -> list[EteWarning]:
+    problems = _bounded_problems(chance, clip)
+    for label, rows in _arms_with(sample, is_missing):
+        own, is_seen = chance[rows], ~is_missing[rows]
+        unmatched = int((own < min(own[is_seen].min(), UNMATCHED_CHANCE)).sum())
+        weights = sample.weights[rows][is_seen]
+        effective = effective_size(weights / own[is_seen])
+        if unmatched >= max(FEWEST_UNMATCHED, BOUNDED_SHARE * len(own)):
+            problems.append(f"{unmatched:,} rows of {label} resemble nobody who has a value")
+        elif effective < EFFECTIVE_SHARE * effective_size(weights):
+            problems.append(f"the {len(weights):,} values of {label} count as {effective:,.0f}")
+    if not problems:
+        return []
+    return [
+        OverlapWarning(
+            f"Some people have almost no chance that {variable.name!r} is observed: "
+            f"{', and '.join(problems)}. Their values rest on extrapolation. Restrict the sample "
+            "with subset=, by baseline covariates. If the value does not exist for them, as after "
+            "death, it is not missing: use a variable that is defined for everyone."
+        )
+    ]
+
+
+def _censoring_warnings(
+    sample: Sample, variable: Coded, chance: Array, is_censored: Array, clip: float
+) -> list[EteWarning]:
+    problems = []
+    for label, rows in _arms_with(sample, is_censored):
+        share, followed = is_censored[rows].mean(), chance[rows].mean()
+        if share > CENSORED_SHARE:
+            problems.append(f"{share:.0%} of {label} is censored")
+        elif followed < FOLLOWED_SHARE:
+            problems.append(f"the chance of full follow-up in {label} is {followed:.0%}")
+    problems += _bounded_problems(chance, clip)
+    if not problems:
+        return []
+    return [
+        MissingDataWarning(
+            f"Heavy censoring before the horizon of {variable.name!r}: {', and '.join(problems)}. "
+            "The estimates rest on few people and on the models of the hazards. "
+            "Choose an earlier horizon."
+        )
+    ]
+
+
+def _lowest_observed(sample: Sample, is_missing: Array, clip: float) -> float:
+    shares = (1 - is_missing[rows].mean() for _, rows in _arms_with(sample, is_missing))
+    return min(lowest_chance(clip, share) for share in shares)
+
+
+def _bounded_problems(chance: Array, clip: float) -> list[str]:
+    bounded = _bounded(chance, clip)
+    if bounded > BOUNDED_SHARE * len(chance):
+        return [f"{bounded:,} chances were bounded at {clip:.3g}"]
+    return []
+
+
+def _bounded(chance: Array, clip: float) -> int:
+    return int((chance <= clip * (1 + 1e-9)).sum())
+
+
+def _arms_with(sample: Sample, is_gap: Array) -> Iterator[tuple[str, Array]]:
+    for code in np.unique(sample.treatment.values[is_gap]).astype(int):
+        yield _arm(sample, code), sample.treatment.values == code
+
+
+def _arm(sample: Sample, code: int) -> str:
+    label = sample.arms[code]
+    return f"the {label} arm" if label in ("control", "treated") else f"arm {label!r}"
+
+
+def _rows(sample: Sample, chosen: Array) -> str:
+    counts = np.bincount(sample.treatment.values[chosen].astype(int), minlength=len(sample.arms))
+    by_arm = ", ".join(f"{counts[a]:,} in {_arm(sample, a)}" for a in compared_arms(sample))
+    return f"{counts.sum():,} {'row' if counts.sum() == 1 else 'rows'} ({by_arm})"
+
+
+def _chances(sample: Sample, chance: Array, is_gap: Array, clip: float) -> str:
+    fitted = np.concatenate([chance[rows] for _, rows in _arms_with(sample, is_gap)])
+    text, bounded = f"{fitted.min():.2f} to {fitted.max():.2f}", _bounded(chance, clip)
+    return f"{text}, {bounded:,} bounded at {clip:.3g}" if bounded else text
+
+
+def _method(log: Log | None) -> str:
+    if log is None:
+        return "read from nuisances="
+    purposes: dict[str, list[str]] = {}
+    for purpose, models in log.models.items():
+        purposes.setdefault(" or ".join(models), []).append(purpose)
+    served = [f"{model} for {_series(found)}" for model, found in purposes.items()]
+    return "; ".join([f"doubly robust, by {', '.join(served)}", *log.remarks])
+
+
+def _series(items: list[str]) -> str:
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _label(sample: Sample, name: str) -> str:
+    return (sample.labels or {}).get(name, name)

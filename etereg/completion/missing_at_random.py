@@ -8,7 +8,7 @@ from scipy.special import expit
 from etereg._typing import Array
 from etereg.completion.arm_regressions import Arm, calibrated, cross_predict
 from etereg.completion.penalised_fits import Logistic, Regressors
-from etereg.design.study.design import lowest_chance
+from etereg.design.design import lowest_chance
 from etereg.exceptions import EteError
 from etereg.nuisance.folds.random_split import MOST_FOLDS
 from etereg.nuisance.glm.all_folds import Folded, fit_folds

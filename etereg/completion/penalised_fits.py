@@ -1,4 +1,4 @@
-"""Logistic and Cox regression under a weak prior, without each fold in turn.
+"""Logistic and Cox regression under a weak prior, and the effects of many sites, out of fold.
 
 Their predictions are inverted. A plain fit on a rare level, on a handful of events or on an
 outlier can give a held-out row a chance near zero, and that one row would then decide the result.
@@ -15,8 +15,7 @@ from scipy import sparse
 from scipy.special import logit
 
 from etereg._typing import Array
-from etereg.nuisance.glm.sparse import SparseRows
-from etereg.nuisance.glm.whitening import Matrix, chunks, expit_inplace, gram, pieces
+from etereg.nuisance.glm.whitening import Matrix, SparseRows, chunks, expit_inplace, gram, pieces
 from etereg.thresholds import COMPLETION_PRECISION
 
 _TOLERANCE = 1e-4  # on the squared length of the last step, in standard errors
@@ -243,3 +242,47 @@ def _size(steps: Array) -> Array:
 def _sums_by(groups: Array, weights: Array, x: Matrix, size: int) -> Array:
     selector = sparse.csc_matrix((weights, groups, np.arange(len(groups) + 1)), (size, len(groups)))
     return (selector @ x.rows) @ x.basis if isinstance(x, SparseRows) else selector @ x
+
+
+@dataclass(frozen=True)
+class LevelEffects:
+    """Each row's level, fold and weight. A row learns from its level's rows in the other folds."""
+
+    levels: Array
+    fold: Array
+    weights: Array
+
+    def shift(self, residuals: Array, is_seen: Array) -> Array:
+        """The level's mean residual. It is not shrunk, so that small levels add no bias."""
+        return self._totals(is_seen * residuals) / self._totals(is_seen).clip(min=1)
+
+    def ratio(self, observed: Array, expected: Array) -> Array:
+        """How many more events a row's level has than expected, shrunk towards 1 by one event."""
+        return (1 + self._totals(observed)) / (1 + self._totals(expected))
+
+    def chance(self, happened: Array, chance: Array) -> Array:
+        """A fitted chance, with its odds multiplied by those of the level."""
+        yes = chance * self.ratio(happened, chance)
+        return yes / (yes + (1 - chance) * self.ratio(~happened, 1 - chance))
+
+    def centre(self, x: Array) -> None:
+        """Take most of its level's mean off each column, in place.
+
+        A model then has the slopes that it would have had beside dummies. A small level keeps
+        more of its mean, since its own effect will be known poorly.
+        """
+        totals = np.maximum(np.bincount(self.levels, self.weights), 1e-300)
+        share = 1 - np.maximum(np.bincount(self.levels), 1) ** -0.5
+        for column in x.T:
+            column -= (share * np.bincount(self.levels, self.weights * column) / totals)[
+                self.levels
+            ]
+
+    def _totals(self, values: Array) -> Array:
+        count = int(self.fold.max()) + 1
+        size = count * (int(self.levels.max()) + 1)
+        sums = np.bincount(count * self.levels + self.fold, self.weights * values, size)
+        sums = sums.reshape(-1, count)
+        if count > 1:
+            sums = sums.sum(axis=1, keepdims=True) - sums
+        return sums[self.levels, self.fold]

@@ -1,1 +1,1 @@
-"""From a formula and a table to a `Sample` of checked arrays."""
+"""How people were sampled and assigned: weights, clusters, blocks, known propensities."""

@@ -19,7 +19,7 @@ import numpy as np
 from etereg._typing import Array
 from etereg.estimation.expansion import Observed
 from etereg.estimation.scores import Score
-from etereg.nuisance.row_predictions import Nuisances
+from etereg.nuisance.predictions import Nuisances
 
 
 @dataclass(frozen=True)

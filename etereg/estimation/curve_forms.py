@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -100,6 +100,8 @@ def natural_splines(knots: Array) -> Any:
 
 
 class Curve(Protocol):
+    is_least_squares: ClassVar[bool]
+
     @property
     def basis(self) -> Basis:
         """Functions that span the curve's shapes, for the test of a flat curve."""
@@ -137,6 +139,8 @@ class IndexCurve:
     basis: Basis
     size: int
     link: str = "identity"
+
+    is_least_squares: ClassVar[bool] = True
 
     @property
     def is_linear(self) -> bool:
@@ -195,6 +199,7 @@ class UserCurve:
     basis: Basis
 
     is_linear = False
+    is_least_squares: ClassVar[bool] = True
 
     @property
     def size(self) -> int:

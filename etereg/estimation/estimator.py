@@ -17,7 +17,7 @@ from etereg.estimation.moment import Kernel, solve
 from etereg.estimation.scores import Score
 from etereg.exceptions import EteError, FitWarning, emit
 from etereg.nuisance.bootstrap import Draws
-from etereg.nuisance.row_predictions import Nuisances
+from etereg.nuisance.predictions import Nuisances
 from etereg.thresholds import FAILED_DRAW_SHARE
 
 METHODS = ("eif-bc", "eif", "moment", "aipw")

@@ -19,10 +19,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from etereg._typing import Array
-from etereg.design.study.design import Design
+from etereg.design.design import Design
 from etereg.estimation.curve_forms import Scale
 from etereg.estimation.scores import Score
-from etereg.nuisance.row_predictions import Nuisances
+from etereg.nuisance.predictions import Nuisances
 
 # In standard deviations of the score. Each balances truncation against rounding error.
 _FIRST_ORDER_STEP = 2.0**-16

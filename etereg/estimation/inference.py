@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from etereg._pickling import PickledByName
 from etereg._typing import Array
-from etereg.design.study.sandwich import by_unit
+from etereg.design.sandwich import by_unit
 from etereg.estimation.expansion import Observed
 from etereg.exceptions import EteError, check_between
 from etereg.thresholds import BAND_RESAMPLES, BAND_SIMULATIONS

@@ -9,6 +9,10 @@ Every estimand solves, per arm, ``mean g = 0`` for
 (Proposition 2), with or without the second-order term. Over the plug-in points, minus its Jacobian
 is the paper's ``H``.
 
+Where a curve has saturated, as a logistic one does at 0 and at 1, its gradient vanishes. So a step
+that fits a few extreme rows solves the equation, however badly it fits everyone else. Such a root
+is refused.
+
 References
 ----------
 Cheng, Wang and Zhang (2026), Empirical stratification for treatment effect heterogeneity with
@@ -26,10 +30,15 @@ from scipy.optimize import least_squares
 from etereg._typing import Array
 from etereg.estimation.curve_forms import Curve, UserCurve
 from etereg.estimation.expansion import Expansion, Point
-from etereg.estimation.quasi_likelihood import QuasiCurve
-from etereg.estimation.saturation import is_saturated
 from etereg.exceptions import EteError
 from etereg.nuisance.glm.whitening import times
+from etereg.thresholds import (
+    ROOT_MISS_IN_ERRORS,
+    ROOT_MISS_IN_SIZE,
+    SATURATED_LEVERAGE,
+    SATURATED_ROWS,
+    SATURATED_SHARE,
+)
 
 Kernel = Callable[[Array], Array] | None
 
@@ -170,8 +179,9 @@ def invert(jacobian: Array) -> Array:
 def _nonlinear_root(equation: _Equation) -> tuple[Array, Array, Array]:
     """The root, the Jacobian and its inverse, from the first start that leads to a true root."""
     expansion, curve, arm = equation.expansion, equation.curve, equation.arm
-    is_quasi, saturates = isinstance(curve, QuasiCurve), False
-    for start in (_scoring_start,) if is_quasi else (_least_squares_start, _scoring_start):
+    starts = [_least_squares_start, _scoring_start] if curve.is_least_squares else [_scoring_start]
+    saturates = False
+    for start in starts:
         try:
             found = _newton(equation, start(equation))
         except NoRoot:
@@ -261,7 +271,29 @@ def _newton(equation: _Equation, beta: Array) -> tuple[Array, Array, Array]:
 
 
 def _no_root(equation: _Equation, saturates: bool = False) -> NoRoot:
-    """`explain_failed_curve` adds the cause, which depends on the outcome and the score."""
+    """`project_or_explain` adds the cause, which depends on the outcome and the score."""
     arm = ("control", "treated")[equation.arm]
     found = "but a saturated one, which misses the arm's mean" if saturates else "that was found"
     return NoRoot(f"The estimating equation of the {arm} arm has no root {found}.")
+
+
+def is_saturated(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> bool:
+    """Whether the curve misses the arm's mean because it has no gradient for most people.
+
+    Both signs are needed. A curve without an intercept can miss the mean and be the projection,
+    and so can a steep one that rests on many rows, if it fits better than a flat line.
+    """
+    point, values = expansion.plug_in[0], expansion.arm_values(arm)
+    eta, gradient = curve.evaluate(point.u, beta)
+    level, weights = expansion.mean(values), expansion.weights
+    error = np.linalg.norm(weights * (values - level)) / len(weights)
+    size = min(abs(level), point.mu[arm].std())
+    allowed = max(ROOT_MISS_IN_ERRORS * error, ROOT_MISS_IN_SIZE * size)
+    if abs(expansion.mean(eta) - level) <= allowed:
+        return False
+    leverage = np.sum(np.linalg.qr((gradient * np.sqrt(weights)).T)[0] ** 2, axis=1)
+    rows = leverage.sum() ** 2 / (leverage @ leverage)
+    if rows < min(SATURATED_ROWS, SATURATED_SHARE * len(leverage)):
+        return True
+    is_worse = expansion.mean((values - eta) ** 2) > expansion.mean((values - level) ** 2)
+    return bool(is_worse and np.median(leverage) < SATURATED_LEVERAGE * leverage.mean())

@@ -15,16 +15,14 @@ method, Biometrika 61.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import ClassVar
 
 import numpy as np
 
 from etereg._typing import Array
 from etereg.estimation.curve_forms import Basis, Curve, IndexCurve, Scale, monomials
+from etereg.estimation.estimator import Estimator
 from etereg.thresholds import LEAST_SCORE_SHARE
-
-if TYPE_CHECKING:
-    from etereg.estimation.estimator import Estimator
 
 _UNREACHED = 1e-6  # of the least score: one that is held fixed needs no edge near its range
 
@@ -37,8 +35,10 @@ class QuasiCurve(IndexCurve):
     edges: tuple[float | None, ...]  # see `on_link_scale`; None if the score enters as it is
     linked_scale: Scale  # of the scores as they enter
 
+    is_least_squares: ClassVar[bool] = False
+
     @classmethod
-    def of(cls, link: str, estimator: "Estimator") -> "QuasiCurve":
+    def of(cls, link: str, estimator: Estimator) -> "QuasiCurve":
         t = estimator.t
         edges = tuple(link_edge(estimator, j, link) for j in range(len(t)))
         x = _entering(t, link, edges)
@@ -65,7 +65,7 @@ class QuasiCurve(IndexCurve):
     def to_user_scale(self, scale: Scale) -> Array:
         return self.basis.to_user_scale(self.linked_scale)
 
-    def exact_root(self, estimator: "Estimator", arm: int) -> Array | None:
+    def exact_root(self, estimator: Estimator, arm: int) -> Array | None:
         """The root where the curve is a score itself, as the control's is with M = Y and s0."""
         if estimator.holds_score:
             return None
@@ -79,7 +79,7 @@ class QuasiCurve(IndexCurve):
         return None
 
 
-def exact_roots(curves: Sequence[Curve], estimator: "Estimator") -> list[Array | None]:
+def exact_roots(curves: Sequence[Curve], estimator: Estimator) -> list[Array | None]:
     """Each arm's `QuasiCurve.exact_root`, for (control, treated) curves of any kind."""
     return [
         curve.exact_root(estimator, arm) if isinstance(curve, QuasiCurve) else None
@@ -87,7 +87,7 @@ def exact_roots(curves: Sequence[Curve], estimator: "Estimator") -> list[Array |
     ]
 
 
-def link_edge(estimator: "Estimator", j: int, link: str) -> float | None:
+def link_edge(estimator: Estimator, j: int, link: str) -> float | None:
     """The ``edge`` for score ``j``; None unless it is a probability (logit) or positive (log)."""
     score, t = estimator.scores[j], np.array(estimator.repeat_scores)[:, j]
     nearest = t.min() if link == "log" else min(t.min(), 1 - t.max())

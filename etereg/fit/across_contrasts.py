@@ -11,7 +11,7 @@ from etereg.estimation.inference import Estimate, WaldTest, join, split, tail_pr
 from etereg.estimation.step_down import step_down
 from etereg.exceptions import EteError, listing
 from etereg.fit.constant_ratio import entry_notes, ratio_name, tested_slopes
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection, average_effect
 from etereg.fit.trend_test import TrendTest, direction, trend_slopes
 

@@ -14,9 +14,8 @@ from etereg.estimation.inference import (
     uniform_critical_value,
 )
 from etereg.exceptions import EteError, ExtrapolationWarning, emit
-from etereg.fit.fitted_sample import Fit
-from etereg.fit.model_advice import suited_model
-from etereg.fit.projection import Projection
+from etereg.fit.fit import Fit
+from etereg.fit.projection import Projection, suited_model
 from etereg.thresholds import BAND_MOST_POINTS
 
 

@@ -11,16 +11,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from etereg._typing import Array
-from etereg.design.sample import Sample
-from etereg.design.study.design import Design, lowest_chance
-from etereg.design.table.read_table import computed
+from etereg.design.design import Design, lowest_chance
 from etereg.estimation.crossfit_covariance import ScoreNoise
 from etereg.estimation.curve_forms import Scale
 from etereg.estimation.estimator import Estimator
 from etereg.estimation.expansion import Observed
 from etereg.exceptions import EteError
-from etereg.fit.fitted_sample import Fit
-from etereg.nuisance.row_predictions import Nuisances
+from etereg.fit.fit import Fit
+from etereg.inputs.sample import Sample
+from etereg.inputs.table.read_table import computed
+from etereg.nuisance.predictions import Nuisances
 
 _HISTOGRAM_POINTS = 4000
 

@@ -7,7 +7,7 @@ from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.estimation.scores import Score
 from etereg.exceptions import EteError, check_between
-from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection
 from etereg.fit.ratio_slopes import slope_differences, slopes_at_null
 

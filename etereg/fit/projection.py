@@ -11,14 +11,12 @@ from etereg.estimation.estimator import stack
 from etereg.estimation.expansion import Expansion
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.leverage import effective_df, is_failing, without_own_unit
-from etereg.estimation.moment import Root, solve
+from etereg.estimation.moment import Root, is_saturated, solve
 from etereg.estimation.quasi_likelihood import QuasiCurve, exact_roots
-from etereg.estimation.saturation import is_saturated
 from etereg.estimation.working_model import Models, RatioModel, WorkingModel, bind
 from etereg.exceptions import EteError, EteWarning, FitWarning
-from etereg.fit.fitted_sample import Fit, kept
-from etereg.fit.group_cuts import grouping_fit
-from etereg.fit.model_advice import check_outcome
+from etereg.fit.fit import Fit, kept
+from etereg.fit.groups import grouping_fit
 from etereg.fit.ratio_slopes import nearer_constant_ratio
 from etereg.thresholds import EXACT_ERROR
 
@@ -299,3 +297,32 @@ def _rounding_error(fit: Fit, curves: tuple[Curve, Curve], estimate: Estimate) -
 
 def _span(curves: tuple[Curve, Curve], arm: int) -> slice:
     return slice(curves[1].size) if arm else slice(curves[1].size, None)
+
+
+def suited_model(fit: Fit) -> str | None:
+    """The model whose means stay in the outcome's range; None if the outcome can be negative."""
+    outcome = fit.sample.outcome
+    if outcome.is_indicator:
+        return "odds-ratio"
+    return "risk-ratio" if outcome.is_completed_time or outcome.values.min() >= 0 else None
+
+
+def check_outcome(fit: Fit, model: RatioModel) -> None:
+    """Refuse an outcome that the link cannot take, or an arm whose mean it cannot."""
+    outcome, observed = fit.sample.outcome, fit.observed
+    low, high = outcome.values.min(), outcome.values.max()
+    top, need = (1, "between 0 and 1") if model.link == "logit" else (np.inf, "never negative")
+    # Completed values can leave the outcome's range, so only their means are checked.
+    if not fit.completed and (low < 0 or high > top):
+        raise EteError(
+            f"model='{model}' needs an outcome that is {need}, but {outcome.name!r} runs from "
+            f"{low:.4g} to {high:.4g}. Use model={suited_model(fit) or 'linear'!r}."
+        )
+    for arm, name in enumerate(("control", "treated")):
+        inside = observed.z == arm
+        mean = np.average(observed.y[inside], weights=observed.weights[inside])
+        if not 0 < mean < top:
+            raise EteError(
+                f"The mean of {outcome.name!r} in the {name} arm is {mean:.4g}, so model='{model}' "
+                "has no ratio to estimate. Use model='linear'."
+            )

@@ -19,7 +19,7 @@ from etereg.estimation.leverage import is_failing
 from etereg.estimation.moment import one_step
 from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.exceptions import EteError
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.thresholds import RATIO_TOWARD_NULL
 
 _MOST_STEPS, _SETTLED = 30, 1e-4  # of the search for the curves with a constant ratio
@@ -48,7 +48,7 @@ def nearer_constant_ratio(fit: Fit, curve: QuasiCurve, estimate: Estimate) -> Es
 def slopes_at_null(fit: Fit, curve: QuasiCurve) -> Estimate:
     """One Newton step for the effect's slopes, from the best curves that have a constant ratio.
 
-    Its Wald statistic is the score statistic. It uses the corrected equation, as `robust` does.
+    Its Wald statistic is the score statistic. It uses the corrected equation, like the robust sets.
     """
     checker, slopes = fit.checker, slope_differences(curve)
     curve = replace(curve, scale=checker.scale)

@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from etereg.design.coding.outcome import Coded
-from etereg.design.covariates import forget_training_rows
-from etereg.design.covariates.matrix import Covariates
-from etereg.design.sample import Sample
-from etereg.design.study.design import Design
+from etereg.design.design import Design
 from etereg.estimation.curve_forms import Scale
 from etereg.fit.binned_fit import (
     BinnedDesign,
@@ -22,10 +18,13 @@ from etereg.fit.binned_fit import (
     Counted,
     stand_in_rows,
 )
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
+from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.covariates import forget_training_rows
+from etereg.inputs.covariates.matrix import Covariates
+from etereg.inputs.sample import Sample
 from etereg.nuisance.bootstrap import Bootstrap
-from etereg.nuisance.fitted_models import CrossFit, PVModel
-from etereg.nuisance.row_predictions import Nuisances
+from etereg.nuisance.predictions import CrossFit, Nuisances, PVModel
 
 _NONE = np.empty(0)
 _NO_MODELS = (

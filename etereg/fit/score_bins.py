@@ -21,9 +21,14 @@ from etereg.estimation.inference import square_root
 from etereg.estimation.leverage import within_groups
 from etereg.exceptions import EteError
 from etereg.fit.binned_fit import Bins
-from etereg.fit.fitted_sample import Fit, quantiles
-from etereg.fit.group_cuts import partition, quantile_cuts, untangled_score
-from etereg.fit.group_effects import DEFAULT_GROUPS, feedback_multiple
+from etereg.fit.fit import Fit, quantiles
+from etereg.fit.groups import (
+    DEFAULT_GROUPS,
+    feedback_multiple,
+    partition,
+    quantile_cuts,
+    untangled_score,
+)
 from etereg.thresholds import BIN_COUNTS, CURVE_RANGE, ROWS_PER_BIN
 
 _OFFSETS = np.array([[1.0, 0.0, -1.0], [0.0, 1.0, -1.0]])  # of the stand-ins, in each arm's Gamma

@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 
 from etereg._typing import Array
 from etereg.estimation.moment import mean_equation
-from etereg.fit.fitted_sample import kept
+from etereg.fit.fit import kept
 from etereg.fit.projection import Projection, average_effect
 from etereg.thresholds import MOST_REPEATS, REPEATS_GROWTH, REPEATS_MARGIN, SETTLED_SPLIT_ERROR
 

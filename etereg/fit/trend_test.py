@@ -21,7 +21,7 @@ from etereg.estimation.estimator import Estimator
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.leverage import effective_df
 from etereg.exceptions import EteError
-from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import average_effect
 from etereg.thresholds import EXACT_ERROR, TREND_RIDGE, TREND_VARIANCE_FLOOR, TREND_WINSORISED_AT
 

@@ -20,7 +20,7 @@ from etereg.estimation.ratio_sets import Ratios, pieces, score_test
 from etereg.estimation.working_model import NAMED
 from etereg.exceptions import EteError
 from etereg.fit.bands import band_frame
-from etereg.fit.fitted_sample import Fit, kept
+from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import FLAT, SIGNS, Projection
 
 _LINE = polynomial(1, 1)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from etereg._typing import Array
-from etereg.design.study.design import Design
-from etereg.design.study.resampling import whole_counts
+from etereg.design.design import Design
+from etereg.design.resampling import whole_counts
 from etereg.memory_limit import check_memory
-from etereg.nuisance.fit_one_fold import DRAWS, LEARNERS, guarded, predict, stream
+from etereg.nuisance.fold_fits import DRAWS, LEARNERS, guarded, predict, stream
 from etereg.nuisance.glm.newton import fit_weighted, grams
 from etereg.nuisance.glm.whitening import LinearModels, Whitener, expit_inplace, solve
 from etereg.nuisance.learners.interface import TrainingRows

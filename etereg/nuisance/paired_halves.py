@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
-from etereg.nuisance.fit_one_fold import (
+from etereg.nuisance.fold_fits import (
     LEARNERS,
     HeldOut,
     Splits,

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.sample import Sample
-from etereg.design.table.column_types import check_finite, read_column
-from etereg.design.table.read_table import Table, label_positions
 from etereg.exceptions import EteError, listing, show
-from etereg.nuisance.row_predictions import Nuisances
+from etereg.inputs.sample import Sample
+from etereg.inputs.table.column_types import check_finite, read_column
+from etereg.inputs.table.read_table import Table, label_positions
+from etereg.nuisance.predictions import Nuisances
 from etereg.nuisance.training_data import pv_key
 
 

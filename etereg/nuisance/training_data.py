@@ -1,20 +1,24 @@
-"""The arrays that workers fit on."""
+"""The arrays that workers fit on, and what their covariates say of the design."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.design.coding.outcome import Coded
-from etereg.design.sample import Sample
-from etereg.design.study.design import Design
+from etereg.design.design import Design
 from etereg.exceptions import EteError
-from etereg.nuisance.covariate_span import Span
+from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.sample import Sample
 from etereg.nuisance.folds.plan import Layout
+from etereg.nuisance.glm.whitening import Matrix, Whitener
 from etereg.nuisance.learners.choose import choose_learners
 from etereg.nuisance.learners.interface import Learner, TrainingRows
 from etereg.nuisance.learners.linear import GLM
+from etereg.thresholds import NEGLIGIBLE_SQUARES
+
+_SCREENED_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -262,3 +266,37 @@ def _check_learner(regression: Regression) -> None:
             f"Cannot fit the {regression.role} model of {target.name!r}: {problem} for it, "
             f"as in learner={{{regression.role!r}: ...}}."
         )
+
+
+@dataclass(frozen=True)
+class Span:
+    """Whether each row of a (k, n) array is a linear function of the columns of ``x``."""
+
+    x: Array
+    is_absorbing: bool  # the last column holds the codes of a factor
+
+    def __call__(self, targets: Array) -> bool:
+        if self._screen is not None and not self._screen[1](targets[:, :: self._screen[0]]):
+            return False
+        centred = self._centred(targets)
+        explained = np.sum((centred @ self._whitened) ** 2, axis=1) / len(self.x)
+        return bool((np.sum(centred**2, axis=1) - explained < NEGLIGIBLE_SQUARES).all())
+
+    @cached_property
+    def _screen(self) -> tuple[int, "Span"] | None:
+        """A few rows rule out most functions, at no cost."""
+        step = len(self.x) // max(_SCREENED_ROWS, 10 * self.x.shape[1])
+        return (step, Span(self.x[::step], self.is_absorbing)) if step > 3 else None
+
+    @cached_property
+    def _whitened(self) -> Matrix:
+        x = self._centred(self.x.T[:-1]).T if self.is_absorbing else self.x
+        return Whitener.of(x).arrange(x, np.arange(len(x)))
+
+    def _centred(self, values: Array) -> Array:
+        if not self.is_absorbing:
+            return values - values.mean(axis=1, keepdims=True)
+        codes = self.x[:, -1].astype(np.intp)
+        sizes = np.bincount(codes)[codes]
+        centred = [row - np.bincount(codes, row)[codes] / sizes for row in values]
+        return np.array(centred).reshape(values.shape)

@@ -9,8 +9,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import Cell, SimpleTable
 
-from etereg.reporting.escape import to_html, to_latex, to_latex_cell
-from etereg.reporting.text_grid import Grid, csv_text, wrap
+from etereg.reporting.text_grid import Grid, csv_text, to_html, to_latex, to_latex_cell, wrap
 
 WIDTH = 78
 

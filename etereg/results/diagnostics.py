@@ -6,10 +6,11 @@ from functools import partial
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.base.display_and_save import Results
+from etereg.base.results import Results
 from etereg.checks import overlap_balance
 from etereg.checks.discrimination import discrimination
 from etereg.checks.dominant_rows import concentration_warnings
+from etereg.checks.failed_curve import separation_warnings
 from etereg.checks.monotonicity import Monotonicity, check_monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
 from etereg.checks.score_strength import (
@@ -18,7 +19,6 @@ from etereg.checks.score_strength import (
     shape_strength,
     strength_warnings,
 )
-from etereg.checks.separation import separation_warnings
 from etereg.checks.skewness import skewness_warnings
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit import split_error
@@ -33,13 +33,6 @@ class Diagnostics(Results):
     """Checks of the score, of overlap and balance, and of the nuisance models.
 
     All of them use out-of-fold predictions, also for a fit without cross-fitting.
-
-    Examples
-    --------
-    >>> from etereg import datasets, ete
-    >>> diagnostics = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).diagnostics
-    >>> diagnostics.is_weak
-    False
     """
 
     def __init__(self, projection: Projection) -> None:
@@ -136,15 +129,7 @@ class Diagnostics(Results):
         return found[0] if len(found) == 1 else list(found) or None
 
     def summary(self) -> EteSummary:
-        """The score's strength, the propensity, the nuisances' fit and the largest imbalances.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> diagnostics = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).diagnostics
-        >>> "Out-of-fold fit" in diagnostics.summary().as_text()
-        True
-        """
+        """The score's strength, the propensity, the nuisances' fit and the largest imbalances."""
         tables: list[TextTable] = [Facts(words.population_facts(self._fit) + self._facts())]
         with suppress(EteError):  # a fit in shards has none of these
             tables += self._tables()

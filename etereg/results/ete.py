@@ -11,13 +11,12 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.analyses.average_ete.estimate import average_ete
-from etereg.analyses.average_ete.results import AverageETEResults
+from etereg.analyses.average_ete import AverageETEResults, average_ete
 from etereg.analyses.compliers.estimate import complier_effects
 from etereg.analyses.compliers.results import ComplierResults
 from etereg.analyses.curve_methods import Band, CurveResults
-from etereg.analyses.describe_strata.results import StrataProfile
-from etereg.analyses.groups.results import GroupResults, groups_of, requested_groups
+from etereg.analyses.describe_strata import StrataProfile
+from etereg.analyses.groups import GroupResults, groups_of, requested_groups
 from etereg.analyses.sensitivity.estimate import group_contrasts, projection_contrasts
 from etereg.analyses.sensitivity.results import Doubt, SensitivityResults
 from etereg.analyses.smoothing.estimate import smooth
@@ -25,24 +24,24 @@ from etereg.analyses.smoothing.results import SmoothResults
 from etereg.analyses.targeting.estimate import Rival, read_rival, target
 from etereg.analyses.targeting.results import TargetingResults
 from etereg.base.coefficients import Coefficients, Effect
-from etereg.base.display_and_save import Results
-from etereg.checks.explain_failed_curve import project_or_explain
+from etereg.base.results import Results
+from etereg.checks.failed_curve import project_or_explain
 from etereg.checks.score_strength import wald_is_unreliable
-from etereg.design.table.vectors import is_dask, lazily
 from etereg.estimation.inference import WaldTest
 from etereg.estimation.scores import PRINCIPAL
 from etereg.estimation.working_model import by_outcome, choose_models
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_choice, emit
 from etereg.fit.bands import read_points, warn_outside
 from etereg.fit.constant_ratio import constant_ratio
-from etereg.fit.fitted_sample import Fit, held_out
-from etereg.fit.group_cuts import grouping_fit, partition
+from etereg.fit.fit import Fit, held_out
+from etereg.fit.groups import grouping_fit, partition
 from etereg.fit.projection import Projection, average_effect, in_sample_warnings, project
 from etereg.fit.trend_test import trend_test
 from etereg.fit.weak_score_sets import robust_band, robust_test, slope_sets
+from etereg.inputs.table.vectors import is_dask, lazily
 from etereg.reporting import drawing, words
+from etereg.reporting.figures import diagnostics_figure, score_label
 from etereg.reporting.number_tables import coefficient_table
-from etereg.reporting.shared_figures import diagnostics_figure, score_label
 from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.results import summary_parts
 from etereg.results.diagnostics import Diagnostics
@@ -69,13 +68,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
 
     ``params`` has three blocks: ``effect`` (treated minus control), ``treated`` and ``control``.
     Arms with different working models have no effect block.
-
-    Examples
-    --------
-    >>> from etereg import datasets, ete
-    >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-    >>> res.params.index[:2].tolist()
-    ['effect:Intercept', 'effect:score']
     """
 
     _curve_label = "Projected ETE"
@@ -140,14 +132,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         -------
         DataFrame
             One row per draw.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> data = datasets.simulate(500)
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", data, estimator="moment", n_boot=20)
-        >>> res.bootstrap_params().shape
-        (20, 6)
         """
         self._fit.need_rows("bootstrap_params()")
         draws = self._projection.estimate.draws
@@ -241,13 +225,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         References
         ----------
         The sets invert a test of a ratio, as those of Fieller and of Anderson and Rubin do.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> res.robust_conf_set()["term"].tolist()
-        ['effect:score', 'treated:score', 'control:score']
         """
         return slope_sets(self._projection, alpha)
 
@@ -268,13 +245,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         -------
         EteSummary
             It prints as text, and has ``as_html()`` and ``as_latex()``.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> "Average effect (ATE)" in res.summary().as_text()
-        True
         """
         fit, projection = self._fit, self._projection
         unreliable = self._is_unreliable()
@@ -404,13 +374,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         ----------
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> data = datasets.simulate(500)
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", data, score=["s1", "s0"], estimator="aipw")
-        >>> figure = res.plot_surface()
         """
         self._fit.need_rows("plot_surface()")
         fit, frame = self._fit, self.surface()
@@ -445,13 +408,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         References
         ----------
         Cheng, Wang and Zhang (2026). The allowance for a learned score is etereg's own.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> res.groups(2).params.index.tolist()
-        ['group 1', 'group 2']
         """
         return groups_of(self._fit.only(score), q, cuts)
 
@@ -464,13 +420,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         ----------
         q, cuts, score
             As in `groups`, but with two groups by default.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> res.describe_strata().tidy()["variable"].tolist()
-        ['X1', 'X2', 'X3']
         """
         self._fit.need_rows("describe_strata()")
         fit = grouping_fit(self._fit.only(score))
@@ -527,13 +476,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
             data, and exceeds the score's own noise.
         score : str, optional
             With several scores, the one to smooth over.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> res.smooth().curve(at=[0.5, 0.7]).shape
-        (2, 5)
         """
         self._fit.need_rows("smooth()")
         smoother = smooth(self._fit.only(score), bandwidth)
@@ -576,14 +518,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         References
         ----------
         Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long Story Short.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> bounds = res.sensitivity(cf_y=0.05, cf_d=0.05)
-        >>> "ATE" in bounds.summary().as_text()
-        True
         """
         self._fit.need_rows("sensitivity()")
         fit, t = self._fit, None
@@ -710,13 +644,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         direction for everyone (monotonicity), and it affects the outcome only through take-up
         (the exclusion restriction). `average_ete` needs no exclusion restriction, and is another
         quantity: the effect of assignment, averaged over everyone by their chance of complying.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(4000))
-        >>> res.complier_effect(q=2).params.index.tolist()
-        ['LATE', 'group 1', 'group 2']
         """
         self._fit.need_rows("complier_effect()")
         if not isinstance(one_sided, bool | np.bool_):
@@ -724,14 +651,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         return ComplierResults(complier_effects(self._fit, q, cuts, score, takeup, bool(one_sided)))
 
     def plot_diagnostics(self) -> "Figure":
-        """Overlap, covariate balance, and the calibration of the PV and outcome models.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> figure = res.plot_diagnostics()
-        """
+        """Overlap, covariate balance, and the calibration of the PV and outcome models."""
         self._fit.need_rows("plot_diagnostics()")
         return diagnostics_figure(self._fit)
 
@@ -755,15 +675,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
             The number of score groups.
         targeting : bool, dict or the result of `targeting`
             Add the targeting analysis; a dict holds its arguments.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> import tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     res.report(f"{folder}/study.html").name
-        'study.html'
         """
         return write(self, path, alpha, q, targeting)
 

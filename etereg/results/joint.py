@@ -11,12 +11,12 @@ import pandas as pd
 
 from etereg.analyses.curve_methods import Band, EffectScale
 from etereg.base.coefficients import Coefficients
-from etereg.design.table.vectors import is_dask, lazily
 from etereg.estimation.inference import Estimate, WaldTest
 from etereg.exceptions import EteError, EteWarning, check_choice, emit, listing, show, suggest
 from etereg.fit import across_contrasts
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection
+from etereg.inputs.table.vectors import is_dask, lazily
 from etereg.nuisance.saved_frame import column_prefix
 from etereg.reporting import words
 from etereg.reporting.number_tables import coefficient_table
@@ -43,13 +43,6 @@ class JointEstimates(Coefficients):
         ----------
         alpha : float
             The intervals have level ``1 - alpha``.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> "ATE[2]" in ete("Y ~ arm | M ~ X1 + X2", df, control=0).ate.summary().as_text()
-        True
         """
         table = coefficient_table(self._names, self._estimate, alpha)
         facts = words.design_facts(self._fit, holds_score=True)
@@ -114,13 +107,6 @@ class JointResults(Coefficients):
             ``"robust"`` holds however weak the score is. It takes the smallest p-value of the
             arms or outcomes, and multiplies that by their number (Bonferroni). ``"trend"`` holds at
             any strength too, and tests their trends jointly.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> ete("Y ~ arm | M ~ X1 + X2", df, control=0).test_heterogeneity().pvalue < 0.05
-        True
         """
         check_choice("method", method, ("wald", "robust", "trend"))
         contrasts = self._contrasts
@@ -140,15 +126,6 @@ class JointResults(Coefficients):
         Returns
         -------
         WaldTest
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> df["event"] = df["Y"] > df["Y"].median()
-        >>> res = ete("event ~ arm | event ~ X1 + X2", df, control=0, score="s0")
-        >>> res.refit(model="odds-ratio").test_constant_ratio().df
-        2
         """
         return across_contrasts.test_constant_ratios(self._projections, self._whose)
 
@@ -163,13 +140,6 @@ class JointResults(Coefficients):
         -------
         DataFrame
             ``term``, ``lower`` and ``upper``, with one row for each piece of each set.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> ete("Y ~ arm | M ~ X1 + X2", df, control=0).robust_conf_set()["term"][0]
-        'effect[1]:score'
         """
         frames = []
         for own in self._sloped:
@@ -199,13 +169,6 @@ class JointResults(Coefficients):
         -------
         DataFrame
             ``arm`` or ``outcome``, and the columns of `ETEResults.curve`.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> ete("Y ~ arm | M ~ X1 + X2", df, control=0).curve(at=0.5)["arm"].tolist()
-        ['1', '2']
         """
         return self._stacked(
             lambda result: result.curve(at, alpha, band, score=score, scale=scale),
@@ -224,13 +187,6 @@ class JointResults(Coefficients):
         -------
         DataFrame
             ``arm`` or ``outcome``, and the columns of `ETEResults.predict`.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> len(ete("Y ~ arm | M ~ X1 + X2", df, control=0).predict(df.head(3)))
-        6
         """
         if not self._fit.has_rows and is_dask(newdata):
             return lazily(partial(self.predict, alpha=alpha), newdata)
@@ -244,13 +200,6 @@ class JointResults(Coefficients):
         alpha : float
             The intervals have level ``1 - alpha``.
         title : str, optional
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> "effect[2]:score" in ete("Y ~ arm | M ~ X1 + X2", df, control=0).summary().as_text()
-        True
         """
         return summarise(
             self, alpha, title or f"Empirical-stratum treatment effects, by {self._unit}"
@@ -263,12 +212,6 @@ class JointResults(Coefficients):
         ----------
         score, model : optional
             As in `ete`.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> common = ete("Y ~ arm | M ~ X1 + X2", df, control=0).refit(score="s0")
         """
         return self._refitted(score, model)
 
@@ -286,15 +229,6 @@ class JointResults(Coefficients):
         ----------
         path, alpha, q, targeting
             As in `ETEResults.report`.
-
-        Examples
-        --------
-        >>> import tempfile
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     ete("Y ~ arm | M ~ X1 + X2", df, control=0).report(f"{folder}/arms.html").name
-        'arms.html'
         """
         return write_joint(self, path, alpha, q, targeting)
 

@@ -14,8 +14,8 @@ from etereg.fit.across_contrasts import Trends, coefficient_order
 from etereg.fit.split_error import largest_split_share
 from etereg.fit.trend_test import sides
 from etereg.reporting import drawing, words
+from etereg.reporting.figures import ArmCurve, arms_figure
 from etereg.reporting.number_tables import coefficient_table, test_words
-from etereg.reporting.shared_figures import ArmCurve, arms_figure
 from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.results import summary_parts
 

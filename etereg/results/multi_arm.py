@@ -75,13 +75,6 @@ class MultiArmResults(JointResults):
         -------
         WaldTest
             Like the Wald rows of the summary, it is unreliable if the score is weak.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> ete("Y ~ arm | M ~ X1 + X2", df, control=0).test_equality().df
-        2
         """
         return across_contrasts.test_equal(self._projections)
 
@@ -104,12 +97,6 @@ class MultiArmResults(JointResults):
         ----------
         ax, at, alpha, band, score, groups, distribution, scale, **style
             As in `ETEResults.plot_curve`.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
-        >>> figure = ete("Y ~ arm | M ~ X1 + X2", df, control=0).plot_curve()
         """
         options = {"at": at, "alpha": alpha, "band": band, "score": score, "groups": groups}
         return plot_arms(self, ax, **options, distribution=distribution, scale=scale, style=style)

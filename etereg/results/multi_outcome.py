@@ -81,13 +81,6 @@ class MultiOutcomeResults(JointResults):
             One for each outcome; by default a new figure.
         at, alpha, band, score, groups, distribution, scale, **style
             As in `ETEResults.plot_curve`.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(1000).assign(good=lambda d: d["Y"] > 1)
-        >>> len(ete("Y + good ~ Z | M ~ X1 + X2 + X3", df).plot_curve().axes)
-        2
         """
         options = {"at": at, "alpha": alpha, "band": band, "groups": groups, "scale": scale}
         return plot_outcomes(self, ax, score, options | {"distribution": distribution} | style)

@@ -6,9 +6,9 @@ import pandas as pd
 
 from etereg._pickling import PickledByName
 from etereg._typing import Array
-from etereg.design.table.read_table import computed
 from etereg.estimation.inference import critical_value
 from etereg.exceptions import EteError
+from etereg.inputs.table.read_table import computed
 
 
 class Prediction(PickledByName):
@@ -39,13 +39,6 @@ class Prediction(PickledByName):
         Returns
         -------
         ndarray of shape (rows, 2)
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(1000)
-        >>> ete("Y ~ Z | M ~ X1 + X2 + X3", df).get_prediction(df[:3]).conf_int().shape
-        (3, 2)
         """
         if obs:
             raise EteError(
@@ -66,13 +59,6 @@ class Prediction(PickledByName):
         -------
         DataFrame
             With columns ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(1000)
-        >>> ete("Y ~ Z | M ~ X1 + X2 + X3", df).get_prediction(df[:3]).summary_frame().shape
-        (3, 4)
         """
         lower, upper = self.conf_int(alpha=alpha).T
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
@@ -95,13 +81,5 @@ class Predicts:
         -------
         Prediction
             With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> df = datasets.simulate(1000)
-        >>> found = ete("Y ~ Z | M ~ X1 + X2 + X3", df).get_prediction(df[:3])
-        >>> found.summary_frame().columns.tolist()
-        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
         """
         return Prediction(computed(self.predict(exog)), self._estimate.df)

@@ -15,7 +15,7 @@ from etereg.exceptions import EteError, EteWarning
 from etereg.fit import split_error, weak_score_sets
 from etereg.fit.across_contrasts import joinable
 from etereg.fit.constant_ratio import null_slopes
-from etereg.fit.fitted_sample import Fit, held_out
+from etereg.fit.fit import Fit, held_out
 from etereg.fit.projection import Projection, average_effect, shape_points
 from etereg.fit.rowless_fit import filled, shell
 from etereg.fit.score_bins import BinGrid, BinSums, bins_from

@@ -16,10 +16,10 @@ import pandas as pd
 
 from etereg.estimation.scores import POOLED
 from etereg.exceptions import EteError
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.reporting import drawing, words
+from etereg.reporting.figures import score_label
 from etereg.reporting.html_page import Drawing, Section
-from etereg.reporting.shared_figures import score_label
 from etereg.reporting.summary import Facts, TextTable
 
 if TYPE_CHECKING:

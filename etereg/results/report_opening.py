@@ -8,9 +8,8 @@ import numpy as np
 from etereg.checks.model_misfit import misfit_notes
 from etereg.checks.score_strength import rounded_down
 from etereg.exceptions import EteError
-from etereg.reporting import words
-from etereg.reporting.words import findings
-from etereg.reporting.words.findings import Amount
+from etereg.reporting import findings, words
+from etereg.reporting.findings import Amount
 from etereg.results.joint_display import studies_of_arms
 from etereg.thresholds import WEAK_STRENGTH
 

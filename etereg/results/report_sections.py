@@ -15,9 +15,10 @@ import numpy as np
 
 from etereg.analyses.targeting.results import TargetingResults
 from etereg.exceptions import EteError, EteWarning, check_between, check_choice, check_count
-from etereg.fit.fitted_sample import is_from
+from etereg.fit.fit import is_from
 from etereg.reporting import words
 from etereg.reporting.html_page import Drawing, Page, Section, versions, write_report
+from etereg.reporting.methods_paragraph import methods_paragraph
 from etereg.reporting.summary import EteSummary, Facts
 from etereg.reporting.write_file import read_path
 from etereg.results import report_opening
@@ -43,7 +44,7 @@ def write(
         figures = [_curve(res, [res], alpha, q)]
         if len(res._fit.scores) == 2 and res._fit.has_rows:
             figures.append(Drawing("The effect over both scores", res.plot_surface))
-        methods = [words.methods([res._projection], res._is_unreliable())]
+        methods = [methods_paragraph([res._projection], res._is_unreliable())]
         sections = [Section("Curve", figures=tuple(figures), paragraphs=(_CAUTION,))]
         sections += [*_design_and_coefficients(res, alpha), *risk_sections(res, alpha)]
         sections += _groups(res, alpha, q)
@@ -75,7 +76,10 @@ def write_joint(
     # What the opening and the figure warn of comes up again in the detail, where it has a name.
     with collected_warnings():
         opening, detail = report_opening.joint_opening(res, alpha, q), []
-        methods, raised = [words.methods(res._projections, is_weak, res._fit)], list(res.warnings)
+        methods, raised = (
+            [methods_paragraph(res._projections, is_weak, res._fit)],
+            list(res.warnings),
+        )
         for contrast, own in zip(res._contrasts, results, strict=True):
             is_arm = res._unit == "arm"
             name = words.versus(own._fit) if is_arm else contrast.brief

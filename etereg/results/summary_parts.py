@@ -11,9 +11,8 @@ from etereg.estimation.inference import Estimate
 from etereg.estimation.working_model import choose_models
 from etereg.exceptions import EteError
 from etereg.fit.constant_ratio import constant_ratio, entry_notes
-from etereg.fit.fitted_sample import Fit
-from etereg.fit.group_cuts import grouping_fit, partition
-from etereg.fit.group_effects import DEFAULT_GROUPS, group_effects
+from etereg.fit.fit import Fit
+from etereg.fit.groups import DEFAULT_GROUPS, group_effects, grouping_fit, partition
 from etereg.fit.projection import Projection, project
 from etereg.fit.split_error import largest_split_share
 from etereg.fit.trend_test import trend_test

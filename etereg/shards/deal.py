@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.formula.split_parts import pieces, split_formula
-from etereg.design.table.read_table import Table
 from etereg.exceptions import EteError
+from etereg.inputs.formula.split_parts import pieces, split_formula
+from etereg.inputs.table.read_table import Table
 from etereg.shards.schedule import computed
 from etereg.thresholds import ROWS_PER_DEALT_BLOCK
 

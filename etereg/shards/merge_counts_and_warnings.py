@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from etereg.design.coding.outcome import Coded
-from etereg.design.rows.counts import ArmFlow, Rows
-from etereg.design.rows.drop_rows import loss_warnings
-from etereg.design.sample import Sample
 from etereg.exceptions import EteError, EteWarning, FitWarning, OverlapWarning
 from etereg.fit.binned_fit import BinnedFit, Counted
+from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.drop_rows import loss_warnings
+from etereg.inputs.sample import ArmFlow, Rows, Sample
 from etereg.shards.one_shard import Part
 from etereg.thresholds import SHARD_ROWS_PER_SHARD
 

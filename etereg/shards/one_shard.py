@@ -13,9 +13,9 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.checks import overlap_balance, score_strength
+from etereg.checks.failed_curve import separation_warnings
 from etereg.checks.monotonicity import check_monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
-from etereg.checks.separation import separation_warnings
 from etereg.estimation.curve_forms import Curve, Scale
 from etereg.estimation.expansion import Expansion, Point
 from etereg.estimation.inference import Estimate
@@ -24,9 +24,8 @@ from etereg.estimation.working_model import Models, RatioModel
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit.across_contrasts import joinable
 from etereg.fit.binned_fit import BinnedFit
-from etereg.fit.fitted_sample import Fit, held_out
-from etereg.fit.model_advice import check_outcome
-from etereg.fit.projection import Projection, average_effect
+from etereg.fit.fit import Fit, held_out
+from etereg.fit.projection import Projection, average_effect, check_outcome
 from etereg.fit.rowless_fit import shell
 from etereg.fit.score_bins import BinGrid, BinSums
 from etereg.fit.trend_test import trend_slopes

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from etereg.checks.explain_failed_curve import project_or_explain
+from etereg.checks.failed_curve import project_or_explain
 from etereg.completion.complete_sample import needs_completion
-from etereg.design.build_sample import build_sample
-from etereg.design.data_options import DataOptions
-from etereg.design.sample import Sample
-from etereg.design.table.read_table import Table, reading
 from etereg.estimation.quasi_likelihood import exact_roots
 from etereg.estimation.working_model import Models
 from etereg.exceptions import EteError, check_count
-from etereg.fit.fitted_sample import Fit, held_out
+from etereg.fit.fit import Fit, held_out
 from etereg.fit.projection import Projection, project
 from etereg.fit.score_bins import BinGrid
 from etereg.fit_options import FitOptions
+from etereg.inputs.build_sample import build_sample
+from etereg.inputs.data_options import DataOptions
+from etereg.inputs.sample import Sample
+from etereg.inputs.table.read_table import Table, reading
 from etereg.memory_limit import completion_bytes, design_bytes, parse_limit
 from etereg.parallel import Runner
 from etereg.pipeline import contrast_fits

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.decisions import Trial
 from etereg import DataWarning, EteError, datasets, ete
-from etereg.analyses.targeting import gain_curve
+from etereg.analyses.targeting import estimate
 from tests.helpers import FORMULA
 
 
@@ -98,7 +98,7 @@ def test_sums_by_section_equal_the_full_sandwich(data, options, monkeypatch):
         found = ete(f"Y ~ Z | {middle} ~ X1 + X2", frame, score=score, **options).targeting()
         expected = found.curve()
         with monkeypatch.context() as patch:
-            patch.setattr(gain_curve, "_MOST_CELLS", 0)
+            patch.setattr(estimate, "_MOST_CELLS", 0)
             assert_allclose(found.curve(), expected, rtol=1e-7, atol=1e-12)
 
 
@@ -106,7 +106,7 @@ def test_sums_by_section_keep_matched_pairs_together(data, monkeypatch):
     paired = data.assign(Z=np.arange(600) % 2, pair=np.arange(600) // 2)
     found = ete("Y ~ Z | X1 ~ X2", paired, score="given", blocks="pair").targeting()
     expected = found.curve()
-    monkeypatch.setattr(gain_curve, "_MOST_CELLS", 0)
+    monkeypatch.setattr(estimate, "_MOST_CELLS", 0)
     assert_allclose(found.curve(), expected, rtol=1e-7, atol=1e-12)
 
 

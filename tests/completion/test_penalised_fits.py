@@ -7,8 +7,7 @@ from lifelines import CoxPHFitter
 from scipy.optimize import minimize
 
 from etereg.completion.penalised_fits import Cox, Logistic, Regressors
-from etereg.nuisance.glm.sparse import SparseRows
-from etereg.nuisance.glm.whitening import Whitener
+from etereg.nuisance.glm.whitening import SparseRows, Whitener
 from etereg.thresholds import COMPLETION_PRECISION
 
 N, FOLDS, STEPS = 400, 4, 6

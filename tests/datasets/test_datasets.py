@@ -12,7 +12,7 @@ import rdata
 from numpy.testing import assert_allclose
 
 from etereg import EteError, datasets
-from etereg.datasets import _job_corps
+from etereg.datasets import _studies
 
 
 @pytest.mark.parametrize("design", ["calibrated", "printed"])
@@ -73,7 +73,9 @@ def served(tmp_path, monkeypatch):
         threading.Thread(target=server.serve_forever, args=[0.02], daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}/JC.RData"
         sha256 = hashlib.sha256(file.read_bytes()).hexdigest()
-        monkeypatch.setattr(_job_corps, "FILE", replace(_job_corps.FILE, url=url, sha256=sha256))
+        monkeypatch.setattr(
+            _studies, "JOB_CORPS", replace(_studies.JOB_CORPS, url=url, sha256=sha256)
+        )
         monkeypatch.setenv("ETEREG_DATA", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         yield server, file, requests

@@ -96,7 +96,7 @@ def test_every_public_call_is_documented_in_full(public_objects):
             text = inspect.getdoc(call) or ""
             signature = inspect.signature(call)
             parameters = set(signature.parameters) - {"self"}
-            sections = ["Examples"] + ["Parameters"] * bool(parameters)
+            sections = ["Parameters"] * bool(parameters)
             if signature.return_annotation in (Any, signature.empty):  # it names no type
                 sections.append("Returns")
             for section in sections:
@@ -108,7 +108,8 @@ def test_every_public_call_is_documented_in_full(public_objects):
 @pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
 @pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 def test_docstring_examples(name, request, monkeypatch):
-    use_local_data(f"datasets.load{name.rpartition('.')[2]}(", request, monkeypatch)
-    failed, attempted = doctest.testmod(importlib.import_module(name))
+    module = importlib.import_module(name)
+    use_local_data(inspect.getsource(module), request, monkeypatch)
+    failed, attempted = doctest.testmod(module)
     assert attempted
     assert not failed

@@ -2,6 +2,7 @@
 
 import ast
 import dataclasses
+import graphlib
 import inspect
 import os
 import shutil
@@ -11,12 +12,12 @@ import sys
 import pytest
 
 import etereg
-from etereg.design.data_options import DataOptions
 from etereg.fit_options import FitOptions
+from etereg.inputs.data_options import DataOptions
 from tests.helpers import ROOT
 
 LAYERS = ["_typing", "_version", "_pickling", "thresholds", "warnings_and_threads", "exceptions"]
-LAYERS += ["memory_limit", "parallel", "datasets", "design", "nuisance", "completion"]
+LAYERS += ["memory_limit", "parallel", "datasets", "design", "inputs", "nuisance", "completion"]
 LAYERS += ["estimation", "fit", "checks", "reporting", "base", "analyses", "results"]
 LAYERS += ["fit_options", "pipeline", "shards", "api"]
 
@@ -48,6 +49,20 @@ def test_imports_point_one_way():
         layer = path.relative_to(ROOT / "etereg").parts[0].removesuffix(".py")
         if layer != "__init__":
             assert set(imported_parts(path)) <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports for the type checker, and those inside functions, count too."""
+    graph = {}
+    for path in (ROOT / "etereg").rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        graph[".".join(path.relative_to(ROOT).with_suffix("").parts)] = {
+            name
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+    assert "etereg.api" in graphlib.TopologicalSorter(graph).static_order()
 
 
 def test_no_estimate_depends_on_how_it_is_shown():

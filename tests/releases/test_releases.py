@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from etereg import load
-from etereg.base.display_and_save import Results
+from etereg.base.results import Results
 from tests.helpers import ROOT
 from tests.releases import cases
 

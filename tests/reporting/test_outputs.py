@@ -12,7 +12,7 @@ from maketables import ETable
 from statsmodels.iolib.table import SimpleTable
 
 from etereg import EteError, WorkingModel, ete, load
-from etereg.reporting.escape import to_csv_cell
+from etereg.reporting.text_grid import to_csv_cell
 from etereg.reporting.write_file import write_whole
 from tests.helpers import FORMULA
 

@@ -9,6 +9,7 @@ import pytest
 from benchmarks.designs import Design
 from etereg import datasets, ete
 from etereg.reporting import words
+from etereg.reporting.methods_paragraph import methods_paragraph
 from tests.helpers import FORMULA
 from tests.reporting.test_reporting import Page
 
@@ -170,4 +171,4 @@ def test_the_clip_keeps_its_digits_and_one_row_is_singular(df, res):
     text = ete(FORMULA, df, nuisances=res.nuisances.assign(pi=pi), clip=0.0125).summary().as_text()
     assert "; 1 row clipped at 0.0125" in text
     tiny = ete(FORMULA, df, clip=1e-7)
-    assert "bounded at 1e-07 and 0.9999999." in words.methods([tiny._projection], False)
+    assert "bounded at 1e-07 and 0.9999999." in methods_paragraph([tiny._projection], False)

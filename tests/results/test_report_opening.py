@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from benchmarks.designs import Design
 from etereg import EteError, FitWarning, WeakScoreWarning, datasets, ete
 from etereg.reporting import html_page
-from etereg.reporting.words.findings import Amount, certainty
+from etereg.reporting.findings import Amount, certainty
 from tests.helpers import FORMULA, weak_scores_allowed
 from tests.reporting.test_drawing import texts
 

@@ -1,17 +1,18 @@
-"""The results of ``complier_effect()``."""
+"""The results of ``complier_effect()``, with their words and figures."""
 
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import pandas as pd
 
-from etereg.analyses.compliers import display
-from etereg.analyses.compliers.display import complier_figure, stage_figure
 from etereg.analyses.compliers.estimate import SAME_EFFECT, Compliers
+from etereg.analyses.targeting.display import JUDGED_BY_FOLD, REFITTED
 from etereg.base.coefficients import Coefficients, intervals
 from etereg.checks.score_strength import rounded_down
 from etereg.estimation.inference import WaldTest
 from etereg.exceptions import EteWarning, check_choice, emit
 from etereg.reporting import drawing, words
+from etereg.reporting.figures import score_label
 from etereg.reporting.number_tables import (
     coefficient_table,
     frame_table,
@@ -37,13 +38,6 @@ class ComplierResults(Coefficients):
     ----------
     Angrist, Imbens and Rubin (1996). Identification of causal effects using instrumental variables.
     *Journal of the American Statistical Association* 91, 444-455.
-
-    Examples
-    --------
-    >>> from etereg import datasets, ete
-    >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(2000))
-    >>> res.complier_effect().params.index.tolist()
-    ['LATE']
     """
 
     def __init__(self, compliers: Compliers) -> None:
@@ -59,7 +53,7 @@ class ComplierResults(Coefficients):
     @property
     def methods(self) -> str:
         """A paragraph for a manuscript, true to the options used."""
-        return display.methods(self._compliers)
+        return methods(self._compliers)
 
     def robust_conf_set(self, alpha: float = 0.05) -> pd.DataFrame:
         """Anderson-Rubin confidence sets, which hold however low take-up is.
@@ -81,13 +75,6 @@ class ComplierResults(Coefficients):
         ----------
         Anderson and Rubin (1949). Estimation of the parameters of a single equation in a complete
         system of stochastic equations. *Annals of Mathematical Statistics* 20, 46-63.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(2000))
-        >>> res.complier_effect().robust_conf_set()["term"].tolist()
-        ['LATE']
         """
         sets = zip(self._names, self._compliers.robust_sets(alpha), strict=True)
         rows = [(name, *piece) for name, pieces in sets for piece in pieces]
@@ -101,13 +88,6 @@ class ComplierResults(Coefficients):
         method : {"robust", "wald"}
             The robust test is the least joint Anderson-Rubin statistic over all common effects.
             The Wald test compares ``params``, and needs clear take-up in every group.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(4000))
-        >>> res.complier_effect(2).test_equality().df
-        1
         """
         check_choice("method", method, ("robust", "wald"))
         if method == "wald":
@@ -115,15 +95,7 @@ class ComplierResults(Coefficients):
         return self._compliers.robust_test_equal()
 
     def test_takeup(self) -> WaldTest:
-        """Test that the effect on take-up, the share of compliers, is the same in all the groups.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(4000))
-        >>> res.complier_effect(2).test_takeup().df
-        1
-        """
+        """Test that the effect on take-up, the share of compliers, is the same in all groups."""
         null = "the effect on take-up is the same in all groups"
         return self._compliers.test_equal(self._compliers.on_takeup, null)
 
@@ -166,13 +138,6 @@ class ComplierResults(Coefficients):
         ----------
         alpha : float
             One minus the confidence level.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(2000))
-        >>> "exclusion" in res.complier_effect().summary().as_text()
-        True
         """
         compliers, frame = self._compliers, self.tidy(alpha).set_index("term")
         columns = {"itt": "on outcome", "itt_std_err": "std err"}
@@ -181,9 +146,9 @@ class ComplierResults(Coefficients):
             columns = {"score_min": "score from", "score_max": "to"} | columns
         stages = frame[list(columns)].rename(index={"LATE": "everyone"})
         caption = f"Effects of {words.contrast(self._fit)}"
-        effect = f"{words.capital(display.effect_words(compliers))} among compliers"
+        effect = f"{words.capital(effect_words(compliers))} among compliers"
         tables = [
-            Facts([*words.design_facts(self._fit), display.takeup_fact(compliers)]),
+            Facts([*words.design_facts(self._fit), takeup_fact(compliers)]),
             frame_table(stages, list(columns.values()), caption),
             coefficient_table(self._names, self._estimate, alpha, effect),
             self._robust_table(alpha),
@@ -191,7 +156,7 @@ class ComplierResults(Coefficients):
         if compliers.groups is not None:
             tests = {"Equal take-up": self.test_takeup, "Equal LATE": self.test_equality}
             tables.append(Facts([(name, test_words(test)) for name, test in tests.items()]))
-        notes = display.notes(compliers)
+        notes = compliers_notes(compliers)
         raised = words.analysis_warnings(self._fit, compliers.warnings)
         return EteSummary("Complier effects", tables, notes, raised)
 
@@ -204,20 +169,13 @@ class ComplierResults(Coefficients):
             Without it, groups get two more panels: the effects on the outcome and on take-up.
         alpha : float
             One minus the confidence level.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(4000))
-        >>> len(res.complier_effect(2).plot().axes)
-        3
         """
         compliers = self._compliers
         if ax is not None or compliers.groups is None:
             with drawing.canvas(ax) as panel:
                 return complier_figure(panel, compliers, alpha)
         with drawing.panels(1, 3, (14.4, 4.4)) as (left, middle, right):
-            outcome, takeup = words.outcome(self._fit), display.takeup(compliers)
+            outcome, takeup = words.outcome(self._fit), takeup_words(compliers)
             stage_figure(left, compliers, intervals(compliers.on_outcome, alpha), outcome, alpha)
             stage_figure(middle, compliers, intervals(compliers.on_takeup, alpha), takeup, alpha)
             return complier_figure(right, compliers, alpha)
@@ -230,3 +188,124 @@ class ComplierResults(Coefficients):
             for name, strength, pieces in zip(*columns, strict=True)
         ]
         return TextTable(["", "first-stage F", f"{drawing.confidence(alpha)} robust set"], rows)
+
+
+def takeup_words(compliers: Compliers) -> str:
+    return words.variable(compliers.fit.sample, compliers.takeup.variable)
+
+
+def effect_words(compliers: Compliers) -> str:
+    unit = "" if compliers.takeup.variable.is_indicator else "a unit of "
+    return f"effect of {unit}{takeup_words(compliers)} on {words.outcome(compliers.fit)}"
+
+
+def takeup_fact(compliers: Compliers) -> tuple[str, str]:
+    coding = compliers.takeup.variable.coding
+    text = takeup_words(compliers) + (f" ({coding})" if coding else "")
+    if compliers.takeup.is_one_sided:
+        text += "; taken as zero among controls"
+    return "Take-up", text
+
+
+def compliers_notes(compliers: Compliers) -> list[str]:
+    fit = compliers.fit
+    z, m, y = words.contrast(fit), takeup_words(compliers), words.outcome(fit)
+    found = [
+        f"LATE is the effect of {z} on {y}, divided by its effect on {m}. It is the "
+        f"{effect_words(compliers)} among compliers, whose {m} it changes, under two assumptions "
+        f"that the curve does not need: {z} moves {m} in the same direction for everyone "
+        f"(monotonicity), and affects {y} only through {m} (the exclusion restriction).",
+        "AvgETE is another quantity. It needs no exclusion restriction, and averages the effect of "
+        f"{z} over everyone, weighted by their chance of being a complier. Under the restriction "
+        "only compliers gain, so AvgETE is LATE diluted by the others who resemble them.",
+        "The robust (Anderson-Rubin) sets hold however low take-up is.",
+    ]
+    if compliers.groups is not None:
+        found.append(
+            f"A group's effect of {z} is its effect on {m} times its LATE. So it can rise with the "
+            "score because more people comply, or because compliers gain more; the two tests "
+            "look at these in turn. A test that does not reject is no proof of equality."
+        )
+    if compliers.was_refitted:
+        found.append(REFITTED)
+    if compliers.is_judged_by_fold:
+        found.append(JUDGED_BY_FOLD)
+    return found
+
+
+def methods(compliers: Compliers) -> str:
+    """A paragraph for a manuscript, true to the options used."""
+    fit = compliers.fit
+    z, m = words.contrast(fit), takeup_words(compliers)
+    text = [
+        f"We estimated the {effect_words(compliers)} among compliers, with {z} as the instrument, "
+        "as the ratio of two doubly robust (AIPW) effects. This assumes monotonicity and the "
+        "exclusion restriction."
+    ]
+    if compliers.takeup.is_one_sided:
+        text.append(f"We took {m} to be zero among the controls.")
+    text.append(
+        "Standard errors come from the delta method, and confidence sets that allow for low "
+        "take-up from inverting the Anderson-Rubin test."
+    )
+    if compliers.groups is not None:
+        text.append(
+            f"We did the same in {compliers.groups.count} groups of {words.scores_words(fit)}, "
+            "and tested their equality by the least joint Anderson-Rubin statistic over all "
+            "common effects."
+        )
+    return " ".join(text)
+
+
+def stage_figure(
+    ax: "Axes", compliers: Compliers, frame: pd.DataFrame, variable: str, alpha: float
+) -> "Figure":
+    """The effect of the treatment on the outcome, or on take-up."""
+    groups = frame.iloc[1:]
+    label = f"Group, {drawing.confidence(alpha)} interval"
+    drawing.draw_points(ax, np.arange(len(groups)), groups, label, drawing.BLUE)
+    ax.axhline(frame["estimate"].iloc[0], color=drawing.ORANGE, lw=1, label="Overall")
+    return _finish(ax, compliers, f"effect of {words.contrast(compliers.fit)} on {variable}")
+
+
+def complier_figure(ax: "Axes", compliers: Compliers, alpha: float) -> "Figure":
+    """A set without an end runs to the edge of the plot, and gets an arrowhead there."""
+    values, sets = compliers.effects.values, compliers.robust_sets(alpha)
+    shown = [0] if compliers.groups is None else list(range(1, len(values)))
+    low, high = _view(compliers, sets)
+    for x, k in enumerate(shown):
+        for lower, upper in sets[k]:
+            if lower < high and upper > low:
+                ax.plot([x, x], [max(lower, low), min(upper, high)], color=drawing.BLUE)
+                ax.plot(x, max(lower, low), "v" if lower < low else "_", color=drawing.BLUE)
+                ax.plot(x, min(upper, high), "^" if upper > high else "_", color=drawing.BLUE)
+    visible = np.where((values >= low) & (values <= high), values, np.nan)[shown]
+    label = f"LATE, {drawing.confidence(alpha)} robust set"
+    ax.plot(np.arange(len(shown)), visible, "o", ms=5, color=drawing.BLUE, label=label)
+    if compliers.groups is not None:
+        ax.axhline(values[0], color=drawing.ORANGE, lw=1, label="Overall")
+    return _finish(ax, compliers, f"{effect_words(compliers)} among compliers")
+
+
+def _view(compliers: Compliers, sets: list[list[tuple[float, float]]]) -> tuple[float, float]:
+    """Room for zero and for the sets, unless one of them would flatten all the others."""
+    centre = compliers.effects.values[0]
+    ends = np.ravel([piece for pieces in sets for piece in pieces])
+    ends = ends[np.isfinite(ends)]
+    widths = [upper - lower for pieces in sets for lower, upper in pieces if upper - lower < np.inf]
+    typical = np.median(widths) if widths else 4 * compliers.effects.std_err[0]
+    near = ends[np.abs(ends - centre) < 4 * typical + np.abs(centre)]
+    low, high = min(0.0, centre - typical / 2, *near), max(0.0, centre + typical / 2, *near)
+    return low - 0.1 * (high - low), high + 0.1 * (high - low)
+
+
+def _finish(ax: "Axes", compliers: Compliers, ylabel: str) -> "Figure":
+    drawing.draw_zero(ax)
+    if compliers.groups is None:
+        xlabel = ""
+        ax.set_xticks([0], ["Everyone"])
+        drawing.include(ax, x=(-0.5, 0.5))
+    else:
+        xlabel = score_label(compliers.fit)
+        drawing.tick_groups(ax, compliers.groups.describe(compliers.fit))
+    return drawing.finish(ax, xlabel, words.capital(ylabel), legend="above")

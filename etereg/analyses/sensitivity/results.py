@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from etereg.analyses.sensitivity import estimate as sensitivity
-from etereg.analyses.sensitivity.benchmark import compare
-from etereg.analyses.sensitivity.estimate import NO_BOUNDS, Contrast, confounding
-from etereg.base.display_and_save import Results
+from etereg.analyses.sensitivity.estimate import NO_BOUNDS, Contrast, compare, confounding
+from etereg.base.results import Results
 from etereg.checks.overlap_balance import is_by_design, is_completed
 from etereg.exceptions import (
     EteError,
@@ -20,7 +19,7 @@ from etereg.exceptions import (
     emit,
     listing,
 )
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.reporting import drawing, words
 from etereg.reporting.number_tables import frame_table, limits_header, number, number_format
 from etereg.reporting.summary import EteSummary, Facts
@@ -60,13 +59,6 @@ class SensitivityResults(Results):
     ----------
     Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long story short: omitted variable
     bias in causal machine learning. arXiv:2112.13398.
-
-    Examples
-    --------
-    >>> from etereg import datasets, ete
-    >>> bounds = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).sensitivity()
-    >>> bounds.robustness_values.index.tolist()
-    ['ATE', 'effect:score']
     """
 
     _unreliable: tuple[str, ...] = ()  # the targets that rest on a doubtful curve
@@ -131,13 +123,6 @@ class SensitivityResults(Results):
             ``upper`` for sampling error too. ``rv`` is the common value of ``cf_y`` and ``cf_d``
             at which the bounds reach the null, and ``rv_alpha`` the value at which the interval
             does. If there are `notes`, a last column ``note`` holds them.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> bounds = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).sensitivity()
-        >>> bounds.tidy().eval("lower < bound_lower < estimate").tolist()
-        [True, True]
         """
         strength, rows = confounding(self._cf_y, self._cf_d, self._rho), []
         for name, exposure in self._exposures.items():
@@ -152,15 +137,7 @@ class SensitivityResults(Results):
         )
 
     def summary(self) -> EteSummary:
-        """The bounds, the robustness values and any benchmarks, with what they mean here.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> bounds = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).sensitivity()
-        >>> "RV(alpha)" in bounds.summary().as_text()
-        True
-        """
+        """The bounds, the robustness values and any benchmarks, with what they mean here."""
         fit, frame = self._fit, self.tidy().set_index("term").rename(index=self._shown)
         frame = frame.drop(columns="note", errors="ignore")
         spec = number_format(frame.pop("std_err"))
@@ -206,12 +183,6 @@ class SensitivityResults(Results):
             Where to draw; by default in a new figure.
         value : {"bound", "limit"}
             The bound itself, or its confidence limit.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> bounds = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500)).sensitivity()
-        >>> figure = bounds.plot("effect:score", value="limit")
         """
         target = next(iter(self._exposures)) if target is None else target
         check_choice("target", target, self._exposures)

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from etereg._typing import Array
-from etereg.analyses.smoothing.binning import Binned
-from etereg.analyses.smoothing.local_linear import is_stable
+from etereg.analyses.smoothing.local_linear import Binned, is_stable
 from etereg.checks.calibration import noise_variance
 from etereg.checks.score_strength import Strength
 from etereg.estimation.expansion import quartic
-from etereg.fit.fitted_sample import Fit
+from etereg.fit.fit import Fit
 from etereg.thresholds import (
     BANDWIDTH_OVER_NOISE,
     CURVE_RANGE,

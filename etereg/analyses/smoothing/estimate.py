@@ -17,15 +17,22 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.analyses.smoothing.bandwidth import Widths, default_bandwidth, score_noise, widen
-from etereg.analyses.smoothing.binning import NODES_PER_BANDWIDTH, Binned, gather
-from etereg.analyses.smoothing.local_linear import LINE, LocalLines, fit_lines, gaussian
+from etereg.analyses.smoothing.local_linear import (
+    LINE,
+    NODES_PER_BANDWIDTH,
+    Binned,
+    LocalLines,
+    fit_lines,
+    gather,
+    gaussian,
+)
 from etereg.checks.score_strength import score_strength, strength_warnings
 from etereg.estimation.estimator import Estimator, stack
 from etereg.estimation.expansion import Expansion
 from etereg.estimation.inference import Estimate
 from etereg.estimation.moment import solve
 from etereg.exceptions import DataWarning, EteError, EteWarning, WeakScoreWarning, check_between
-from etereg.fit.fitted_sample import Fit, held_out
+from etereg.fit.fit import Fit, held_out
 from etereg.fit.projection import SIGNS
 from etereg.thresholds import (
     KERNEL_FEWEST_ROWS,

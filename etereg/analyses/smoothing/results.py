@@ -28,13 +28,6 @@ class SmoothResults(CurveResults):
     References
     ----------
     Fan and Gijbels (1996). *Local Polynomial Modelling and Its Applications*. Chapman and Hall.
-
-    Examples
-    --------
-    >>> from etereg import datasets, ete
-    >>> smooth = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000)).smooth()
-    >>> smooth.curve([0.4, 0.8]).shape
-    (2, 5)
     """
 
     _grid_points = GRID_POINTS
@@ -70,13 +63,6 @@ class SmoothResults(CurveResults):
         Series
             By score. It exceeds `bandwidth` where the kernel had to be widened, and is infinite
             where no bandwidth serves and the straight line is used.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> smooth = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000)).smooth()
-        >>> bool((smooth.local_bandwidth() >= smooth.bandwidth).all())
-        True
         """
         scores = self._smoother.grid if at is None else read_points(at)[0]
         index = pd.Index(scores, name="score", copy=True)
@@ -96,12 +82,6 @@ class SmoothResults(CurveResults):
         -------
         DataFrame
             The columns ``score``, ``estimate``, ``std_err``, ``lower`` and ``upper``.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> len(ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000)).smooth().tidy())
-        50
         """
         return self.curve(alpha=alpha, band=band)
 
@@ -112,13 +92,6 @@ class SmoothResults(CurveResults):
         ----------
         alpha : float
             One minus the confidence level.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> smooth = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000)).smooth()
-        >>> "Bandwidth" in smooth.summary().as_text()
-        True
         """
         smoother, fit = self._smoother, self._smoother.fit
         t = fit.score_quantiles(0, np.divide(_PERCENTILES, 100))

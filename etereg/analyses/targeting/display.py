@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from etereg.analyses.targeting.choose_rule import Choice
-from etereg.analyses.targeting.estimate import Rival, Targeting
+from etereg.analyses.targeting.estimate import Choice, Rival, Targeting
 from etereg.reporting import drawing, words
-from etereg.reporting.words.findings import Amount
+from etereg.reporting.findings import Amount
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

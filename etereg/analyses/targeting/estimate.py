@@ -1,28 +1,137 @@
-"""Whom to treat first: the TOC and gain curves, and the areas that test the ranking."""
+"""Whom to treat first: the TOC and gain curves, the areas that test them, and the best rule.
 
-from dataclasses import dataclass, field
+``Gain(q) = E[(Gamma - cost) 1{p <= q}]``, for the AIPW contrast ``Gamma`` and the rank ``p``.
+Without a cost, ``Gain(q) / q - Gain(1)`` is the TOC of Yadlowsky et al. (2021). The feedback and
+the allowance for unseen values in its covariance are etereg's own.
+
+A uniform band covers the gain at every share, and so at the chosen one. The rule is etereg's own.
+"""
+
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from etereg._typing import Array
-from etereg.analyses.targeting.gain_curve import Gains
-from etereg.analyses.targeting.treatment_order import Priority
-from etereg.design.table.column_types import Column
-from etereg.design.table.vectors import is_frame
+from etereg.analyses.targeting.ranking import Priority, Tally
+from etereg.estimation.expansion import Observed
 from etereg.estimation.inference import Estimate, critical_value, uniform_critical_value
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_between, check_choice
 from etereg.fit.bands import interval_frame
-from etereg.fit.column_lookup import find_column, numbers_of
-from etereg.fit.fitted_sample import Fit, held_out
-from etereg.thresholds import ALWAYS_SHOWN_SHARES, SMALL_ARM, TARGETING_SIMULATIONS
+from etereg.fit.fit import Fit, held_out
+from etereg.inputs.column_lookup import find_column, numbers_of
+from etereg.inputs.table.column_types import Column
+from etereg.inputs.table.vectors import is_frame
+from etereg.thresholds import (
+    ALWAYS_SHOWN_SHARES,
+    SMALL_ARM,
+    SPENT_BUDGET_SHARE,
+    TARGETING_SIMULATIONS,
+)
 
+_MOST_CELLS = 2_000_000  # of a matrix of shares by rows
 STEPS = np.arange(1, 101) / 100
 
 _MOST_SHARES = 200  # that are estimated jointly, besides the grid
+
+
+@dataclass(frozen=True)
+class Gains:
+    """The mean of ``values`` times the indicator of the first share, as a function of the share."""
+
+    fit: Fit
+    priority: Priority
+    values: Array
+    tilt: float  # the feedback per unit of slope in the score; see `Priority.unit_feedback`
+
+    @cached_property
+    def tally(self) -> Tally:
+        return self.priority.tally(self.values)
+
+    def at(self, shares: Array) -> Estimate:
+        """The gains with their joint covariance.
+
+        The share is fixed, so a row that enters pushes out one at the margin. Its influence is
+        therefore ``included * (value - the mean value at the margin)``, centred.
+        """
+        observed, gains, mean = self.fit.observed, self.tally.upto(shares), self.tally.mean
+        units = self.fit.sample.design.n_clusters or self.fit.sample.nobs
+        margin = self.tally.around(shares, units ** (-1 / 3) / 2)[:, None]
+        section, included = self.priority.ranking.sections(shares)
+        offsets = included * (mean - margin) + shares[:, None] * margin - gains[:, None]
+        centred = self.values - mean
+        if len(shares) * len(centred) <= _MOST_CELLS:
+            cov = observed.design.covariance(included[:, section] * centred + offsets[:, section])
+        else:
+            loading = np.hstack([included, offsets])
+            cov = loading @ _section_covariance(centred, section, observed) @ loading.T
+        feedback = self.tilt * self.priority.share_slopes(shares)
+        unseen = self._unseen(shares)
+        cov += np.outer(feedback, feedback) + np.outer(unseen, unseen)
+        return Estimate(gains, cov, self.fit.estimator.df)
+
+    def areas(self) -> tuple[Array, Array, Array]:
+        """The AUTOC and the QINI, their influence values and their feedback."""
+        priority, centred = self.priority, self.values - self.tally.mean
+        influence = priority.ranking.area_influence(centred, priority.weights)
+        return self.tally.areas(), influence, self.tilt * priority.area_slopes()
+
+    def threshold_error(self, levels: int) -> float:
+        """The standard error of the gain if the threshold is fixed, and the share is not."""
+        ranking = self.priority.ranking
+        parts = self.values * (ranking.level < levels)
+        influence = parts - np.average(parts, weights=self.priority.weights)
+        feedback = self.tilt * self.priority.share_slopes(ranking.edges[[levels]])
+        estimate = self.fit.estimator.from_influence(np.zeros(1), influence[None], feedback)
+        return float(estimate.std_err[0])
+
+    def _unseen(self, shares: Array) -> Array:
+        """One more row at each end of the ranking, as large as those that make up the variance.
+
+        A short stretch may by chance hold none of the large values, such as rare events. Its own
+        variance is then too small. Away from the ends, one row more makes no difference.
+        """
+        first, last = self.priority.ranking.widths[[0, -1]]
+        return self._large_value * np.minimum(1, np.minimum(shares / first, (1 - shares) / last))
+
+    @cached_property
+    def _large_value(self) -> float:
+        squares = (
+            (self.values - self.tally.mean) * self.priority.weights / self.fit.sample.nobs
+        ) ** 2
+        return float(np.sqrt(squares @ (squares / (squares.sum() or 1.0))))
+
+
+def _section_covariance(values: Array, section: Array, observed: Observed) -> Array:
+    """The sandwich of ``values`` within each section, and then of each section's indicator.
+
+    Each row enters two of these, so the cost does not grow with the number of sections.
+    The little that larger blocks would take off the variance is left in.
+    """
+    weights, count = observed.weights / len(values), section.max() + 1
+    units, blocks = observed.design.clusters, observed.design.blocks
+    if units is None and blocks is not None and len(values) < 4 * (blocks.max() + 1):
+        units = blocks  # matched sets count by their totals
+    weighted = values * weights
+    if units is None:
+        products = (weighted**2, weighted * weights, weights**2)
+        squares, mixed, plain = (np.diag(np.bincount(section, product)) for product in products)
+        return np.block([[squares, mixed], [mixed, plain]])
+    cells = (np.tile(units, 2), np.concatenate([section, section + count]))
+    sums = sparse.csr_array((np.concatenate([weighted, weights]), cells))
+    clusters = sums.shape[0]
+    if len(values) < 8 * clusters:
+        return (sums.T @ sums).toarray() * clusters / (clusters - 1)
+    # Larger clusters touch so many sections that dense products are faster.
+    gram = np.zeros((2 * count, 2 * count))
+    for start in range(0, clusters, 2048):
+        dense = sums[start : start + 2048].toarray()
+        gram += dense.T @ dense
+    return gram * clusters / (clusters - 1)
 
 
 @dataclass(frozen=True)
@@ -227,3 +336,96 @@ def _level_with_enough(levels: Array, clusters: Array | None, last: int) -> int:
     if len(levels) < SMALL_ARM:
         return last
     return int(np.partition(levels, SMALL_ARM - 1)[SMALL_ARM - 1])
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The best rule within the budget, beside the ways to treat without a ranking.
+
+    ``gains`` has each policy's net gain over treating no one. ``advantages`` has the rule's gain
+    minus each other policy's. The policy "budget" spends the whole budget at random.
+    """
+
+    targeting: Targeting
+    alpha: float
+    levels: int  # how many levels of the ranking are treated
+    gains: pd.DataFrame
+    advantages: pd.DataFrame
+
+    @property
+    def share(self) -> float:
+        return float(self.targeting.priority.ranking.edges[self.levels])
+
+    @property
+    def threshold(self) -> float:
+        return self.targeting.priority.threshold(self.levels)
+
+    @property
+    def is_blocked_by_ties(self) -> bool:
+        """Whether the next people in rank are many, share a score, and exceed the budget."""
+        ranking, budget = self.targeting.priority.ranking, self.targeting.budget
+        is_last_that_fits = ranking.levels_within(np.array(budget)) == self.levels
+        return bool(
+            is_last_that_fits
+            and self.targeting.fit.has_rows  # a bin's people do not share their score
+            and self.share < SPENT_BUDGET_SHARE * budget
+            and ranking.sizes[self.levels] > 1
+        )
+
+    def beats(self, policy: str) -> bool:
+        return bool(self.advantages["lower"][policy] > 0)
+
+    @property
+    def helps(self) -> bool:
+        """The best policy without a ranking treats no one, or as many as the budget allows."""
+        return all(map(self.beats, self.advantages.index))
+
+    def treats(self, scores: Array) -> Array:
+        if self.targeting.priority.highest_first:
+            return scores >= self.threshold
+        return scores <= self.threshold
+
+
+def choose(targeting: Targeting, alpha: float) -> Choice:
+    """Whatever concerns the chosen share takes its interval from a band over all the shares."""
+    pointwise = critical_value(alpha, targeting.fit.estimator.df)
+    levels, budget = _best_levels(targeting), targeting.budget
+    share = round(float(targeting.priority.ranking.edges[levels]), 10)
+    shares = np.union1d(targeting.grid, [share])
+    joint, chosen = targeting.net.at(shares), int(np.searchsorted(shares, share))
+    each = np.eye(len(shares))
+    everyone = each[shares == 1]
+
+    def from_band(kind: str, at_random: Array, least_error: float = 0.0) -> pd.DataFrame:
+        """The gain, minus that of treating a share ``at_random``."""
+        family = joint.linear(each - at_random[:, None] * everyone)
+        errors = np.maximum(family.std_err[[chosen]], least_error)
+        critical = targeting.uniform(kind, shares, family, alpha) if errors.any() else 0.0
+        return interval_frame(family.values[[chosen]], errors, critical)
+
+    # The rule is applied by its threshold, which lets the share of new people vary.
+    gain = from_band("gain", np.zeros(len(shares)), targeting.net.threshold_error(levels))
+    over_random = from_band("over random", shares)
+    over_budget = from_band("over budget", np.full(len(shares), budget))
+    advantages = pd.concat([gain, over_random, over_budget])
+
+    untargeted = {"random": share, "everyone": 1.0, "no one": 0.0}
+    plain = joint.linear(np.array(list(untargeted.values()))[:, None] * everyone)
+    plain = replace(plain, values=plain.values + 0.0)  # no negative zero
+    gains = pd.concat([gain, interval_frame(plain.values, plain.std_err, pointwise)])
+    gains.insert(0, "share", [share, *untargeted.values()])
+    return Choice(
+        targeting,
+        alpha,
+        levels,
+        gains.set_axis(["rule", *untargeted]),
+        advantages.set_axis(["no one", "random", "budget"]),
+    )
+
+
+def _best_levels(targeting: Targeting) -> int:
+    """People with one score are all treated, or none is: a threshold cannot part them."""
+    grid, ranking = targeting.grid, targeting.priority.ranking
+    shares = np.array([0.0, *grid[grid < targeting.budget], targeting.budget])
+    candidates = np.unique(ranking.levels_within(shares))
+    return int(candidates[targeting.net.tally.upto(ranking.edges[candidates]).argmax()])

@@ -2,6 +2,12 @@
 
 A row whose level is absent from its training rows is predicted without that level's effect. The
 error is the same in every arm, and the bias correction would read it as heterogeneity.
+
+Folds that split clusters can leak, too. A cluster's rows share a shock to M. Covariates that
+describe the cluster fit that shock on some of its rows, and carry it to the others. The score then
+looks stronger than it would be in new clusters, and the slope shrinks. With G clusters, a shock of
+variance ``s^2`` and columns whose intraclass correlations sum to ``p``, the false signal has a
+variance of about ``p s^2 / G``.
 """
 
 from dataclasses import dataclass
@@ -9,19 +15,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from etereg._typing import Array
-from etereg.design.sample import Sample
-from etereg.design.study.block_cells import is_constant_within
-from etereg.exceptions import EteError, EteWarning
-from etereg.nuisance.folds import cluster_leak, rare_levels
-from etereg.nuisance.folds.factor_levels import Levels, Merge, Pooling, find_levels, sparse_slopes
-from etereg.nuisance.folds.rare_levels import Census, count_units
+from etereg.design.blocks import is_constant_within
+from etereg.exceptions import EteError, EteWarning, FitWarning
+from etereg.inputs.sample import Sample
+from etereg.nuisance.folds import rare_levels
+from etereg.nuisance.folds.rare_levels import (
+    Census,
+    Levels,
+    Merge,
+    Pooling,
+    count_units,
+    find_levels,
+    sparse_slopes,
+)
 from etereg.thresholds import (
+    CLUSTER_LEVEL_COLUMNS,
     LEVEL_FEW_UNITS,
     LEVEL_FEWEST_UNITS,
     MAJOR_ROW_SHARE,
     MINOR_ROW_SHARE,
     SMALL_LEVEL_UNITS,
 )
+
+KEPT_WHOLE = ("Folds", "each cluster stays within one fold, since covariates describe the clusters")
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,7 @@ def plan_layout(sample: Sample, labels: Array | None, must_split: bool) -> Layou
     """
     design, factors = sample.design, find_levels(sample.covariates)
     is_within = _trains_within_clusters(sample, factors)
-    is_leaky = is_within and cluster_leak.leaks(sample, design.fold_units(splits_clusters=True))
+    is_leaky = is_within and leaks(sample, design.fold_units(splits_clusters=True))
     avoids_leak = is_leaky and not must_split
     if avoids_leak:
         is_within = False
@@ -60,7 +76,7 @@ def plan_layout(sample: Sample, labels: Array | None, must_split: bool) -> Layou
     x, unit = sample.covariates.matrix, "rows" if units is None else "clusters"
     merges, propensity_merges = [], []
     sentences: list[str] = []
-    notes: list[EteWarning] = [cluster_leak.leak_warning()] if is_leaky and is_within else []
+    notes: list[EteWarning] = [leak_warning()] if is_leaky and is_within else []
     for census in censuses:
         rare = census.lacking
         if labels is not None:
@@ -83,7 +99,7 @@ def plan_layout(sample: Sample, labels: Array | None, must_split: bool) -> Layou
     whole = design.fold_units(is_within)
     facts = rare_levels.split_facts(sample, is_within, whole, labels is None)
     if avoids_leak:
-        facts = [cluster_leak.KEPT_WHOLE]
+        facts = [KEPT_WHOLE]
     if sentences:
         facts.append(("Rare levels", "; ".join(sentences)))
     return Layout(
@@ -179,3 +195,36 @@ def _strata(sample: Sample, censuses: list[Census], is_within: bool) -> Array | 
             smallest[is_smaller] = sizes[codes[is_smaller]]
             offset += census.levels.count
     return strata if offset > 1 else None
+
+
+def leaks(sample: Sample, units: Array | None) -> bool:
+    """Whether it matters that the folds keep only ``units`` whole; None for single rows."""
+    clusters = sample.design.clusters
+    if clusters is None or sample.design.blocks is None or sample.given_columns:
+        return False
+    if units is not None and is_constant_within(units, clusters):
+        return False
+    # With the clusters' own dummies, a cluster's level is meant to be part of the score.
+    censuses = (Census.of(sample, levels, clusters) for levels in find_levels(sample.covariates))
+    if any(census.share(census.lacking) > MAJOR_ROW_SHARE for census in censuses):
+        return False
+    return _cluster_level_columns(sample.covariates.matrix, clusters) > CLUSTER_LEVEL_COLUMNS
+
+
+def leak_warning() -> FitWarning:
+    return FitWarning(
+        "Several covariates describe the clusters, and the folds split the clusters. The score can "
+        "then learn each cluster's luck, so its strength is overstated and slopes are biased "
+        "toward zero. Leave those covariates out. etereg keeps clusters whole instead if it deals "
+        "the folds, if there are enough clusters, and if no response is missing or censored."
+    )
+
+
+def _cluster_level_columns(x: Array, clusters: Array) -> float:
+    """The sum of the columns' intraclass correlations, each ``1 - within / total variance``."""
+    sizes, total = np.bincount(clusters), 0.0
+    for column in x.T:
+        if np.ptp(column):
+            within = column - (np.bincount(clusters, column) / sizes)[clusters]
+            total += 1 - within @ within / (len(column) - len(sizes)) / column.var(ddof=1)
+    return total

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.sample import Sample
-from etereg.design.study.block_cells import is_constant_within
+from etereg.design.blocks import is_constant_within
 from etereg.exceptions import EteError, show
+from etereg.inputs.sample import Sample
 from etereg.memory_limit import check_memory, design_bytes
 from etereg.nuisance.folds.plan import Layout
 from etereg.thresholds import FEWEST_UNITS_TO_SPLIT, MOST_FOLD_LABELS

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from etereg.design.covariates.matrix import Covariates
 from etereg.exceptions import EteError, check_choice
+from etereg.inputs.covariates.matrix import Covariates
 from etereg.nuisance.learners.boosting import Boosting
 from etereg.nuisance.learners.ensemble import Ensemble
 from etereg.nuisance.learners.forest import Forest

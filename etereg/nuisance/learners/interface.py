@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
-from etereg.design.study.resampling import whole_counts
+from etereg.design.resampling import whole_counts
 from etereg.nuisance.folds.random_split import deal
 
 Model = Callable[[Array], Array]

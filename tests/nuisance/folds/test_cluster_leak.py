@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from etereg import FitWarning, ete
-from etereg.base.wrong_in_old_releases import design_faults
+from etereg.base.open_old_pickles import design_faults
 
 DESIGN = {"blocks": "site", "cluster": "site"}
 

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from benchmarks.designs import Design
 from etereg import ete
-from etereg.nuisance.glm import all_folds, sparse, whitening
+from etereg.nuisance.glm import all_folds, whitening
 from etereg.nuisance.glm.all_folds import Folded, fit_folds
 from etereg.nuisance.glm.multinomial import held_out_probabilities
 from etereg.nuisance.glm.newton import fit_weighted, quick_rough_fit
@@ -47,7 +47,7 @@ def test_many_dummies_take_the_sparse_path_to_the_same_fit(awkward, monkeypatch)
     options = {"weights": "w", "folds": 4, "model": "constant"}
     found = ete(FORMULA + " + C(site)", frame, **options)
     assert Whitener.of(found._fit.training.x).compressed is not None
-    monkeypatch.setattr(sparse, "_FEWEST_COLUMNS", np.inf)
+    monkeypatch.setattr(whitening, "_FEWEST_COLUMNS", np.inf)
     assert_allclose(
         found.nuisances, ete(FORMULA + " + C(site)", frame, **options).nuisances, atol=1e-6
     )

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.covariates.matrix import Covariates
 from etereg.exceptions import listing
+from etereg.inputs.covariates.matrix import Covariates
 from etereg.nuisance.learners.user.nested_estimators import (
     column_transformers,
     has_booster,

@@ -14,7 +14,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin, is_classifier, is_regr
 from sklearn.ensemble import BaggingClassifier
 
 from etereg._typing import Array
-from etereg.design.covariates.matrix import Covariates
+from etereg.inputs.covariates.matrix import Covariates
 from etereg.nuisance.learners.interface import (
     Learner,
     Model,
@@ -23,7 +23,7 @@ from etereg.nuisance.learners.interface import (
     draw_seed,
     has_two_values,
 )
-from etereg.nuisance.learners.user import nested_estimators, pass_weights
+from etereg.nuisance.learners.user import nested_estimators
 from etereg.nuisance.learners.user.input_columns import (
     Features,
     candidate_features,
@@ -91,14 +91,14 @@ class Scikit(Learner):
         self._warnings = [overlooked] if overlooked else []
         if nested_estimators.is_frozen(self._estimator):
             self._warnings.append(_FROZEN)
-        self._has_loose_parts = bool(pass_weights.loose_parts(self._estimator))
+        self._has_loose_parts = bool(nested_estimators.loose_parts(self._estimator))
 
     def check(self, y: Array, binary: bool) -> str | None:
         return label_problem(self.name, y, binary) if _predicts_labels(self._estimator) else None
 
     @cached_property
     def _takes_weights(self) -> bool:
-        return not pass_weights.doubtful_parts(self._estimator)
+        return not nested_estimators.doubtful_parts(self._estimator)
 
     def _fit(
         self, rows: TrainingRows, rng: np.random.Generator, other_half: TrainingRows | None
@@ -121,7 +121,7 @@ class Scikit(Learner):
             except (MemoryError, Unsuitable):
                 raise
             except Exception as error:  # it may need another form of the covariates
-                if pass_weights.is_refusal(error):
+                if nested_estimators.is_refusal(error):
                     raise Unsuitable(
                         f"{self.name} cannot take weights. Use a learner that accepts sample_weight"
                     ) from error
@@ -148,7 +148,9 @@ class Scikit(Learner):
         user_routes = self._config["enable_metadata_routing"]
         if rows.weights is None:
             return fit(fresh_copy(), user_routes)
-        fitted = pass_weights.fit_with_weights(fresh_copy, fit, rows.weights.copy(), user_routes)
+        fitted = nested_estimators.fit_with_weights(
+            fresh_copy, fit, rows.weights.copy(), user_routes
+        )
         if self._has_loose_parts:
             self._check_loose_parts(fresh_copy(), rows, features)
         return fitted
@@ -156,9 +158,9 @@ class Scikit(Learner):
     def _check_loose_parts(self, estimator: Any, rows: TrainingRows, features: Features) -> None:
         # A part on its own lacks the steps before it, so either form may be the one it can read.
         forms = [features] if features.names is None else [features, Features()]
-        for part in pass_weights.loose_parts(estimator):
+        for part in nested_estimators.loose_parts(estimator):
             y = self._target(rows).copy()
-            if any(pass_weights.ignores_weights(part, form(rows.x), y) for form in forms):
+            if any(nested_estimators.ignores_weights(part, form(rows.x), y) for form in forms):
                 text = f"{type(part).__name__} accepts sample_weight, but seems to ignore it."
                 warnings.warn(text, stacklevel=1)
 

@@ -1,1 +1,0 @@
-"""``average_ete()``: the average effect in a principal stratum."""

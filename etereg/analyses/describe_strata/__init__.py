@@ -1,1 +1,0 @@
-"""``describe_strata()``: the baseline covariates by score group."""

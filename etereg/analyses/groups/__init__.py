@@ -1,1 +1,0 @@
-"""``groups()``: the effect by score group. `etereg.fit.group_effects` estimates it."""

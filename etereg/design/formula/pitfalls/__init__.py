@@ -1,1 +1,0 @@
-"""Catch expressions that Python or a formula would read otherwise than meant."""

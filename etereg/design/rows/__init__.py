@@ -1,1 +1,0 @@
-"""Choose the rows to analyse, and account for the others."""

@@ -1,1 +1,0 @@
-"""How people were sampled and assigned: weights, clusters, blocks, known propensities."""

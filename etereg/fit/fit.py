@@ -1,0 +1,308 @@
+"""One sample with its nuisances and scores: what every analysis starts from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, wraps
+from typing import Any, ClassVar, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from etereg._typing import Array
+from etereg.design.population import Population
+from etereg.estimation.estimator import Estimator
+from etereg.estimation.expansion import Observed
+from etereg.estimation.scores import Score, choose_scores
+from etereg.exceptions import EteError, EteWarning, check_choice, emit, listing
+from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.sample import Sample
+from etereg.nuisance.bootstrap import Bootstrap
+from etereg.nuisance.crossfit import cross_fit
+from etereg.nuisance.predictions import CrossFit
+from etereg.nuisance.saved_frame import to_frame
+from etereg.nuisance.training_data import Training
+from etereg.parallel import Runner
+from etereg.thresholds import CURVE_RANGE, ROWS_PER_PATTERN
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that still matter once the nuisances are fitted."""
+
+    estimator: str
+    clip: float
+    seed: int
+    n_boot: int
+    n_jobs: int | None
+    progress: bool | None
+    random_folds: bool = True  # whether repeats= could have been given
+
+
+@dataclass(frozen=True)
+class Fit:
+    """``held_out`` is ``crossfit`` unless that was fitted on all rows, which flatters any check."""
+
+    sample: Sample
+    settings: Settings
+    training: Training | None  # None with the user's own nuisances
+    crossfit: CrossFit
+    held_out: CrossFit
+    bootstrap: Bootstrap | None
+    scores: tuple[Score, ...]
+    study: Sample | None = None  # with several arms, the sample in the codes that training uses
+    arm: int = 1  # the treated arm's code there
+    completed: Mapping[str, Array] | None = None  # the completion's columns of ``res.nuisances``
+
+    has_rows: ClassVar[bool] = True  # see `BinnedFit`
+
+    def need_rows(self, what: str) -> None:
+        if not self.has_rows:
+            raise EteError(
+                f"{what} needs the rows, which these results do not hold. Fit a table that fits in "
+                "memory, such as data.sample(frac=0.01, random_state=0).compute() of a Dask table."
+            )
+
+    @cached_property
+    def head_counts(self) -> Array:
+        """The people in each row: all, those whose recorded outcome is positive, and the zeros."""
+        y = self.observed.y  # completion leaves a recorded 0 at or below 0
+        return np.array([np.ones(len(y), dtype=bool), self.recorded_outcome > 0, y < 1e-9])
+
+    @property
+    def recorded_outcome(self) -> Array:
+        """Before any completion, whose values can be negative; 0 where it was unknown."""
+        outcome = self.sample.outcome
+        return (self.completed or {}).get(f"recorded[{outcome.name}]", outcome.values)
+
+    @cached_property
+    def observed(self) -> Observed:
+        sample = self.sample
+        return Observed(
+            y=sample.outcome.values,
+            z=sample.treatment.values,
+            m=np.array([pv.values for pv in sample.pvs]),
+            indicator=tuple(pv.is_indicator for pv in sample.pvs),
+            design=sample.design,
+        )
+
+    @cached_property
+    def estimator(self) -> Estimator:
+        repeats, method = self.crossfit.repeats, self.settings.estimator
+        return Estimator(self.observed, repeats, self.scores, method, self.bootstrap)
+
+    @cached_property
+    def checker(self) -> Estimator:
+        """The bias-corrected estimator on held-out nuisances, for diagnostics."""
+        if self.settings.estimator == "eif-bc":
+            return self.estimator
+        return Estimator(self.observed, self.held_out.repeats, self.scores, "eif-bc")
+
+    @cached_property
+    def patterns(self) -> Array | None:
+        """A code for each row's covariates, if they take few patterns and decide the score."""
+        x = self.sample.covariates.matrix
+        most = len(x) // ROWS_PER_PATTERN
+        if any(len(pd.unique(column[: most + 1])) > most for column in x.T[:1]):  # a quick no
+            return None
+        pattern = np.zeros(len(x), dtype=np.intp)
+        for column in x.T:
+            codes, found = pd.factorize(column)
+            pattern, seen = pd.factorize(pattern * len(found) + codes)
+            if len(seen) > most:
+                return None
+        if self.training is None:  # the user's own predictions may rest on other covariates
+            first = self.crossfit.repeats[0]
+            cells = pd.DataFrame(first.h.reshape(-1, len(x)).T).groupby([pattern, first.fold])
+            if (cells.nunique() > 1).any(axis=None):
+                return None
+        return pattern
+
+    @property
+    def score_names(self) -> list[str]:
+        return [score.name for score in self.scores]
+
+    @property
+    def is_corrected(self) -> bool:
+        return self.settings.estimator == "eif-bc" and self.crossfit.repeats[0].noise is not None
+
+    def nuisance_frame(self) -> pd.DataFrame:
+        """All that ``nuisances=`` needs to reproduce this fit."""
+        return to_frame(self.crossfit.repeats, self.sample, self.completed)
+
+    def cross_fit_again(self, training: Training) -> CrossFit:
+        """The nuisances of a variant of ``self.training``, on the same folds."""
+        settings, design = self.settings, (self.study or self.sample).design
+        folds = [nuisances.fold for nuisances in self.crossfit.repeats]
+        with Runner(settings.n_jobs, settings.progress) as runner:
+            (found,) = cross_fit(
+                [training], folds, design, settings.clip, self.is_corrected, settings.seed, runner
+            )
+        return found[self.arm]
+
+    def over(self, population: Population) -> "Fit":
+        """For that population, as the out-of-fold propensities define it."""
+        if not population.among:
+            return self
+        pi = np.mean([nuisances.pi for nuisances in self.held_out.repeats], axis=0)
+        design = self.sample.design.over(population, pi)
+        return replace(self, sample=replace(self.sample, design=design))
+
+    def with_score(self, option: Any) -> "Fit":
+        return replace(self, scores=scores_for(self.sample, option))
+
+    def position(self, score: str | None) -> int:
+        """Which of the scores is meant."""
+        if score is None and len(self.scores) > 1:
+            raise EteError(
+                f"This fit has several scores ({listing(self.score_names)}). "
+                f"Say which, as in score={self.score_names[0]!r}."
+            )
+        if score is None or (len(self.scores) == 1 and score == self.scores[0].kind):
+            return 0
+        check_choice("score", score, self.score_names)
+        return self.score_names.index(score)
+
+    def only(self, score: str | None) -> "Fit":
+        """The same fit with just one of its scores."""
+        chosen = self.scores[self.position(score)]
+        return self if len(self.scores) == 1 else replace(self, scores=(chosen,))
+
+    def score_quantiles(self, j: int, levels: Any) -> Array:
+        return quantiles(self.estimator.t[j], self.sample.weights, levels)
+
+    def new_scores(self, newdata: Any) -> tuple[Array, pd.Index]:
+        """The scores of new people, and their index."""
+        notes: list[EteWarning] = []
+        x, index = self.sample.covariates.transform(newdata, notes)
+        emit(notes)
+        return self.scores_at(x), index
+
+    def scores_at(self, x: Array) -> Array:
+        """The scores that new people would get, for rows of the covariate matrix."""
+        return self.estimator.score_values(self.crossfit.predict(x))
+
+    def score_range(self, j: int) -> tuple[float, float]:
+        return self.estimator.t[j].min(), self.estimator.t[j].max()
+
+    def score_distribution(self, j: int) -> tuple[Array, Array]:
+        """Values and their weights, for a histogram."""
+        return self.estimator.t[j], self.sample.weights
+
+    def grid(self, j: int = 0, points: int = 100) -> Array:
+        """Evenly spaced values over the middle 95% of a score."""
+        low, high = self.score_quantiles(j, CURVE_RANGE)
+        return np.linspace(low, high, points)
+
+
+def kept(what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """For a function of a fit, or of its projection, that needs the rows.
+
+    A `BinnedFit` answers with the result that it has kept under ``what``, or says that it has none.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        @wraps(function)
+        def answer(*args: P.args, **kwargs: P.kwargs) -> T:
+            fit: Any = getattr(args[0], "fit", args[0])
+            return function(*args, **kwargs) if fit.has_rows else fit.recall(what, *args[1:])
+
+        answer.what = what  # type: ignore[attr-defined]
+        return answer
+
+    return decorate
+
+
+def held_out(fit: Fit) -> Fit:
+    """The fit with out-of-fold nuisances and its score held fixed, whatever its estimator."""
+    settings = replace(fit.settings, estimator="aipw")
+    return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
+
+
+def is_from(part: Fit, fit: Fit, same_nuisances: bool) -> bool:
+    """Whether ``part`` has the rows and the design of ``fit``, and one of its scores.
+
+    Values are compared, since a saved or a repeated fit is still the same one.
+    """
+
+    def arrays(own: Fit) -> list[Any]:
+        found = [own.observed.y]
+        if same_nuisances:
+            for nuisances in own.crossfit.repeats:
+                found += [nuisances.fold, nuisances.pi, nuisances.mu]
+        return found
+
+    def matches(own: Fit) -> bool:
+        ours, theirs = arrays(own), arrays(part)
+        return (
+            own.sample.design.is_same(part.sample.design)
+            and len(ours) == len(theirs)
+            and all(map(partial(np.array_equal, equal_nan=True), ours, theirs))
+            and any(np.array_equal(part.estimator.t[0], t) for t in own.estimator.t)
+        )
+
+    return matches(fit) or (fit.held_out is not fit.crossfit and matches(held_out(fit)))
+
+
+def scores_for(sample: Sample, option: Any) -> tuple[Score, ...]:
+    names, indicator = [pv.name for pv in sample.pvs], [pv.is_indicator for pv in sample.pvs]
+    control, treated = sample.design.shares[:2]
+    treated_share = float(treated / (control + treated))
+    scores = choose_scores(option, names, indicator, bool(sample.given_columns), treated_share)
+    for score in scores:
+        pv = sample.pvs[score.pv]
+        for arm in set(score.arms) & set(pv.unrecorded_arms):
+            raise EteError(_unrecorded_words(sample, pv, score, arm))
+    return scores
+
+
+def _unrecorded_words(sample: Sample, pv: Coded, score: Score, arm: int) -> str:
+    where = f"arm {sample.arms[arm]!r}"
+    if len(sample.arms) == 2:
+        where = f"the {('control', 'treated')[arm]} arm"
+    remedy = "Record it there"
+    if 1 - arm not in pv.unrecorded_arms:
+        remedy = f"Use score='s{1 - arm}', which needs only the other arm"
+    return (
+        f"{pv.name!r} is not recorded in {where}, which the score {score.kind!r} needs. {remedy}. "
+        "Or, if it is zero there by design, as when controls cannot get the treatment, fill it "
+        "with 0 in that arm."
+    )
+
+
+def contrast_sample(study: Sample, arm: int) -> Sample:
+    """The same rows, with ``arm`` recoded as the treated one by a swap with arm 1."""
+    if len(study.arms) == 2:
+        return study
+    swap = np.arange(len(study.arms))
+    swap[[1, arm]] = arm, 1
+
+    def recoded(variable: Coded) -> Coded:
+        unrecorded = tuple(sorted(int(swap[a]) for a in variable.unrecorded_arms))
+        return replace(variable, unrecorded_arms=unrecorded)
+
+    treatment = replace(
+        study.treatment,
+        values=swap[study.treatment.values.astype(np.intp)].astype(float),
+        coding=f"treated = {study.arms[arm]}, control = {study.arms[0]}",
+    )
+    return replace(
+        study,
+        treatment=treatment,
+        pvs=tuple(map(recoded, study.pvs)),
+        design=study.design.with_arms_swapped(swap),
+        arms=tuple(study.arms[a] for a in swap),
+        contrasts=(1,),
+    )
+
+
+def quantiles(values: Array, weights: Array, levels: Any) -> Array:
+    """Weighted quantiles, which are numpy's own if the weights are equal."""
+    if np.ptp(weights) == 0:
+        return np.quantile(values, levels)
+    order = np.argsort(values)
+    order = order[weights[order] > 0]
+    ranks = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(levels, (ranks - ranks[0]) / (ranks[-1] - ranks[0]), values[order])

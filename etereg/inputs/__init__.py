@@ -1,0 +1,1 @@
+"""Read the call: from a formula, a table and the options to a `Sample` of checked arrays."""
