@@ -2,11 +2,13 @@
 
 import difflib
 import inspect
+import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from keyword import iskeyword
 from numbers import Integral, Real
-from typing import Any
+from types import MappingProxyType
+from typing import Any, Self
 
 POPULATION_HINT = (
     "Use population='treated' for the effect on the treated (ATT), 'control' for that on the "
@@ -71,7 +73,42 @@ class EteError(ValueError):
 
 
 class EteWarning(UserWarning):
-    """Base class of every etereg warning."""
+    """Base class of every etereg warning.
+
+    Attributes
+    ----------
+    code : str
+        A short name for the cause, such as ``"weak-score"``. The wording may change, but this
+        stays. A warning that 0.3.0 or an earlier release saved has the code ``"unknown"``.
+    """
+
+    code = "unknown"
+    _about = ""
+    _template = ""
+    _quoted: Mapping[str, str] = MappingProxyType({})
+
+    def __init__(self, *args: Any, code: str = "", about: str = "", **quoted: str) -> None:
+        """``about`` tells apart warnings of one code, as by their column.
+
+        A value or a label from the data goes in ``quoted``, and ``<its key>`` marks its place in
+        the text. A file for sharing then gets the text without it.
+        """
+        if code:
+            (text,) = args
+            self.code, self._about, self._template, self._quoted = code, about, text, quoted
+            args = (re.sub(r"<(\w+)>", lambda slot: quoted.get(slot[1], slot[0]), text),)
+        super().__init__(*args)
+
+    @property
+    def cause(self) -> tuple[str, str]:
+        """The same in each shard that has this fault, whatever its figures."""
+        return self.code, self._about
+
+    def reworded(self, lead: str = "", quote: Callable[[str, str], str] | None = None) -> Self:
+        """With words in front, and with ``quote(key, text)`` in place of all that it quotes."""
+        quoted = {key: quote(key, text) if quote else text for key, text in self._quoted.items()}
+        text = lead + (self._template or str(self))
+        return type(self)(text, code=self.code, about=self._about, **quoted)
 
 
 class DataWarning(EteWarning):

@@ -245,5 +245,6 @@ def _unsettled(repeats: int, share: float) -> EteWarning:
     return FitWarning(
         f"repeats='auto' stopped at its cap of {repeats} splits, with a split error of {share:.0%} "
         f"of a standard error; the aim is under {SETTLED_SPLIT_ERROR:.0%}. To go further, give a "
-        f"larger number, such as repeats={enough}."
+        f"larger number, such as repeats={enough}.",
+        code="unsettled-splits",
     )

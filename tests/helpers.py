@@ -3,8 +3,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 
-from etereg import WeakScoreWarning, datasets
+from etereg import EteWarning, WeakScoreWarning, datasets
 
 ROOT = Path(__file__).parents[1]
 FORMULA = "Y ~ Z | M ~ X1 + X2 + X3"
@@ -26,3 +27,21 @@ def weak_scores_allowed():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", WeakScoreWarning)
         yield
+
+
+@contextmanager
+def warns(code, *facts):
+    """Expect a warning with this code, whose text names each fact: a column, a count, a remedy."""
+    with pytest.warns(EteWarning) as record:
+        yield record
+    assert_warned([found.message for found in record], code, *facts)
+
+
+def assert_warned(raised, code, *facts):
+    """The same for a list of warnings, such as ``res.warnings``."""
+    texts = [str(warning) for warning in raised if getattr(warning, "code", None) == code]
+    assert any(all(str(fact) in text for fact in facts) for text in texts), list(raised)
+
+
+def codes(raised):
+    return [warning.code for warning in raised]

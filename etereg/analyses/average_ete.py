@@ -98,7 +98,8 @@ def average_ete(fit: Fit) -> AverageEffect:
         notes.append(
             WeakScoreWarning(
                 f"The share of {stratum} ({share:.3f}, SE {error:.3f}) is hard to tell from zero. "
-                "AvgETE divides by it, so its interval is unreliable."
+                "AvgETE divides by it, so its interval is unreliable.",
+                code="empty-stratum",
             )
         )
     return AverageEffect(fit, estimate, monotonicity, tuple(notes))

@@ -177,7 +177,7 @@ def _bootstrap_plan(plan: Any) -> None:
     vars(plan)["design"] = Design(training.arm, weights, units)
 
 
-def _design_faults(fit: Fit) -> Iterator[str]:
+def design_faults(fit: Fit) -> Iterator[str]:
     """What the releases up to 0.2.0 got wrong in this fit, each as a clause."""
     sample = fit.study or fit.sample
     design, training = sample.design, fit.training
@@ -205,7 +205,7 @@ def _design_faults(fit: Fit) -> Iterator[str]:
 
 def _flag_design_faults(fit: Any) -> None:
     """A fact heads the summary of every analysis, and the fit's own gives the reasons."""
-    faults = "; ".join(_design_faults(fit))
+    faults = "; ".join(design_faults(fit))
     if not faults:
         return
     text = (
@@ -213,7 +213,10 @@ def _flag_design_faults(fit: Any) -> None:
         "Call ete() again; refit() is not enough."
     )
     if text not in map(str, fit.sample.warnings):
-        vars(fit.sample)["warnings"] = (*fit.sample.warnings, FitWarning(text))
+        vars(fit.sample)["warnings"] = (
+            *fit.sample.warnings,
+            FitWarning(text, code="wrong-when-saved"),
+        )
     if _CAUTION not in fit.crossfit.facts:
         vars(fit.crossfit)["facts"] = (*fit.crossfit.facts, _CAUTION)
 
@@ -224,7 +227,7 @@ def _flag_false_root(res: Any) -> None:
             "These results were saved by etereg 0.2.0 or earlier, and are wrong: the curve is a "
             "saturated root, which misses an arm's mean. Use refit(model='odds-ratio')."
         )
-        res._warnings.insert(0, FitWarning(text))
+        res._warnings.insert(0, FitWarning(text, code="wrong-when-saved"))
 
 
 def _scikit_model(model: Any) -> None:
@@ -251,12 +254,16 @@ def _diagnostics(diagnostics: Any) -> None:
 def _fitted_curve(res: Any) -> None:
     vars(res._diagnostics).update(_fit=res._fit, _projection=res._projection)
     if res._fit.settings.estimator == "aipw" and not res._projection.is_flat:
-        res._warnings.append(FitWarning(f"{_TOO_SMALL} refit() corrects them."))
+        res._warnings.append(
+            FitWarning(f"{_TOO_SMALL} refit() corrects them.", code="wrong-when-saved")
+        )
 
 
 def _groups(groups: Any) -> None:
     if groups.fit.bootstrap is None:
-        stale = FitWarning(f"{_TOO_SMALL} groups() on the fit corrects them.")
+        stale = FitWarning(
+            f"{_TOO_SMALL} groups() on the fit corrects them.", code="wrong-when-saved"
+        )
         vars(groups)["warnings"] = (*groups.warnings, stale)
 
 

@@ -13,9 +13,9 @@ from etereg.thresholds import OUTLYING_SDS, THIN_ARM_ROWS, THIN_ARM_SHARE
 
 @dataclass(frozen=True)
 class Culprit:
-    term: str
     description: str  # a clause that can stand alone
     is_level: bool
+    quoted: dict[str, str]  # for the warning: the ``term``, and what the description quotes
 
 
 def find_culprit(sample: Sample, rows: Array) -> Culprit | None:
@@ -42,11 +42,11 @@ def _thin_levels(sample: Sample, rows: Array) -> Culprit | None:
         shown = ", ".join(levels.label(k, sample.covariates) for k in blamed[:3])
         if len(blamed) == 1:
             sizes = f"{treated[blamed].sum():,} treated and {control[blamed].sum():,} control"
-            text = f"the rows with {shown} are {sizes}"
+            text = f"the rows with <levels> are {sizes}"
         else:
-            more = ", ..." * (len(blamed) > 3)
-            text = f"{len(blamed):,} levels ({shown}{more}) have few or no rows in one arm"
-        found = Culprit(levels.name, text, is_level=True)
+            shown += ", ..." * (len(blamed) > 3)
+            text = f"{len(blamed):,} levels (<levels>) have few or no rows in one arm"
+        found = Culprit(text, is_level=True, quoted={"term": repr(levels.name), "levels": shown})
     return found
 
 
@@ -65,6 +65,7 @@ def _outlying_term(sample: Sample, rows: Array) -> Culprit | None:
         distance = np.quantile(distances, 0.5, method="higher")
         if distance > best:
             extreme = float(f"{values[rows][distances.argmax()]:.4g}")
-            text = f"{name!r} reaches {show(extreme)}, against a mean of {centre:.4g} elsewhere"
-            best, found = distance, Culprit(name, text, is_level=False)
+            text = f"<term> reaches <value>, against a mean of {centre:.4g} elsewhere"
+            quoted = {"term": repr(name), "value": show(extreme)}
+            best, found = distance, Culprit(text, is_level=False, quoted=quoted)
     return found

@@ -104,7 +104,9 @@ def calibration_warning(fit: Fit, found: Miscalibration, reliability: float) -> 
     return FitWarning(
         f"The score {score.kind!r} of {fit.sample.pvs[score.pv].name!r} is miscalibrated: "
         f"{symptom}, and its reliability is {reliability:.2f}. Weak covariates cannot explain "
-        f"that. {harm} {_advice(fit, found.kind)}"
+        f"that. {harm} {_advice(fit, found.kind)}",
+        code="miscalibrated",
+        about=score.name,
     )
 
 

@@ -120,43 +120,46 @@ def _is_outlying(values: Array) -> Array:
 
 
 def _warning(fit: Fit, name: str, rows: Array, share: float, cause: str | int) -> EteWarning:
-    labels = listing(fit.sample.rows.index[rows].tolist())
+    quoted = {"rows": listing(fit.sample.rows.index[rows].tolist())}
     who = "One row" if len(rows) == 1 else f"{len(rows)} rows"
     verb = "carries" if len(rows) == 1 else "carry"
-    lead = f"{who} (index {labels}) {verb} {share:.0%} of the variance of {name}"
+    lead = f"{who} (index <rows>) {verb} {share:.0%} of the variance of {name}"
     if isinstance(cause, int):
-        return DataWarning(f"{lead}, {_extreme_response(fit, _responses(fit)[cause], rows)}")
+        response = _responses(fit)[cause]
+        values, median = response.values[rows], np.median(response.values)
+        extreme = values[np.abs(values - median).argmax()]
+        quoted |= {"value": f"{extreme:.4g}", "median": f"{median:.4g}"}
+        text = f"{lead}, {_extreme_response(fit, response)}"
+        return DataWarning(text, code="extreme-response", **quoted)
     if cause == "weight":
         ratio = fit.sample.design.weights[rows].max() / np.median(fit.sample.design.weights)
+        text = f"{lead}, through sampling weights of up to <ratio> times the median."
+        quoted["ratio"] = f"{ratio:,.0f}"
         return DataWarning(
-            f"{lead}, through sampling weights of up to {ratio:,.0f} times the median. "
-            "Check the weights, or trim them."
+            f"{text} Check the weights, or trim them.", code="extreme-weight", **quoted
         )
     culprit = find_culprit(fit.sample, rows)
     reason = f": {culprit.description}" if culprit else ""
+    quoted |= culprit.quoted if culprit else {}
     if cause == "prediction":
-        return DataWarning(f"{lead}, through extreme predictions{reason}. {_remedy(culprit)}")
+        text = f"{lead}, through extreme predictions{reason}. {_remedy(culprit)}"
+        return DataWarning(text, code="extreme-prediction", **quoted)
     own = overlap_balance.propensities(fit)[fit.observed.z[rows].astype(int), rows].min()
-    return OverlapWarning(
-        f"{lead}, through a chance of the arm received as low as {own:.2g}{reason}. "
-        f"{overlap_balance.overlap_remedy(fit, culprit)}"
-    )
+    remedy = overlap_balance.overlap_remedy(fit, culprit)
+    text = f"{lead}, through a chance of the arm received as low as <chance>{reason}. {remedy}"
+    return OverlapWarning(text, code="extreme-propensity", chance=f"{own:.2g}", **quoted)
 
 
-def _extreme_response(fit: Fit, response: Coded, rows: Array) -> str:
-    values = response.values
-    median = np.median(values)
-    extreme = values[rows][np.abs(values[rows] - median).argmax()]
+def _extreme_response(fit: Fit, response: Coded) -> str:
     if overlap_balance.is_completed(fit, response) and (response.event or response.is_indicator):
         return (
-            f"through a completed value of {response.name!r} of {extreme:.4g}: very few people "
+            f"through a completed value of {response.name!r} of <value>: very few people "
             "like them were observed. Use fewer covariates"
             f"{', or an earlier horizon' if response.event is not None else ''}."
         )
     return (
-        f"through extreme values of {response.name!r} ({extreme:.4g}, against a median of "
-        f"{median:.4g}). Check them; if they are right, see whether the result survives capping "
-        "the variable."
+        f"through extreme values of {response.name!r} (<value>, against a median of <median>). "
+        "Check them; if they are right, see whether the result survives capping the variable."
     )
 
 
@@ -164,5 +167,5 @@ def _remedy(culprit: Culprit | None) -> str:
     if culprit is None:
         return "Check these rows' covariates."
     if culprit.is_level:
-        return f"Merge such levels with others, or leave out {culprit.term!r}."
-    return f"Check {culprit.term!r} in these rows, or cap it."
+        return "Merge such levels with others, or leave out <term>."
+    return "Check <term> in these rows, or cap it."

@@ -39,13 +39,15 @@ def separation_warnings(fit: Fit, models: Models) -> list[EteWarning]:
     rows = "one row" if count == 1 else f"{count:,} rows"
     remedy = "Merge rare levels and cap extreme covariates"
     if terms:
-        remedy = f"Leave out {listing(terms)}, or merge rare levels"
+        remedy = "Leave out <terms>, or merge rare levels"
     return [
         FitWarning(
             f"This model takes the score's logarithm, which cannot be learned for {rows}: too few "
             "people like them had each outcome. The curve, its coefficients and its tests can then "
             "be far off, with intervals that are much too narrow. The average effect, the trend "
-            f"test and groups() still hold. {remedy}; or use estimator='aipw'."
+            f"test and groups() still hold. {remedy}; or use estimator='aipw'.",
+            code="separation",
+            terms=listing(terms),
         )
     ]
 

@@ -65,6 +65,8 @@ def monotonicity_warnings(found: Monotonicity) -> list[EteWarning]:
         MonotonicityWarning(
             f"The data contradict monotonicity for {found.variable!r}: {found}. The score is then "
             "not a probability of belonging to the stratum. Check the coding of the treatment "
-            "and of this variable, or use score='s1-s0', which needs no such assumption."
+            "and of this variable, or use score='s1-s0', which needs no such assumption.",
+            code="monotonicity",
+            about=found.variable,
         )
     ]

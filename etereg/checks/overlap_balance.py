@@ -85,12 +85,14 @@ def overlap_warnings(fit: Fit, found: dict[str, float]) -> list[EteWarning]:
             short.add(z)
     notes = _mean_propensity_warnings(fit) if not is_clipped else []
     if problems:
-        culprit, cause = _overlap_cause(fit, is_clipped)
+        culprit, cause, quoted = _overlap_cause(fit, is_clipped)
         notes.append(
             OverlapWarning(
                 f"Poor overlap in {sample.treatment.name!r}: {', and '.join(problems)} "
                 f"(propensities run from {found['min']:.3g} to {found['max']:.3g}). {cause} "
-                f"{overlap_remedy(fit, culprit)}{_population_remedy(fit, short)}"
+                f"{overlap_remedy(fit, culprit)}{_population_remedy(fit, short)}",
+                code="poor-overlap",
+                **quoted,
             )
         )
     return (_empty_range_warnings(fit) + notes) or _thin_end_warnings(fit)
@@ -124,10 +126,12 @@ def _empty_range_warnings(fit: Fit) -> list[EteWarning]:
                 j = int(expected.argmax())
                 return [
                     OverlapWarning(
-                        f"No overlap in part of {covariates.names[j]!r}: {beyond[:, j].mean():.0%} "
+                        f"No overlap in part of <term>: {beyond[:, j].mean():.0%} "
                         f"of the rows have a {side} value than anyone in the {ARMS[z]} arm. The "
                         "propensity model misses that, so the estimates may be biased whatever the "
-                        "population. Leave those rows out with subset=."
+                        "population. Leave those rows out with subset=.",
+                        code="range-lacks-arm",
+                        term=repr(covariates.names[j]),
                     )
                 ]
     return []
@@ -154,7 +158,8 @@ def _thin_end_warnings(fit: Fit) -> list[EteWarning]:
                         f"Poor overlap in {fit.sample.treatment.name!r}: in the tenth of the "
                         f"population with the {end} scores, the chance of being in the {ARMS[z]} "
                         f"arm is only {chance:.0%}. The curve there rests on extrapolation, so its "
-                        f"intervals may be too narrow.{_population_remedy(fit, {z})}"
+                        f"intervals may be too narrow.{_population_remedy(fit, {z})}",
+                        code="thin-end",
                     )
                 ]
     return []
@@ -180,10 +185,10 @@ def overlap_remedy(fit: Fit, culprit: Culprit | None) -> str:
     if culprit is None:
         return f"{restrict}, {known}."
     if not culprit.is_level:
-        return f"Check or cap {culprit.term!r}, {known}."
+        return f"Check or cap <term>, {known}."
     return (
-        f"Merge such levels with others or leave out their rows. In a trial, pass propensity=, or "
-        f"blocks= if treatment was randomised within {culprit.term!r}."
+        "Merge such levels with others or leave out their rows. In a trial, pass propensity=, or "
+        "blocks= if treatment was randomised within <term>."
     )
 
 
@@ -197,10 +202,10 @@ def is_completed(fit: Fit, variable: Coded) -> bool:
     return f"completed[{variable.name}]" in (fit.completed or {})
 
 
-def _overlap_cause(fit: Fit, is_clipped: bool) -> tuple[Culprit | None, str]:
-    """What the rows with extreme propensities have in common, and a sentence that says so."""
+def _overlap_cause(fit: Fit, is_clipped: bool) -> tuple[Culprit | None, str, dict[str, str]]:
+    """What the rows with extreme propensities share, a sentence on it, and what that quotes."""
     if is_by_design(fit):
-        return None, "These are the design's own probabilities, so a few rows count for much."
+        return None, "These are the design's own probabilities, so a few rows count for much.", {}
     if is_clipped:
         rows = np.flatnonzero(_clipped(fit))
     else:  # the heaviest rows, which make up half of the weights' sum of squares
@@ -211,15 +216,15 @@ def _overlap_cause(fit: Fit, is_clipped: bool) -> tuple[Culprit | None, str]:
     z = fit.observed.z
     sizes = [np.count_nonzero(z == arm) for arm in (0, 1)]
     if is_clipped and min(sizes) < 2 * fit.settings.clip * len(z):
-        return None, f"Only {min(sizes) / len(z):.1%} of the rows are {ARMS[np.argmin(sizes)]}."
+        return None, f"Only {min(sizes) / len(z):.1%} of the rows are {ARMS[np.argmin(sizes)]}.", {}
     culprit = find_culprit(fit.sample, rows)
     if culprit is not None:
-        return culprit, f"The cause: {culprit.description}."
+        return culprit, f"The cause: {culprit.description}.", culprit.quoted
     differences = balance(fit)["before"].abs()
     if differences.max() > IMBALANCE_ERRORS * np.sqrt(1 / sizes[0] + 1 / sizes[1]):
-        term = differences.idxmax()
-        return None, f"The arms differ most in {term!r}, and the estimates rest on extrapolation."
-    return None, "No covariate separates the arms, so the propensity model seems to overfit."
+        text = "The arms differ most in <term>, and the estimates rest on extrapolation."
+        return None, text, {"term": repr(differences.idxmax())}
+    return None, "No covariate separates the arms, so the propensity model seems to overfit.", {}
 
 
 def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
@@ -239,7 +244,8 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
             advice = (
                 "It was clipped above that share, so the intervals are too narrow. Fit it again."
             )
-        return [OverlapWarning(f"The propensity is miscalibrated: it {text}. {advice}")]
+        text = f"The propensity is miscalibrated: it {text}. {advice}"
+        return [OverlapWarning(text, code="miscalibrated-propensity")]
     if design.blocks is not None:
         if not (design.cells and design.cells.are_clusters):
             return []
@@ -247,7 +253,8 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
             OverlapWarning(
                 f"The blocks' share of treated clusters {text}: the clusters of one arm are "
                 "larger. If people joined or left after their cluster's arm was known, the arms "
-                "may not be comparable."
+                "may not be comparable.",
+                code="unequal-clusters",
             )
         ]
     advice = "It must be the probability of the treated arm."
@@ -256,7 +263,7 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
             "The weights differ by arm, so it must be the chance of treatment in the population "
             "that they stand for, before any subsampling."
         )
-    return [OverlapWarning(f"The given propensity {text}. {advice}")]
+    return [OverlapWarning(f"The given propensity {text}. {advice}", code="wrong-propensity")]
 
 
 @kept("The balance")

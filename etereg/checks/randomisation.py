@@ -40,10 +40,12 @@ def imbalance_warnings(fit: Fit) -> list[EteWarning]:
         return []
     return [
         OverlapWarning(
-            f"The arms differ in {covariates.names[worst]!r} by {differences[worst]:.2f} standard "
+            f"The arms differ in <term> by {differences[worst]:.2f} standard "
             "deviations, which is more than propensity='randomised' allows. If the chance of "
             "treatment differed by site, pass blocks=. If whole groups were assigned, pass "
-            "cluster=. Otherwise leave out propensity=, so that it is fitted."
+            "cluster=. Otherwise leave out propensity=, so that it is fitted.",
+            code="not-randomised",
+            term=repr(covariates.names[worst]),
         )
     ]
 

@@ -131,7 +131,8 @@ def strength_warnings(
             WeakScoreWarning(
                 "The working model asks for more detail than the score carries (strength "
                 f"{rounded_down(shape)} in its weakest direction, below {WEAK_SHAPE_STRENGTH:g}), "
-                f"so its coefficients are unreliable. Use {simpler}, groups() or estimator='aipw'."
+                f"so its coefficients are unreliable. Use {simpler}, groups() or estimator='aipw'.",
+                code="model-too-rich",
             )
         )
     return notes
@@ -148,7 +149,9 @@ def _weak_warning(fit: Fit, j: int, strength: float, is_line: bool) -> WeakScore
         f"{rounded_down(strength)}, below {WEAK_STRENGTH:g}): {cause}, so the curve and its Wald "
         "intervals are unreliable. What holds at any strength: groups(), the trend test and "
         f"estimator='aipw' for the learned score, and {sets}test_heterogeneity(method='robust') "
-        f"for the true one.{pooling_offer(fit, j)}"
+        f"for the true one.{pooling_offer(fit, j)}",
+        code="weak-score",
+        about=score.name,
     )
 
 

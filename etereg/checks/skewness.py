@@ -41,10 +41,12 @@ def _warning(fit: Fit, skewness: float, sizes: Array) -> EteWarning:
     if outcome.is_indicator:
         return DataWarning(
             f"One value of {outcome.name!r} is too rare for {smaller}, which may by chance hardly "
-            "hold it. The intervals may then be too narrow."
+            "hold it. The intervals may then be too narrow.",
+            code="rare-outcome",
         )
     return DataWarning(
         f"{outcome.name!r} is too skewed (skewness {skewness:.1f}) for {smaller}, which may by "
         "chance lack its extreme values. The intervals may then be too narrow. See whether the "
-        "result survives transforming or capping the outcome."
+        "result survives transforming or capping the outcome.",
+        code="skewed-outcome",
     )

@@ -12,7 +12,7 @@ from etereg._typing import Array
 from etereg.completion.penalised_fits import LevelEffects, Logistic, Regressors
 from etereg.exceptions import EteError
 from etereg.inputs.covariates.matrix import Covariates
-from etereg.nuisance.fold_fits import guarded, predict, stream
+from etereg.nuisance.fold_fits import Complaint, guarded, predict, stream
 from etereg.nuisance.folds.random_split import deal
 from etereg.nuisance.glm.whitening import Whitener
 from etereg.nuisance.learners.choose import ROLES, choose_learners
@@ -31,7 +31,7 @@ class Log:
 
     models: dict[str, dict[str, None]] = field(default_factory=dict)  # by what they predict
     remarks: dict[str, None] = field(default_factory=dict)
-    complaints: dict[str, None] = field(default_factory=dict)
+    complaints: dict[Complaint, None] = field(default_factory=dict)
 
     def used(self, purpose: str, model: str) -> None:
         self.models.setdefault(purpose, {})[model] = None
@@ -165,7 +165,7 @@ def cross_predict(
     return predictions
 
 
-def _fit_fold(problem: _Problem, k: int) -> tuple[Array, set[str]]:
+def _fit_fold(problem: _Problem, k: int) -> tuple[Array, set[Complaint]]:
     regression, test = problem.regression, problem.fold == k
     train = problem.is_usable & (test if test.all() else ~test)
     if not train.any():

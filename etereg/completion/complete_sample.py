@@ -18,9 +18,10 @@ from etereg.completion.complete_arm import (
     is_same,
 )
 from etereg.design.design import lowest_chance
-from etereg.exceptions import EteError, EteWarning, FitWarning, MissingDataWarning, OverlapWarning
+from etereg.exceptions import EteError, EteWarning, MissingDataWarning, OverlapWarning
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.sample import Sample, effective_size
+from etereg.nuisance.fold_fits import learner_warning
 from etereg.nuisance.folds.plan import Layout
 from etereg.nuisance.saved_frame import StoredColumns
 from etereg.nuisance.training_data import Span
@@ -141,7 +142,7 @@ def _finish(sample: Sample, found: Found, clip: float, log: Log | None) -> Compl
                 )
         return replace(variable, values=_fill_unused(variable, variable.values))
 
-    complaints = [] if log is None else list(map(FitWarning, log.complaints))[:3]
+    complaints = [] if log is None else list(map(learner_warning, log.complaints))[:3]
     return Completion(
         sample=replace(sample, outcome=closed(sample.outcome), pvs=tuple(map(closed, sample.pvs))),
         facts=tuple(facts(sample, found, clip, log)),
@@ -240,7 +241,9 @@ def _observation_warnings(
             f"Some people have almost no chance that {variable.name!r} is observed: "
             f"{', and '.join(problems)}. Their values rest on extrapolation. Restrict the sample "
             "with subset=, by baseline covariates. If the value does not exist for them, as after "
-            "death, it is not missing: use a variable that is defined for everyone."
+            "death, it is not missing: use a variable that is defined for everyone.",
+            code="rarely-observed",
+            about=variable.name,
         )
     ]
 
@@ -262,7 +265,9 @@ def _censoring_warnings(
         MissingDataWarning(
             f"Heavy censoring before the horizon of {variable.name!r}: {', and '.join(problems)}. "
             "The estimates rest on few people and on the models of the hazards. "
-            "Choose an earlier horizon."
+            "Choose an earlier horizon.",
+            code="heavy-censoring",
+            about=variable.name,
         )
     ]
 

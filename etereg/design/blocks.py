@@ -143,7 +143,8 @@ def _weighted_sizes(cells: Cells, weights: Array, notes: list[EteWarning]) -> tu
                 "within the arms too. The blocks are too small to tell these apart, so the "
                 "estimates are biased if the effect goes with the weights. Pass each person's "
                 "chance of treatment before any subsampling as propensity=, and the blocks as "
-                "cluster=."
+                "cluster=.",
+                code="weights-differ-by-arm",
             )
         )
     return totals, "weights"

@@ -214,7 +214,14 @@ class Estimator:
         if len(failures) > FAILED_DRAW_SHARE * total:
             raise EteError(f"{len(failures)} of {total} bootstrap draws failed. {failures[0]}")
         if failures:
-            emit([FitWarning(f"{len(failures)} of {total} bootstrap draws had no solution.")])
+            emit(
+                [
+                    FitWarning(
+                        f"{len(failures)} of {total} bootstrap draws had no solution.",
+                        code="failed-draws",
+                    )
+                ]
+            )
         kept = np.array(draws)
         errors = Errors(np.eye(len(values)), self.observed, draws=kept)
         return Estimate(values, np.atleast_2d(np.cov(kept.T)), self.df, draws=kept, errors=errors)

@@ -145,7 +145,9 @@ def warn_outside(fit: Fit, t: Array) -> None:
                     ExtrapolationWarning(
                         f"{len(outside)} of {len(values)} values of {name!r} (for example "
                         f"{outside[0]:.4g}) lie outside the fitted range, {low:.4g} to {high:.4g}. "
-                        "The curve there is extrapolation."
+                        "The curve there is extrapolation.",
+                        code="extrapolation",
+                        about=name,
                     )
                 ]
             )

@@ -83,7 +83,10 @@ def partition(fit: Fit, q: Any, cuts: Any, default: int) -> Partition:
         if len(edges) < len(levels):
             cause = "Tied scores" if fit.has_rows else "The bins that these results keep"
             notes.append(
-                DataWarning(f"{cause} allow only {len(edges) + 1} groups, not {len(levels) + 1}.")
+                DataWarning(
+                    f"{cause} allow only {len(edges) + 1} groups, not {len(levels) + 1}.",
+                    code="fewer-groups",
+                )
             )
     else:
         edges = _increasing("cuts", cuts)
@@ -111,7 +114,10 @@ def _between_bins(fit: BinnedFit, cuts: Array, are_given: bool, notes: list[EteW
     if not np.array_equal(moved, cuts):
         shown = ", ".join(f"{cut:.4g}" for cut in moved)
         notes.append(
-            DataWarning(f"These results keep the score in bins, so the cuts moved to {shown}.")
+            DataWarning(
+                f"These results keep the score in bins, so the cuts moved to {shown}.",
+                code="cuts-moved",
+            )
         )
     return moved
 
@@ -208,7 +214,7 @@ class Groups:
         name = ratio_name(self.fit, odds)
         notes: tuple[EteWarning, ...] = ()
         if not is_defined.all():
-            notes = (DataWarning(self._undefined_words(~is_defined, odds)),)
+            notes = (DataWarning(self._undefined_words(~is_defined, odds), code="undefined-ratio"),)
         if not is_defined.any():
             raise EteError(str(notes[0]))
         logs = self.means.linear(contrast * slope, contrast @ link)
@@ -362,7 +368,11 @@ def check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
     if sizes.min() < 2:
         raise EteError(f"{text}, so its effect cannot be estimated. {_remedy(groups)}")
     if sizes.min() < SMALL_ARM:
-        return [DataWarning(f"{text}, so its interval is unreliable. {_remedy(groups)}")]
+        return [
+            DataWarning(
+                f"{text}, so its interval is unreliable. {_remedy(groups)}", code="small-group"
+            )
+        ]
     return []
 
 

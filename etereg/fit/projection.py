@@ -159,7 +159,8 @@ def in_sample_warnings(projection: Projection) -> list[EteWarning]:
     return [
         FitWarning(
             "With folds=1 each person's own response shapes their score, which biases the slopes "
-            f"here by about {fit.checker.own_row_bias():.1f} standard errors. Use folds=10."
+            f"here by about {fit.checker.own_row_bias():.1f} standard errors. Use folds=10.",
+            code="in-sample-score",
         )
     ]
 

@@ -56,8 +56,10 @@ def baseline_warnings(
     ]
     if not reasons and _is_constant_among_controls(column, arms == 0, clusters):
         reasons = ["varies, but not among the controls"]
-    text = "{} ({!r}) {}, so it is probably not known before treatment. {}"
-    return [DataWarning(text.format(option, column.name, r, FIXES[option])) for r in reasons[:1]]
+    if not reasons:
+        return []
+    text = f"{option} ({column.name!r}) {reasons[0]}, so it is probably not known before treatment."
+    return [DataWarning(f"{text} {FIXES[option]}", code="after-treatment", about=option)]
 
 
 def only_picks_arms(column: Column, arms: Array) -> bool:

@@ -231,7 +231,8 @@ def read_labels(labels: Any, known: list[str], notes: list[EteWarning]) -> dict[
         notes.append(
             DataWarning(
                 f"labels= names {listing(unknown)}, which the data do not have."
-                f"{suggest(unknown[0], known)}"
+                f"{suggest(unknown[0], known)}",
+                code="unknown-label",
             )
         )
     return found

@@ -185,10 +185,10 @@ def loss_warnings(rows: Rows) -> list[EteWarning]:
     if not rows.dropped:
         return []
     counts, remedy = describe_missing(rows.missing), _remedy(rows)
-    messages = []
+    messages = {}
     share = rows.dropped / (rows.dropped + sum(arm.analysed for arm in rows.flow))
     if share > HEAVY_LOSS_SHARE:
-        messages.append(
+        messages["heavy-loss"] = (
             f"{rows.dropped:,} rows ({share:.0%}) were dropped for missing values ({counts}). "
             f"The results describe the complete cases. {remedy}"
         )
@@ -197,18 +197,18 @@ def loss_warnings(rows: Rows) -> list[EteWarning]:
     if unequal:
         arm = max(unequal, key=lambda arm: abs(_rate(arm) - _rate(control)))
         who = "the treated" if len(others) == 1 else f"the arm {arm.arm!r}"
-        messages.append(
+        messages["unequal-loss"] = (
             f"The loss to missing values differs by arm: {_rate(arm):.1%} of {who} and "
             f"{_rate(control):.1%} of the controls ({counts}). The remaining arms may not be "
             f"comparable. {remedy}"
         )
     elsewhere = rows.dropped - sum(arm.lost for arm in rows.flow)
     if elsewhere > HEAVY_LOSS_SHARE * min(arm.analysed for arm in rows.flow):
-        messages.append(
+        messages["lost-arm"] = (
             f"{elsewhere:,} rows belong to an arm that missing values ({counts}) have removed "
             "altogether, so it is not in the results."
         )
-    return list(map(MissingDataWarning, messages))
+    return [MissingDataWarning(text, code=code) for code, text in messages.items()]
 
 
 def _remedy(rows: Rows) -> str:

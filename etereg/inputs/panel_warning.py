@@ -47,7 +47,8 @@ def panel_warnings(units: list[Column], periods: Iterable[Column], arms: Array) 
             f"{names[1]!r}. etereg does not suit that design: it compares rows as if each had been "
             "assigned afresh, given baseline covariates. Neither blocks= nor subset= changes that. "
             "Use difference-in-differences, or one row per unit with covariates from before "
-            "treatment."
+            "treatment.",
+            code="panel",
         )
     ]
 

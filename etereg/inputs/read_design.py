@@ -94,8 +94,11 @@ def identifier_warnings(column: Column) -> list[EteWarning]:
             return [
                 DataWarning(
                     f"Column {column.name!r} has labels that differ only in letter case or in "
-                    f"being text ({listing(twins, 4)}), which were kept apart. If they are the "
-                    "same, apply .astype(str).str.lower() first."
+                    "being text (<labels>), which were kept apart. If they are the "
+                    "same, apply .astype(str).str.lower() first.",
+                    code="labels-differ-in-case",
+                    about=column.name,
+                    labels=listing(twins, 4),
                 )
             ]
     elif column.is_number and not column.integer:
@@ -104,8 +107,11 @@ def identifier_warnings(column: Column) -> list[EteWarning]:
             return [
                 DataWarning(
                     f"Column {column.name!r} holds long identifiers as floats (for example "
-                    f"{show(largest)}), whose last digits are lost, so different ones may have "
-                    "merged. Read it again as text, or with dtype='Int64'."
+                    "<example>), whose last digits are lost, so different ones may have "
+                    "merged. Read it again as text, or with dtype='Int64'.",
+                    code="long-identifiers",
+                    about=column.name,
+                    example=show(largest),
                 )
             ]
     return []
@@ -132,8 +138,10 @@ def complete_blocks(
     notes.append(
         DataWarning(
             f"{len(labels):,} of {len(is_complete):,} blocks of {name!r} lack an arm, so their "
-            f"{(~rows).sum():,} rows were dropped: {listing(labels)}. The results describe the "
-            "other blocks."
+            f"{(~rows).sum():,} rows were dropped: <labels>. The results describe the "
+            "other blocks.",
+            code="dropped-blocks",
+            labels=listing(labels),
         )
     )
     return rows, labels
@@ -169,8 +177,10 @@ def read_strata(
         notes.append(
             DataWarning(
                 f"{len(labels):,} of the {len(sizes):,} strata of {name!r} have a single {unit} "
-                f"({listing(labels)}). Each is compared with the overall mean, which widens the "
-                "intervals. If rows were removed before the call, pass the whole table and subset=."
+                "(<labels>). Each is compared with the overall mean, which widens the intervals. "
+                "If rows were removed before the call, pass the whole table and subset=.",
+                code="lone-units",
+                labels=listing(labels),
             )
         )
     if len(whole) == 1:

@@ -95,7 +95,8 @@ def check_effective_size(
         notes.append(
             DataWarning(
                 f"Allowing for unequal sizes and weights, one arm has only {fewest:.0f} {unit}, "
-                "so the intervals may be much too narrow."
+                "so the intervals may be much too narrow.",
+                code="few-units",
             )
         )
 
@@ -170,5 +171,7 @@ def _is_in_table(vector: Column, names: Names) -> bool:
 
 def _warning(fault: str, name: str) -> EteWarning:
     return DataWarning(
-        f"'.' {fault}. Say what is meant: write . + {spelled(name)} or . - {spelled(name)}."
+        f"'.' {fault}. Say what is meant: write . + {spelled(name)} or . - {spelled(name)}.",
+        code="unclear-dot",
+        about=name,
     )

@@ -83,7 +83,8 @@ class Query:
                     DataWarning(
                         f"subset={self.text!r} keeps {doubtful.sum():,} rows only because "
                         f"{listing(lacking)} is missing in them. Say what is meant with "
-                        ".notna() or .isna()."
+                        ".notna() or .isna().",
+                        code="subset-keeps-gaps",
                     )
                 )
         return chosen
@@ -159,7 +160,10 @@ class _Conditions:
             self.notes.append(
                 DataWarning(
                     f"In subset={self.text!r}, no row has the value {listing(absent)}. "
-                    f"The values are {listing(levels, 8)}."
+                    "The values are <values>.",
+                    code="subset-absent-value",
+                    about=listing(absent),
+                    values=listing(levels, 8),
                 )
             )
 

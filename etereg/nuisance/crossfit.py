@@ -11,7 +11,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.design.design import Design
-from etereg.exceptions import DataWarning, EteError, EteWarning, FitWarning
+from etereg.exceptions import DataWarning, EteError, EteWarning
 from etereg.nuisance.fold_fits import (
     FoldTask,
     GlmFits,
@@ -21,6 +21,7 @@ from etereg.nuisance.fold_fits import (
     fit_fold,
     fit_glms,
     join_folds,
+    learner_warning,
     predict,
 )
 from etereg.nuisance.glm.whitening import Whitener, chunks
@@ -202,7 +203,7 @@ def _fit_regressions(
         for old, new in zip(earlier.others, others, strict=True):
             new |= {key: found for key, found in old.items() if key in shared}
     complaints = {text for found in others for part in found.values() for text in part.complaints}
-    notes += map(FitWarning, sorted(complaints)[:3])
+    notes += map(learner_warning, sorted(complaints)[:3])
     return _OutcomeFits(training, whitener, method, glms, others, notes, rows)
 
 
@@ -349,4 +350,4 @@ def _check_support(
     if rows <= width:
         raise EteError(text)
     if rows < ROWS_PER_COEFFICIENT * width:
-        notes.append(DataWarning(text))
+        notes.append(DataWarning(text, code="few-rows"))

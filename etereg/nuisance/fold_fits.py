@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from etereg._typing import Array
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, FitWarning
 from etereg.nuisance.folds.random_split import deal
 from etereg.nuisance.glm.absorbed_factor import fit_absorbed
 from etereg.nuisance.glm.all_folds import Folded, fit_folds
@@ -23,6 +23,8 @@ from etereg.warnings_and_threads import collected_warnings
 
 # Each use of randomness has its own stream, so no result depends on the order of the work.
 FOLDS, HALVES, LEARNERS, DRAWS = range(4)
+
+Complaint = tuple[str, str, str]  # a learner's name, and the text and the class of its warning
 
 
 def stream(seed: int, *path: int) -> np.random.Generator:
@@ -64,7 +66,7 @@ class HeldOut:
     predictions: Array  # one row, or one for each half
     models: list[Model]  # empty unless they are needed for new rows
     blends: list[Array]  # an ensemble's weights
-    complaints: set[str]
+    complaints: set[Complaint]
 
 
 def fit_fold(splits: Splits, task: FoldTask) -> HeldOut:
@@ -111,10 +113,10 @@ def predict(models: list[Model], x: Array, regression: Regression) -> Array:
 
 
 @contextmanager
-def guarded(regression: Regression) -> Iterator[set[str]]:
+def guarded(regression: Regression) -> Iterator[set[Complaint]]:
     """Name the nuisance in a learner's errors, and collect its warnings to report them once."""
     name = regression.learner.name
-    complaints: set[str] = set()
+    complaints: set[Complaint] = set()
     try:
         with collected_warnings() as caught:
             yield complaints
@@ -131,7 +133,13 @@ def guarded(regression: Regression) -> Iterator[set[str]]:
         ) from error
     for warning in caught:
         first_line = str(warning).strip().partition("\n")[0]
-        complaints.add(f"{name} warned: {first_line or type(warning).__name__}")
+        complaints.add((name, first_line or type(warning).__name__, type(warning).__name__))
+
+
+def learner_warning(complaint: Complaint) -> FitWarning:
+    """Another library's message may quote the data."""
+    name, message, kind = complaint
+    return FitWarning(f"{name} warned: <text>", code="learner", about=name + kind, text=message)
 
 
 def _halves(splits: Splits, task: FoldTask, arm: int, train: Array) -> Array:

@@ -8,7 +8,7 @@ from etereg.checks.monotonicity import Monotonicity
 from etereg.checks.overlap_balance import overlap, overlap_warnings
 from etereg.checks.randomisation import randomisation_gains
 from etereg.estimation.scores import Score
-from etereg.exceptions import MissingDataWarning, OverlapWarning
+from etereg.exceptions import EteWarning, MissingDataWarning, OverlapWarning
 from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection
 from etereg.inputs.coding.outcome import Coded, Event
@@ -448,28 +448,29 @@ def _some(names: tuple[object, ...]) -> str:
     return ", ".join(map(str, names[:_MOST_NAMED])) + more
 
 
-def warning_texts(fit: Fit, raised: Iterable[Warning]) -> list[str]:
+def warning_texts(fit: Fit, raised: Iterable[EteWarning]) -> list[str]:
     """Warnings for a summary or a report, with labels for the columns that they name.
 
     A name within suggested code, as in ``cluster='site'``, stays.
     """
-    labels, texts = fit.sample.labels, list(dict.fromkeys(map(str, raised)))
+    labels = fit.sample.labels
     if not labels:
-        return texts
+        return list(dict.fromkeys(map(str, raised)))
     columns = "|".join(map(re.escape, labels))
     counted = rf"(?<=[( ])(?:{columns})(?=: \d)"
-    levels = r"(?<=rows with ).+? = .+?(?= are \d)|(?<= levels \().+?(?=\) have few)"
     quoted = r"(?<![=(\[\w])'([^']+)'(?!\w)"
 
-    def relabel(text: str) -> str:
-        text = re.sub(counted, lambda found: labels[found[0]], text)
-        text = re.sub(levels, lambda found: label(fit.sample, found[0]), text)
+    def levels(key: str, text: str) -> str:
+        return label(fit.sample, text) if key == "levels" else text
+
+    def relabel(warning: EteWarning) -> str:
+        text = re.sub(counted, lambda found: labels[found[0]], str(warning.reworded(quote=levels)))
         return re.sub(quoted, lambda found: f"'{label(fit.sample, found[1])}'", text)
 
-    return [relabel(text) for text in texts]
+    return list(dict.fromkeys(map(relabel, raised)))
 
 
-def analysis_warnings(fit: Fit, own: Iterable[Warning]) -> list[str]:
+def analysis_warnings(fit: Fit, own: Iterable[EteWarning]) -> list[str]:
     """An analysis's own warnings, after those of the fit that put every estimate in doubt."""
     raised = [*fit.sample.warnings, *fit.crossfit.warnings]
     if fit.has_rows:  # otherwise the cross-fit has kept them

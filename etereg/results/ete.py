@@ -81,7 +81,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         self._warnings = [*fit.crossfit.warnings, *self._diagnostics._warnings()]
         self._warnings += in_sample_warnings(projection)
         if projection.is_tautology:
-            self._warnings.append(DataWarning(_TAUTOLOGY))
+            self._warnings.append(DataWarning(_TAUTOLOGY, code="tautology"))
         self._warnings = list({str(note): note for note in self._warnings}.values())
         if not quiet:
             emit(self._warnings)

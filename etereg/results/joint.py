@@ -289,14 +289,14 @@ class JointResults(Coefficients):
     @property
     def _warnings(self) -> list[EteWarning]:
         """Each warning once. One that concerns only some arms or outcomes names them."""
-        raised: dict[tuple[type, str], list[str]] = {}
+        raised: dict[str, tuple[EteWarning, list[str]]] = {}
         for label, result in self._results.items():
             for warning in result._warnings:
-                raised.setdefault((type(warning), str(warning)), []).append(label)
+                raised.setdefault(str(warning), (warning, []))[1].append(label)
         unit, count = self._unit.capitalize(), len(self._results)
         return [
-            kind(text if len(found) == count else f"{unit} {listing(found)}: {text}")
-            for (kind, text), found in raised.items()
+            warning if len(found) == count else warning.reworded(f"{unit} {listing(found)}: ")
+            for warning, found in raised.values()
         ]
 
     @abstractmethod

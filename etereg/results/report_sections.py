@@ -91,7 +91,7 @@ def write_joint(
                     sections.append(_decision(decision, alpha))
                 sections += [*([] if shares_score else _strata(own)), _diagnostics(own)]
             lead = f"Arm {own._fit.sample.arms[1]!r}" if is_arm else name
-            raised += [EteWarning(f"{lead}: {warning}") for warning in _ours(caught)]
+            raised += [warning.reworded(f"{lead}: ") for warning in _ours(caught)]
             detail += [replace(section, title=f"{section.title}: {name}") for section in sections]
         figure = _curve(res, results, alpha, q)
         sections = [Section("Curves", figures=(figure,), paragraphs=(_CAUTION,))]
@@ -109,7 +109,7 @@ def _checked(path: Any, alpha: float, q: int) -> Path:
     return read_path(path)
 
 
-def _ours(caught: list[Warning]) -> list[Warning]:
+def _ours(caught: list[Warning]) -> list[EteWarning]:
     """The warnings of the report's own analyses, which are shown only in it."""
     return [warning for warning in caught if isinstance(warning, EteWarning)]
 

@@ -16,8 +16,6 @@ from etereg.inputs.sample import ArmFlow, Rows, Sample
 from etereg.shards.one_shard import Part
 from etereg.thresholds import SHARD_ROWS_PER_SHARD
 
-_NUMBER = re.compile(r"-?\d[\d,.]*(e-?\d+)?")
-
 
 def codings(sample: Sample) -> dict[str, str]:
     """What the numbers of the treatment and of each response stand for."""
@@ -84,34 +82,33 @@ def _too_many(sample: Any, parts: Sequence[Part]) -> list[EteWarning]:
             f"The {count:,} shards have only {rows // count:,} rows each. Each fits its own "
             "propensity, which biases it a little unless the outcome model is right, and that bias "
             f"does not average out. Use at most {most:,} shards, with a larger max_memory if "
-            "needed, or pass propensity= if it is known."
+            "needed, or pass propensity= if it is known.",
+            code="small-shards",
         )
     ]
 
 
 def once(shards: Sequence[Iterable[EteWarning]]) -> tuple[EteWarning, ...]:
-    """Each kind of warning once. If its figures differ by shard, it says whose they are."""
-    kinds: dict[tuple[type, str], dict[int, EteWarning]] = {}
+    """Each cause once. If its figures differ by shard, it says whose they are."""
+    causes: dict[tuple[str, str], dict[int, EteWarning]] = {}
     for k, warnings in enumerate(shards):
         for warning in warnings:
-            kinds.setdefault((type(warning), _NUMBER.sub("", str(warning))[:60]), {})[k] = warning
+            causes.setdefault(warning.cause, {})[k] = warning
     notes = []
-    for (kind, _), found in kinds.items():
-        first, *others = map(str, found.values())
-        if kind is OverlapWarning and 2 * len(found) < len(shards):  # chance, in a small shard
-            continue
-        is_general = len(found) == len(shards) and set(others) == {first}
+    for found in causes.values():
+        first, *others = found.values()
+        if isinstance(first, OverlapWarning) and 2 * len(found) < len(shards):
+            continue  # chance, in a small shard
+        is_general = len(found) == len(shards) and set(map(str, others)) == {str(first)}
         lead = f"In {len(found):,} of the {len(shards):,} shards, such as this one: "
-        notes.append(kind(first if is_general else lead + first))
+        notes.append(first if is_general else first.reworded(lead))
     return tuple(notes)
 
 
 def _sample(samples: Sequence[Any], keeps_blocks: bool) -> Any:
     first, rows = samples[0], _rows([sample.rows for sample in samples])
-    own = (
-        [note for note in sample.warnings if str(note) not in map(str, loss_warnings(sample.rows))]
-        for sample in samples
-    )
+    of_loss = {note.code for sample in samples for note in loss_warnings(sample.rows)}
+    own = ([note for note in sample.warnings if note.code not in of_loss] for sample in samples)
     return replace(
         first,
         outcome=_variable([sample.outcome for sample in samples]),

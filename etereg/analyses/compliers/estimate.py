@@ -84,7 +84,8 @@ def _defiers(fit: Fit, position: int) -> list[EteWarning]:
     return [
         MonotonicityWarning(
             f"The data contradict monotonicity for {found.variable!r}: {found}. The overall ratio "
-            "is then not an average of anyone's effects."
+            "is then not an average of anyone's effects.",
+            code="monotonicity",
         )
     ]
 
@@ -250,7 +251,8 @@ class Compliers:
                 WeakScoreWarning(
                     f"The effect on {name!r} is hard to tell from zero {', '.join(weak)}. The "
                     f"complier effect divides by it, so below F = {WEAK_FIRST_STAGE_F:g} its "
-                    "standard error and interval are unreliable. Use robust_conf_set()."
+                    "standard error and interval are unreliable. Use robust_conf_set().",
+                    code="weak-takeup",
                 )
             )
         margin = critical_value(2 * MONOTONICITY_LEVEL, first.df) * first.std_err
@@ -260,7 +262,8 @@ class Compliers:
                 MonotonicityWarning(
                     f"The treatment lowers {name!r} {places[falls.argmax()]} and raises it "
                     f"{places[rises.argmax()]}. That contradicts monotonicity, so the overall "
-                    "ratio is not an average of anyone's effects."
+                    "ratio is not an average of anyone's effects.",
+                    code="takeup-changes-sign",
                 )
             )
         return tuple(notes)

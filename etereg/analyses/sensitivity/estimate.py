@@ -296,7 +296,9 @@ def _misfit_warnings(fit: Fit, short: Fit, label: str) -> list[EteWarning]:
         FitWarning(
             f"Without {label!r} the propensity model fits badly, so that benchmark is unreliable. "
             "Leave out related columns together, such as a variable and its square, as in "
-            "benchmark=[['x', 'x_squared']]."
+            "benchmark=[['x', 'x_squared']].",
+            code="unreliable-benchmark",
+            about=label,
         )
     ]
 

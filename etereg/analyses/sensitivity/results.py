@@ -248,7 +248,9 @@ class SensitivityResults(Results):
 
     def _warnings(self) -> list[EteWarning]:
         lacking = [name for name, exposure in self._exposures.items() if not exposure.has_bounds]
-        return [WeakScoreWarning(self._without_bounds(lacking))] if lacking else []
+        return (
+            [WeakScoreWarning(self._without_bounds(lacking), code="no-bounds")] if lacking else []
+        )
 
     def _without_bounds(self, targets: list[str]) -> str:
         has_groups = any(name.startswith("group ") for name in self._exposures)

@@ -272,7 +272,8 @@ def _bandwidth_warnings(smoother: Smoother) -> list[EteWarning]:
         return [
             DataWarning(
                 "No bandwidth serves: the ends of the score's range hold too few rows or clusters, "
-                "so the curve is only the straight line. Use groups() to look for a bend."
+                "so the curve is only the straight line. Use groups() to look for a bend.",
+                code="no-bandwidth",
             )
         ]
     if smoother.is_straight:
@@ -281,7 +282,8 @@ def _bandwidth_warnings(smoother: Smoother) -> list[EteWarning]:
                 "No bandwidth serves: the score is too noisy, and the local equation stays nearly "
                 "singular however wide the kernel is, so the curve is only the straight line. For "
                 "a curve that can bend, smooth over the learned score: fit with estimator='aipw', "
-                "and call smooth() on that."
+                "and call smooth() on that.",
+                code="no-bandwidth",
             )
         ]
     if smoother.rule == _GIVEN and smoother.bandwidth < smoother.noise and not smoother.holds_score:
@@ -289,7 +291,8 @@ def _bandwidth_warnings(smoother: Smoother) -> list[EteWarning]:
             WeakScoreWarning(
                 f"The bandwidth {smoother.bandwidth:.3g} is below the score's own noise "
                 f"({smoother.noise:.3g}), so the curve and its bands are unreliable, even where "
-                "the kernel was widened. Use a larger one."
+                "the kernel was widened. Use a larger one.",
+                code="narrow-bandwidth",
             )
         ]
     return []
@@ -312,6 +315,7 @@ def _imprecision_warnings(smoother: Smoother) -> list[EteWarning]:
             f"Near a score of {smoother.grid[errors.argmax()]:.3g}, the score's noise makes the "
             f"standard error {errors.max() / largest:.0f} times the largest of the curve over the "
             "learned score, and the curve says little there. Use a larger bandwidth, or smooth "
-            "over the learned score: fit with estimator='aipw', and call smooth() on that."
+            "over the learned score: fit with estimator='aipw', and call smooth() on that.",
+            code="noisy-smoother",
         )
     ]

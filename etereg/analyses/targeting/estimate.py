@@ -221,7 +221,8 @@ class Targeting:
         return [
             DataWarning(
                 f"At a share of {thin[0]:.3g}, one end of the ranking holds fewer than {SMALL_ARM} "
-                f"{units} of an arm, so the interval there is unreliable."
+                f"{units} of an arm, so the interval there is unreliable.",
+                code="thin-ranking",
             )
         ]
 

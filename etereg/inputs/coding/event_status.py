@@ -116,16 +116,17 @@ def check_times_recorded(
             continue
         values = listing(status.take(rows).levels()) or "blank"
         where = "wherever" if share == 1 else f"in {share:.0%} of the rows where"
-        where = "in every row" if lacking.all() else f"{where} {status.name!r} is {values}"
+        where = "in every row" if lacking.all() else f"{where} {status.name!r} is <values>"
         message = (
             f"The time {time!r} is missing {where}. Everyone needs a time, with or without an "
             "event: the length of their follow-up. To take it from one of two columns, write "
             "time_to_event.fillna(time_to_last_contact); np.where() and the like are missing "
             "wherever either column is."
         )
+        warning = DataWarning(message, code="time-missing", about=time, values=values)
         if share == 1:
-            raise EteError(message)
-        notes.append(DataWarning(message))
+            raise EteError(str(warning))
+        notes.append(warning)
 
 
 def check_blank_status(
@@ -157,15 +158,17 @@ def check_blank_status(
             "list the values that mark censoring in censored=, even if there are none."
         )
     message = (
-        f"The event {status.name!r} is {_values(spellings)}, or else blank, and its "
+        f"The event {status.name!r} is <values>, or else blank, and its "
         f"{blank.sum():,} blanks would count as missing. {fix}"
     )
+    values = _values(spellings)
+    warning = DataWarning(message, code="blank-event", about=status.name, values=values)
     is_flag = len(spellings) == 1 and (blank & has_time).any()
     is_common = blank.mean() > HEAVY_LOSS_SHARE
     if is_flag and is_common:
-        raise EteError(message)
+        raise EteError(str(warning))
     if is_flag or is_common:
-        notes.append(DataWarning(message))
+        notes.append(warning)
 
 
 def _has_few_values(column: Column) -> bool:
@@ -241,9 +244,8 @@ def _check_listed(
             f"{lead}{option}={given!r} is not a value of {status.name!r}, which has {has}"
         )
     if absent:
-        notes.append(
-            DataWarning(f"{option}= lists {listing(absent)}, but {status.name!r} has only {has}")
-        )
+        text = f"{option}= lists {listing(absent)}, but {status.name!r} has only <has>"
+        notes.append(DataWarning(text, code="absent-status", about=option + status.name, has=has))
 
 
 def _check_name(status: Column, spellings: Spellings, censored: list[str]) -> None:
@@ -276,9 +278,8 @@ def _check_competing(
     if doubtful or not censored:
         lead = "In" if censored else "No row is 0, so nobody is censored. In"
         labels = _labels(doubtful if censored else competing, spellings)
-        notes.append(
-            DataWarning(f"{lead} {status.name!r}, {labels} was read as a competing event. {fix}")
-        )
+        text = f"{lead} {status.name!r}, {labels} was read as a competing event. {fix}"
+        notes.append(DataWarning(text, code="competing-event", about=status.name))
 
 
 def _ambiguous(status: Column, measure: str, spellings: Spellings) -> EteError:

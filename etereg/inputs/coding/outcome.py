@@ -118,7 +118,7 @@ def _code_factor(column: Column, role: str, notes: list[EteWarning]) -> Coded:
         one, zero = (" or ".join(map(show, found)) for found in (ones, *spellings.values()))
         return scored([level in ones for level in levels], f"1 = {one}, 0 = {zero}")
     if is_partly_labelled(column):
-        raise EteError(partly_labelled(column))
+        raise EteError(str(partly_labelled(column)))
     if not (column.declared and not factor.ordered and 2 < len(levels) <= FEW_LEVELS):
         if all(map(is_number, levels)):
             return scored(levels)
@@ -131,7 +131,9 @@ def _code_factor(column: Column, role: str, notes: list[EteWarning]) -> Coded:
     notes.append(
         DataWarning(
             f"The ordered {role} {name!r} was scored {coding}. "
-            "Recode it as numbers if the steps are not equal, or a level means missing."
+            "Recode it as numbers if the steps are not equal, or a level means missing.",
+            code="ordered-scores",
+            about=name,
         )
     )
     return scored(list(range(len(levels))), coding)

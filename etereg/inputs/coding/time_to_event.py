@@ -146,7 +146,9 @@ def _read_length(
         notes.append(
             DataWarning(
                 f"The horizon of {name} has no unit, and was read as days. "
-                f"To say so, write '{show(horizon)} days'."
+                f"To say so, write '{show(horizon)} days'.",
+                code="horizon-in-days",
+                about=name,
             )
         )
         return float(horizon), "days", _DAY

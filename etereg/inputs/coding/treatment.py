@@ -97,7 +97,7 @@ def check_stray_arms(arms: Arms, codes: Array, notes: list[EteWarning]) -> None:
     if size == 1:
         raise EteError(message)
     if size < min(STRAY_ARM_ROWS, sizes.max() / STRAY_ARM_ROWS):
-        notes.append(DataWarning(message))
+        notes.append(DataWarning(message, code="tiny-arm"))
 
 
 def lost_arm_warnings(column: Column, has_outcome: Array) -> list[EteWarning]:
@@ -111,7 +111,8 @@ def lost_arm_warnings(column: Column, has_outcome: Array) -> list[EteWarning]:
     return [
         DataWarning(
             f"{count:,} rows have an outcome but no value of {column.name!r}, and were left out. "
-            f"{ARM_READ_AS_MISSING} If they were never assigned, leave them out with subset=."
+            f"{ARM_READ_AS_MISSING} If they were never assigned, leave them out with subset=.",
+            code="unassigned-rows",
         )
     ]
 

@@ -251,7 +251,10 @@ def _check_computed(
         notes.append(
             DataWarning(
                 f"The covariate {column.name} is {show(value)} in every row that has a value, "
-                f"so it adds nothing. Check its spelling.{hints}"
+                f"so it adds nothing. Check its spelling.<values>",
+                code="constant-term",
+                about=column.name,
+                values=hints,
             )
         )
 

@@ -70,7 +70,8 @@ class Filling:
             notes.append(
                 MissingDataWarning(
                     f"newdata has gaps in {listing(unforeseen)}, where the fit had none. They "
-                    "were filled with the fitted median, or the most common level."
+                    "were filled with the fitted median, or the most common level.",
+                    code="new-gaps",
                 )
             )
         return filled, flags

@@ -27,6 +27,7 @@ WATCH = "_etereg_watch"
 _MOST_TRIED = 6  # comparisons with gaps, of which every combination of answers is tried
 _LOOKUPS = {"isin", "digitize"}  # only their first operand has a value for each row
 _FUNCTIONS = {"greater", "greater_equal", "less", "less_equal", "equal", "not_equal", "isclose"}
+_FUNCTIONS |= {"logical_and", "logical_or", "logical_not"}
 _MATCHES = COMPARES | {"isin", "replace", "map", "cut", "digitize"}
 _AS_IN_R = "_etereg_as_in_r"
 _call = partial(method_call, _AS_IN_R)
@@ -34,9 +35,6 @@ _FAULTS = {
     ast.Add: "True + True is True, so it says 'any'. For a count, write 1 * a + 1 * b",
     ast.Invert: "~ turns 0 and 1 into -1 and -2. For 'not', write x == 0",
 }
-
-
-_FUNCTIONS |= {"logical_and", "logical_or", "logical_not"}
 
 
 class Watch:
@@ -191,7 +189,9 @@ def logic_warnings(
         except EteError:  # x.where(a + b) can only mean 'any'
             continue
         if operators.have_differed and not is_same(in_r, run(code, {})):
-            notes.append(DataWarning(f"In {name}, {fault}."))
+            notes.append(
+                DataWarning(f"In {name}, {fault}.", code="logic-as-arithmetic", about=name + fault)
+            )
     return notes
 
 

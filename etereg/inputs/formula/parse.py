@@ -122,7 +122,7 @@ class Parser:
             has_dot = "." in pieces(text)
             sentences = misreadings(algebra, self._as_typed, has_dot)
             terms = self._expand(algebra, text, " ".join(sentences))
-            self._notes += map(DataWarning, sentences)
+            self._notes += [DataWarning(s, code="formula-algebra", about=s) for s in sentences]
         terms = self._by_column(terms, text)
         for alias in aliases_in(" ".join(map(":".join, terms)), names.variables):
             label = names.labels[alias]
@@ -130,7 +130,9 @@ class Parser:
                 self._notes.append(
                     DataWarning(
                         f"Column {label!r} is among the covariates, but it looks like a saved row "
-                        "index. Drop it, or read the file again with index_col=0."
+                        "index. Drop it, or read the file again with index_col=0.",
+                        code="saved-index",
+                        about=label,
                     )
                 )
         return [tuple(map(self._code, term)) for term in terms]

@@ -59,7 +59,9 @@ def quotients(text: str) -> list[tuple[str, str]]:
 def nesting_warning(top: str, bottom: str) -> DataWarning:
     return DataWarning(
         f"In a formula, {top} / {bottom} means {top} + {top}:{bottom}. "
-        f"For the ratio, write I({top} / {bottom})."
+        f"For the ratio, write I({top} / {bottom}).",
+        code="formula-algebra",
+        about=f"{top} / {bottom}",
     )
 
 

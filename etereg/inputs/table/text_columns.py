@@ -56,9 +56,12 @@ def numbers_from_text(column: Column, notes: list[EteWarning]) -> Column:
             raise _text_error(name, [text for text in texts if "." in text])
         notes.append(
             DataWarning(
-                f"Column {name!r} holds numbers as text (for example {texts[0]!r}) and was read "
+                f"Column {name!r} holds numbers as text (for example <example>) and was read "
                 "as numbers. Convert it with pandas.to_numeric, or write "
-                f"C({spelled(name)}) for labels."
+                f"C({spelled(name)}) for labels.",
+                code="numbers-as-text",
+                about=name,
+                example=repr(texts[0]),
             )
         )
         numbers = np.array([*map(float, levels), np.nan])
@@ -100,20 +103,24 @@ def check_factor(
     check_not_identifier(name, levels, rows)
     dummies = f"became {len(levels) - 1} dummies. If that is meant, write C({spelled(name)})."
     if is_partly_labelled(column) and not explicit:
-        notes.append(DataWarning(f"{partly_labelled(column)} It {dummies}"))
+        notes.append(partly_labelled(column, f" It {dummies}"))
     elif _is_amount(column, levels) and not explicit:
         notes.append(
             DataWarning(
                 f"Column {name!r} holds numbers as categories, as pandas reads a Stata or SPSS "
                 "variable with a label for its missing code. To use the numbers, apply "
-                f".astype(float). It {dummies}"
+                f".astype(float). It {dummies}",
+                code="numbers-as-categories",
+                about=name,
             )
         )
     elif len(levels) > MANY_LEVELS and not explicit:
         notes.append(
             DataWarning(
-                f"Column {name!r} has {len(levels)} levels (for example {show(levels[0])}) and "
-                f"{dummies}"
+                f"Column {name!r} has {len(levels)} levels (for example <example>) and {dummies}",
+                code="many-levels",
+                about=name,
+                example=show(levels[0]),
             )
         )
     if not (explicit or column.declared) and rows > ROWS_PER_COMMON_LEVEL * len(levels):
@@ -122,15 +129,21 @@ def check_factor(
         if len(lone):
             notes.append(
                 DataWarning(
-                    f"Column {name!r} has levels that occur only once ({listing(lone, 3)}). "
-                    f"Correct them if they are typing errors; otherwise write C({spelled(name)})."
+                    f"Column {name!r} has levels that occur only once (<labels>). "
+                    f"Correct them if they are typing errors; otherwise write C({spelled(name)}).",
+                    code="lone-levels",
+                    about=name,
+                    labels=listing(lone, 3),
                 )
             )
     if twins := case_twins(level for level in levels if isinstance(level, str)):
         notes.append(
             DataWarning(
-                f"Column {name!r} has levels that differ only in letter case ({listing(twins)}), "
-                "which were kept apart. If they are the same, apply .str.lower() first."
+                f"Column {name!r} has levels that differ only in letter case (<labels>), "
+                "which were kept apart. If they are the same, apply .str.lower() first.",
+                code="labels-differ-in-case",
+                about=name,
+                labels=listing(twins),
             )
         )
 
@@ -166,12 +179,15 @@ def is_partly_labelled(column: Column) -> bool:
     return len({is_number(level) for level in column.values.categories}) == 2
 
 
-def partly_labelled(column: Column) -> str:
+def partly_labelled(column: Column, more: str = "") -> DataWarning:
     labels = [level for level in column.values.categories if not is_number(level)]
-    return (
-        f"Column {column.name!r} is a scale on which labels ({listing(labels, 3)}) have replaced "
+    return DataWarning(
+        f"Column {column.name!r} is a scale on which labels (<labels>) have replaced "
         "some of the numbers. To keep the numbers, read the Stata or SPSS file again with "
-        "convert_categoricals=False, and set any codes for missing values to NaN."
+        f"convert_categoricals=False, and set any codes for missing values to NaN.{more}",
+        code="partly-labelled",
+        about=column.name,
+        labels=listing(labels, 3),
     )
 
 

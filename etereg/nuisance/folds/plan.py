@@ -216,7 +216,8 @@ def leak_warning() -> FitWarning:
         "Several covariates describe the clusters, and the folds split the clusters. The score can "
         "then learn each cluster's luck, so its strength is overstated and slopes are biased "
         "toward zero. Leave those covariates out. etereg keeps clusters whole instead if it deals "
-        "the folds, if there are enough clusters, and if no response is missing or censored."
+        "the folds, if there are enough clusters, and if no response is missing or censored.",
+        code="cluster-leak",
     )
 
 

@@ -284,7 +284,9 @@ def warnings(
             OverlapWarning(
                 f"The share treated differs among the rare levels of {name!r}, which had to be "
                 "pooled, so confounding by them is not fully removed. If treatment is as good as "
-                f"random within each level, pass blocks={name!r}."
+                f"random within each level, pass blocks={name!r}.",
+                code="pooled-confounder",
+                about=name,
             )
         )
     elif census.share(rare) > HEAVY_POOLING_SHARE and sample.design.blocks is None:
@@ -292,7 +294,9 @@ def warnings(
             DataWarning(
                 f"{census.share(rare):.0%} of the rows are in levels of {name!r} that are too "
                 "small to learn from, so those were pooled. If treatment was randomised within "
-                f"them, pass blocks={name!r}; otherwise merge them into larger levels."
+                f"them, pass blocks={name!r}; otherwise merge them into larger levels.",
+                code="pooled-levels",
+                about=name,
             )
         )
     return notes
@@ -307,8 +311,11 @@ def _one_sided_warning(sample: Sample, census: Census, one_sided: Array) -> EteW
         who, one_sided = f"Arm {sample.arms[(0, *sample.contrasts)[worst]]!r}", is_absent[:, worst]
         remedy += ", or name the other arms in treated=" * (worst > 0)
     return OverlapWarning(
-        f"{who} is all but absent from {_describe(sample, census, one_sided)}, so the effect there "
-        f"is extrapolation and can distort the whole curve. {remedy}."
+        f"{who} is all but absent from <rare>, so the effect there is extrapolation and can "
+        f"distort the whole curve. {remedy}.",
+        code="level-lacks-arm",
+        about=census.levels.name,
+        rare=_describe(sample, census, one_sided),
     )
 
 
