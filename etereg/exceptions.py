@@ -14,6 +14,7 @@ POPULATION_HINT = (
     "Use population='treated' for the effect on the treated (ATT), 'control' for that on the "
     "controls, or 'overlap' for overlap weights."
 )
+WITHHELD = "[withheld]"  # in a shared file, in the place of what was quoted from the data
 POPULATION_SPELLINGS = ("ATE", "ATT", "ATTE", "ATET", "ATC", "ATU", "ATO")
 
 # The options of statsmodels, linearmodels, pyfixest, scikit-learn, DoubleML, EconML and R.
@@ -70,6 +71,10 @@ _OTHER_OPTIONS = {
 
 class EteError(ValueError):
     """Input that cannot be analysed. The message names the cause and the fix."""
+
+
+class ForeignCodeError(EteError):
+    """A saved function was compiled by another version of Python."""
 
 
 class EteWarning(UserWarning):

@@ -194,6 +194,10 @@ PATTERN_BIAS = 1.0
 # --- Results without rows, and shards ---
 BIN_COUNTS = (4, 12, 20, 60, 120)  # Of the score. The last serves 2 to 6, 8, 10, 12 or 20 groups.
 ROWS_PER_BIN = 20  # At least, so that no bin shows one person's values.
+# Rows times squared edges, up to which a clustered group's errors are kept: a few seconds' work.
+RANGE_WORK = 100_000_000
+ROUND_DIGITS = 3  # A number as short as a cap of 120 was typed, even if somebody has that value.
+MOST_HELD_TEXT = 4000  # Characters in a shared function: room for its names and its docstring.
 PILOT_ROWS = 100_000  # Their quantiles, which give the knots and the bins, are within 0.2 points.
 PILOT_SHARDS = 8  # At most; small shards have noisier scores than the pilot, and so wider bins.
 ROWS_PER_DEALT_BLOCK = 200  # In each shard. Smaller blocks stay whole, so that none loses an arm.

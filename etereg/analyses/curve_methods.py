@@ -200,7 +200,7 @@ class CurveResults(Results):
         check_choice("band", band, get_args(Band))
         check_choice("arm", block, get_args(Arm))
         check_choice("scale", scale, get_args(EffectScale))
-        if band == "robust" and self._curve.fit.estimator.holds_score:
+        if band == "robust" and self._curve.fit.holds_score:
             band = "pointwise"
         if scale == "ratio":
             _check_ratio(band, block)

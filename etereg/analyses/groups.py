@@ -17,7 +17,6 @@ from etereg.fit.groups import (
     LogRatios,
     group_effects,
     grouping_fit,
-    has_ratios,
     partition,
 )
 from etereg.reporting import drawing, words
@@ -206,7 +205,7 @@ class GroupResults(Coefficients):
         ]
         tests, notes = [("Equality", test_words(self.test_equality))], []
         is_risk = fit.sample.outcome.is_indicator
-        for odds in [False] * has_ratios(fit) + [True] * is_risk:
+        for odds in [False] * (not fit.has_negative_outcome) + [True] * is_risk:
             try:
                 ratios = self._groups.log_ratios(odds)
             except EteError as error:
@@ -265,12 +264,13 @@ class GroupResults(Coefficients):
             )
         if fit.bootstrap is None:
             notes.append("The arm means are adjusted for the covariates (AIPW).")
-        if fit.bootstrap is None and not fit.estimator.is_given:
+        if fit.bootstrap is None and not fit.is_given:
             notes.append(
                 "Inference is for the groups that the learned score forms. It allows for that "
                 "score having been learned from the same people."
             )
-        if not (fit.estimator.is_given or fit.patterns is None or self._groups.partition.discrete):
+        is_by_fold = fit.has_rows and not (fit.is_given or self._groups.partition.discrete)
+        if is_by_fold and fit.patterns is not None:
             notes.append(
                 "People with equal covariates can fall in different groups, since each keeps the "
                 "score of their own fold. A shared one would be noisy enough to bias the effects."

@@ -1,14 +1,15 @@
 """Open what earlier releases pickled. All knowledge of their formats is here.
 
-etereg 0.1.0 wrote format 1, and 0.2.0 format 2. Each object is unpickled into today's class, and
-brought up to date by `_UPGRADES` once the whole has been read. A new field with a default on its
-class needs no entry, nor does a class that moves. Saved estimates are kept as they were, and
-analyses made after loading are today's.
+etereg 0.1.0 wrote format 1, 0.2.0 format 2, and 0.3.0 format 3. Each object is unpickled into
+today's class, and brought up to date by `_UPGRADES` once the whole has been read. A new field with
+a default on its class needs no entry, nor does a class that moves. Saved estimates are kept as they
+were, and analyses made after loading are today's.
 """
 
-import pickle
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from importlib.machinery import ModuleSpec
 from types import MethodType, ModuleType
@@ -21,12 +22,14 @@ from etereg.design.blocks import block_shares
 from etereg.design.design import Design
 from etereg.design.sandwich import crossing_blocks
 from etereg.estimation.working_model import choose_models
-from etereg.exceptions import EteError, FitWarning
-from etereg.fit.fit import Fit
-from etereg.fit.projection import has_false_root, project
+from etereg.exceptions import EteError, FitWarning, ForeignCodeError
+from etereg.fit.fit import Fit, key_of
+from etereg.fit.projection import contrasts_over, flat_contrasts, has_false_root, project
 from etereg.nuisance.folds.plan import leaks
 from etereg.nuisance.folds.random_split import is_ordered_by_share
 from etereg.nuisance.training_data import Span
+from etereg.rowless.contents import outline
+from etereg.rowless.fit import Scorer
 
 _TOO_SMALL = (
     "These results were saved by etereg 0.1.0, whose standard errors for a learned score are too "
@@ -42,6 +45,31 @@ _RENAMED = {
     ("completion.shrunk", "Design"): "Regressors",
     ("nuisance.learners.adapters", "_Fitted"): "ScikitModel",
     ("nuisance.learners.adapters", "_FittedFamily"): "FamilyModel",
+    ("fit.binned_fit", "BinnedFit"): "RowlessFit",
+    ("fit.binned_fit", "BinnedSample"): "RowlessSample",
+    ("fit.binned_fit", "BinnedDesign"): "RowlessDesign",
+    ("fit.binned_fit", "BinnedEstimator"): "_Fields",
+    ("fit.binned_fit", "Counted"): "_Fields",
+}
+# Format 3 kept results under these words.
+_KEPT = {
+    "The average effect": "average",
+    "The trend test": "trend",
+    "The test of a flat curve": "points",
+    "The test of a constant ratio": "constant_ratio",
+    "The robust test": "robust_test",
+    "A robust set or band": "line",
+    "The split error": "split_error",
+    "The split error's share": "split_share",
+    "The gain from randomisation": "randomisation",
+    "The score's strength": "strength",
+    "The shape's strength": "shape",
+    "The offer of a pooled score": "pooling",
+    "The check of monotonicity": "monotonicity",
+    "The discrimination": "discrimination",
+    "The overlap": "overlap",
+    "The balance": "balance",
+    "The nuisances' fit": "nuisance_fit",
 }
 # The modules of formats 1 and 2 that are gone, by folder. Those formats leave the user's own
 # `pickle.load` to import them. Later formats do not.
@@ -68,15 +96,12 @@ _GONE = {
 _FORMER = {f"{folder}.{name}" for folder, names in _GONE.items() for name in names.split()}
 
 
-class Reader(pickle.Unpickler):
-    """Finds our classes and functions where they are now."""
-
-    def find_class(self, module: str, name: str) -> Any:
-        return _find_former(module, name) if is_ours(module) else super().find_class(module, name)
-
-
-def _find_former(module: str, name: str) -> Any:
+def find_former(module: str, name: str) -> Any:
     return find(module, _RENAMED.get((module.removeprefix("etereg."), name), name))
+
+
+class _Fields:
+    """In the place of a class that is gone."""
 
 
 class _FormerModules:
@@ -95,7 +120,7 @@ class _FormerModules:
             # Python also asks a folder for its files, which a function's name must not answer.
             if name.startswith("__") or (hasattr(module, "__path__") and name.islower()):
                 raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-            return _find_former(module.__name__, name)
+            return find_former(module.__name__, name)
 
         vars(module)["__getattr__"] = forward
 
@@ -120,7 +145,8 @@ def upgrade(whole: Any, number: int, apart: type | tuple[()] = ()) -> None:
     for name, change in due:
         for part in parts:
             if name in (kind.__name__ for kind in type(part).__mro__):
-                change(part)
+                with suppress(ForeignCodeError):  # what it would add needs that code too
+                    change(part)
 
 
 def _parts(whole: Any, apart: type | tuple[()]) -> Iterator[Any]:
@@ -267,6 +293,37 @@ def _groups(groups: Any) -> None:
         vars(groups)["warnings"] = (*groups.warnings, stale)
 
 
+def _rowless_fit(fit: Any) -> None:
+    """Format 3 filled its fields with made-up rows."""
+    old, crossfit = vars(fit), fit.crossfit
+    for sample in filter(None, (fit.sample, fit.study)):
+        vars(sample).update(nobs=sum(sample.sizes), arm_sizes=list(sample.sizes))
+        counts = vars(sample.design.counted)
+        vars(sample.design).update(counts, n_clusters=counts["clusters"], n_blocks=counts["blocks"])
+        vars(sample.design).update(survey_counts=counts["survey"])
+    for words, *arguments in list(fit.results):  # several fits can share them
+        if words in _KEPT:
+            fit.results[_KEPT[words], *arguments] = fit.results.pop((words, *arguments))
+    old.update(common_scale=old["scale"], outcome_pvs=[sign is None for sign in fit.pv_signs])
+    models = (crossfit.pv_models, crossfit.pooling, crossfit.given_columns)
+    new = outline(fit, Scorer(fit.sample.covariates, *models, fit.no_predictions))
+    new = replace(new, bins=fit.bins, results=fit.results, other_levels=fit.other_levels)
+    old.clear()
+    old.update(vars(new))
+
+
+def _rowless_curve(projection: Any) -> None:
+    fit = projection.fit
+    if not fit.has_rows:
+        points = fit.results.pop(("points",))
+        fit.results[key_of(flat_contrasts)] = contrasts_over(projection, points)
+
+
+def _rowless_targeting(targeting: Any) -> None:
+    if not targeting.fit.has_rows:
+        vars(targeting.priority)["noise"] = None
+
+
 # The last format that needs the change, the name of today's class or of a base, and the change,
 # which edits one object in place. They run in this order, each on every such object, so those
 # that mend fields go before those that compute.
@@ -282,4 +339,7 @@ _UPGRADES: list[tuple[int, str, Callable[[Any], None]]] = [
     (1, "Diagnostics", _diagnostics),
     (1, "ETEResults", _fitted_curve),
     (2, "ETEResults", _flag_false_root),
+    (3, "RowlessFit", _rowless_fit),
+    (3, "Projection", _rowless_curve),
+    (3, "Targeting", _rowless_targeting),
 ]

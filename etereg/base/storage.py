@@ -1,8 +1,8 @@
 """Save and load results.
 
-Results pickle as their format's number and their attributes, which cloudpickle packs so that
-lambdas survive. Classes are found again by name, wherever their files have moved. Older formats
-are brought up to date in `open_old_pickles`.
+Results pickle as their format's number, their attributes and the version of Python. cloudpickle
+packs the attributes, so that lambdas survive. Classes are found again by name, wherever their files
+have moved. Older formats are brought up to date in `open_old_pickles`.
 """
 
 import copyreg
@@ -15,13 +15,14 @@ from typing import IO, Any, TypeAlias
 
 import cloudpickle
 
-from etereg._pickling import PickledByName
+from etereg._pickling import PickledByName, is_ours
 from etereg._version import __version__
 from etereg.base import open_old_pickles
+from etereg.base.foreign_code import TYPE_GETTER, this_python, type_getter
 from etereg.exceptions import EteError
 from etereg.reporting.write_file import read_path, write_whole
 
-FORMAT = 3  # raise it, and extend `open_old_pickles`, when a pickled class changes its fields
+FORMAT = 4  # raise it, and extend `open_old_pickles`, when a pickled class changes its fields
 
 Destination: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
@@ -40,6 +41,9 @@ def load(path: Destination) -> Any:
 
     Opening a pickle can run any code, so load only files that you trust. The versions of numpy,
     pandas and the learners' libraries should be those that wrote the file.
+
+    A lambda, or a function from a notebook, runs only under the minor version of Python that saved
+    it. Under another, the estimates still open, and whatever needs the function raises `EteError`.
 
     Parameters
     ----------
@@ -99,7 +103,7 @@ def _using_file(verb: str, mode: str) -> Iterator[None]:
         raise EteError(f"Cannot {verb} the file: {error.strerror or error}.") from error
 
 
-def pack(results: Any, base: type | tuple[()]) -> tuple[int, str, bytes]:
+def pack(results: Any, base: type | tuple[()]) -> tuple[int, str, bytes, str]:
     """The state of ``results``. Instances of ``base`` within it share its one copy of the fit."""
 
     class Packer(cloudpickle.Pickler):
@@ -116,7 +120,7 @@ def pack(results: Any, base: type | tuple[()]) -> tuple[int, str, bytes]:
             f"These results cannot be pickled: {error}. A learner, a score or a function in the "
             "formula holds such an object. Keep the fit's nuisances, and refit with nuisances=."
         ) from error
-    return FORMAT, __version__, packed.getvalue()
+    return FORMAT, __version__, packed.getvalue(), this_python()
 
 
 def unpack(results: Any, state: Any, base: type) -> None:
@@ -127,18 +131,33 @@ def unpack(results: Any, state: Any, base: type) -> None:
         vars(results).update(_unpickle(state))
         open_old_pickles.upgrade(results, 1, apart=base)
     else:
-        number, version, packed, *_ = state
+        number, version, packed, python, *_ = *state, None
         if number > FORMAT:
             raise EteError(
                 f"These results were saved by etereg {version}, in a newer format than etereg "
                 f"{__version__} can read. Upgrade etereg."
             )
-        vars(results).update(_unpickle(packed))
+        vars(results).update(_unpickle(packed, python))
         open_old_pickles.upgrade(results, number)
 
 
-def _unpickle(data: bytes) -> Any:
-    return open_old_pickles.Reader(io.BytesIO(data)).load()
+class _Reader(pickle.Unpickler):
+    """Finds our classes and functions where they are now, and disarms foreign bytecode."""
+
+    python: str | None
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == TYPE_GETTER:
+            return type_getter(self.python)
+        if is_ours(module):
+            return open_old_pickles.find_former(module, name)
+        return super().find_class(module, name)
+
+
+def _unpickle(data: bytes, python: str | None = None) -> Any:
+    reader = _Reader(io.BytesIO(data))
+    reader.python = python
+    return reader.load()
 
 
 class StoredModel(PickledByName):

@@ -13,6 +13,7 @@ from etereg._typing import Array
 from etereg.estimation.inference import critical_value
 from etereg.exceptions import FitWarning
 from etereg.fit.fit import Fit
+from etereg.nuisance.crossfit import JACKKNIFE
 from etereg.nuisance.training_data import Span
 from etereg.thresholds import LOWEST_CALIBRATION_SLOPE, MISCALIBRATION, MISCALIBRATION_LEVEL
 
@@ -55,7 +56,7 @@ def check_calibration(
 
     # Rows train each other's scores, which adds to the error of cov(t, R). The jackknife's noise
     # has the same error with the other sign, so there it cancels.
-    cancels = fit.held_out.noise_method == "fold jackknife"
+    cancels = fit.held_out.noise_method == JACKKNIFE
     errors = _errors(fit, j, total, 0.0 if cancels else max(noise, (1 - slope) * total))
     shift_margin, slope_margin = critical_value(MISCALIBRATION_LEVEL, fit.checker.df) * errors
     margin = max(slope_margin, MISCALIBRATION)

@@ -20,7 +20,7 @@ from etereg.inputs.coding.outcome import Event
 MEASURES = ("c_statistic", "quartile_ratio", "median_to_mean")
 
 
-@kept("The discrimination")
+@kept("discrimination", "The discrimination")
 def discrimination(fit: Fit) -> pd.DataFrame:
     """A column for each score, from its out-of-fold values. NaN marks what is undefined."""
     columns = {

@@ -49,7 +49,7 @@ def concentration_warnings(projection: Projection) -> list[EteWarning]:
 
 def _is_concentrated(projection: Projection, influence: Array) -> bool:
     """A quick screen, since most fits have no such rows. The curve's middle stands for the ATE."""
-    middle = projection.gradient(projection.fit.estimator.scale.centre[:, None])[1]
+    middle = projection.gradient(projection.fit.scale.centre[:, None])[1]
     for combination in (*middle, *_slopes(projection).values()):
         squares = (combination @ influence * projection.fit.sample.weights) ** 2
         enough = DOMINANT_SCREEN_SHARE * squares.sum()

@@ -7,8 +7,8 @@ import numpy as np
 from etereg._typing import Array
 from etereg.estimation.inference import tail_probability
 from etereg.estimation.working_model import NAMED
-from etereg.exceptions import EteError
-from etereg.fit.fit import Fit
+from etereg.exceptions import EteError, ForeignCodeError
+from etereg.fit.fit import Fit, Points, checking_points, held_out
 from etereg.fit.groups import DEFAULT_GROUPS, partition
 from etereg.fit.projection import Projection, suited_model
 
@@ -21,15 +21,17 @@ _SMALL_GAP = 0.1  # of the largest group effect; in a large study every line is 
 
 def misfit_notes(projection: Projection) -> list[str]:
     """What is wrong with the model, and which one suits."""
-    if projection.is_flat or projection.is_tautology:
-        return []
-    return [note for note in (_impossible_means(projection), _bent_groups(projection)) if note]
+    if not (projection.is_flat or projection.is_tautology):
+        with suppress(ForeignCodeError):  # the summary says so under its test of a flat curve
+            return list(filter(None, (_impossible_means(projection), _bent_groups(projection))))
+    return []
 
 
 def _impossible_means(projection: Projection) -> str | None:
     fit = projection.fit
-    rows, estimator = _some_rows(fit), fit.estimator
-    u, weights = estimator.scale.standardise(estimator.t[:, rows]), fit.observed.weights[rows]
+    points = fit.points
+    rows = _some_rows(points)
+    u, weights = fit.scale.standardise(points.t[:, rows]), points.design.target_weights[rows]
     means = np.array(
         [
             curve.evaluate(u, projection.estimate.values[projection.span(arm)])[0]
@@ -57,15 +59,17 @@ def _bent_groups(projection: Projection) -> str | None:
     fit = projection.fit
     if len(fit.scores) > 1 or any(model != NAMED["linear"] for model in projection.models):
         return None
-    t, (control, treated) = fit.checker.t[0], fit.checker.arm_values()
-    some = np.sort(t[_some_rows(fit)])
+    points = checking_points(fit)
+    t, (control, treated) = points.t[0], points.values()
+    some = np.sort(t[_some_rows(points)])
     cuts = some[len(some) * np.arange(1, DEFAULT_GROUPS) // DEFAULT_GROUPS]
     member = np.sum(t >= cuts[:, None], axis=0)
-    if _line_pvalue(fit, t, member, treated - control) >= _LEVEL:
+    if _line_pvalue(fit, points, t, member, treated - control) >= _LEVEL:
         return None
     with suppress(EteError):  # the groups proper cost more, and keep equal covariates together
-        groups = partition(fit, None, None, DEFAULT_GROUPS)
-        if _line_pvalue(fit, groups.score, groups.member, treated - control) < _LEVEL:
+        # Stand-ins for one score are no stand-ins for another.
+        groups = partition(fit if fit.has_rows else held_out(fit), None, None, DEFAULT_GROUPS)
+        if _line_pvalue(fit, points, groups.score, groups.member, treated - control) < _LEVEL:
             model = suited_model(fit)
             models = f"model={model!r} or 'spline'" if model else "model='spline'"
             return (
@@ -75,14 +79,14 @@ def _bent_groups(projection: Projection) -> str | None:
     return None
 
 
-def _line_pvalue(fit: Fit, t: Array, member: Array, contrast: Array) -> float:
+def _line_pvalue(fit: Fit, points: Points, t: Array, member: Array, contrast: Array) -> float:
     """Bonferroni's p-value for the groups' mean residuals from a line in the learned score.
 
     With ``u`` the standardised score and ``e`` the residual of the AIPW contrast, a group's mean
     residual has the influence ``1{group} (e - gap) / share - (1 + mean(u | group) u) e``. The
     score's feedback lies along ``u``, and so drops out. Gaps too small to matter are not tested.
     """
-    design = fit.observed.design
+    design = points.design
     weights = design.weights / len(t)
     u = t - t @ weights
     u /= np.sqrt(u**2 @ weights) or 1.0
@@ -100,10 +104,10 @@ def _line_pvalue(fit: Fit, t: Array, member: Array, contrast: Array) -> float:
     influence = (inside - 1 - centres[tested, None] * u) * (contrast - level - slope * u)
     variances = design.covariance(influence - gaps[tested, None] * inside).diagonal()
     ratios = gaps[tested] / np.sqrt(np.where(variances > 0, variances, np.inf))
-    return float(len(groups) * tail_probability(ratios, design.df).min())
+    return float(len(groups) * tail_probability(ratios, fit.df).min())
 
 
-def _some_rows(fit: Fit) -> Array | slice:
+def _some_rows(points: Points) -> Array | slice:
     """All rows, or a fixed draw of them. Every k-th row could miss an arm or a wave."""
-    nobs = len(fit.observed.y)
+    nobs = points.t.shape[1]
     return slice(None) if nobs <= _ROWS else np.random.default_rng(0).integers(nobs, size=_ROWS)

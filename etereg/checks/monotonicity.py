@@ -39,7 +39,7 @@ class Monotonicity(PickledByName):
         )
 
 
-@kept("The check of monotonicity")
+@kept("monotonicity", "The check of monotonicity")
 def check_monotonicity(fit: Fit, pv: int) -> Monotonicity:
     observed, repeats, name = fit.observed, fit.held_out.repeats, fit.sample.pvs[pv].name
     if {0, 1} & set(fit.sample.pvs[pv].unrecorded_arms):
@@ -54,7 +54,7 @@ def check_monotonicity(fit: Fit, pv: int) -> Monotonicity:
     effect = np.average(treated - control, weights=observed.weights * negative)
     influence = negative * (treated - control - effect) / share
     error = fit.estimator.from_influence(np.array([effect]), influence[None]).std_err[0]
-    tail = float(tail_probability(effect / error, fit.estimator.df)) / 2 if error else 0.0
+    tail = float(tail_probability(effect / error, fit.df)) / 2 if error else 0.0
     return Monotonicity(name, share, float(effect), float(error), tail if effect < 0 else 1 - tail)
 
 

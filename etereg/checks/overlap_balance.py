@@ -40,7 +40,7 @@ def propensity(fit: Fit) -> Array:
     return propensities(fit)[1]
 
 
-@kept("The overlap")
+@kept("overlap", "The overlap")
 def overlap(fit: Fit) -> dict[str, float]:
     """The propensity's range, the rows clipped, and each arm's effective size after weighting."""
     pis = [nuisances.pi for nuisances in fit.crossfit.repeats]
@@ -266,7 +266,7 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
     return [OverlapWarning(f"The given propensity {text}. {advice}", code="wrong-propensity")]
 
 
-@kept("The balance")
+@kept("balance", "The balance")
 def balance(fit: Fit) -> pd.DataFrame:
     """Standardised differences, treated minus control, before and after propensity weighting."""
     covariates, z = fit.sample.covariates, fit.observed.z
@@ -303,7 +303,7 @@ def _level_shares(covariates: Covariates, weights: Array) -> tuple[list[str], Ar
     return names[1:], shares[:, 1:]
 
 
-@kept("The nuisances' fit")
+@kept("nuisance_fit", "The nuisances' fit")
 def nuisance_fit(fit: Fit) -> pd.DataFrame:
     """Out-of-fold R-squared, and the slope of the observed on the predicted, which should be 1."""
     rows = {}
@@ -317,7 +317,7 @@ def nuisance_fit(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("nuisance")
 
 
-@kept("The calibration")
+@kept("calibration", "The calibration")
 def calibration(fit: Fit, bins: int = 10) -> pd.DataFrame:
     """Mean observed against mean predicted, in equal-sized bins of each prediction."""
     rows = []

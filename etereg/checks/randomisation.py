@@ -50,7 +50,7 @@ def imbalance_warnings(fit: Fit) -> list[EteWarning]:
     ]
 
 
-@kept("The gain from randomisation")
+@kept("randomisation", "The gain from randomisation")
 def randomisation_gains(projection: Projection) -> dict[str, float]:
     """By what share each standard error would fall, were the propensity each arm's share.
 

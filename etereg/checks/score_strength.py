@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 from etereg._typing import Array
 from etereg.checks.calibration import Miscalibration, calibration_warning, check_calibration
 from etereg.estimation.expansion import Point
-from etereg.exceptions import EteError, EteWarning, WeakScoreWarning
+from etereg.exceptions import EteError, EteWarning, ForeignCodeError, WeakScoreWarning
 from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection
 from etereg.thresholds import WEAK_SHAPE_STRENGTH, WEAK_STRENGTH
@@ -49,11 +49,11 @@ def curve_is_biased(fit: Fit) -> bool:
 
     Groups need only its order.
     """
-    strength = None if fit.estimator.holds_score else score_strength(fit)
+    strength = None if fit.holds_score else score_strength(fit)
     return strength is not None and bool(strength.miscalibrated)
 
 
-@kept("The score's strength")
+@kept("strength", "The score's strength")
 def score_strength(fit: Fit) -> Strength | None:
     """None if the score is given, is constant or has no derivative."""
     if fit.sample.given_columns:
@@ -62,6 +62,8 @@ def score_strength(fit: Fit) -> Strength | None:
     try:
         checker.check_varies()
         expansion = checker.expansion
+    except ForeignCodeError:
+        raise
     except EteError:
         return None
     centre = expansion.mean(expansion.apply(lambda u: u))[:, None]
@@ -74,7 +76,7 @@ def score_strength(fit: Fit) -> Strength | None:
     return Strength(_over_its_error(fit, signal), reliability, tuple(filter(None, found)))
 
 
-@kept("The shape's strength")
+@kept("shape", "The shape's strength")
 def shape_strength(projection: Projection) -> float | None:
     """The strength of the least reliable combination of the working model's basis functions.
 
@@ -89,7 +91,7 @@ def shape_strength(projection: Projection) -> float | None:
     expansion = fit.checker.expansion
 
     def basis(u: Array) -> Array:
-        return richer.basis(fit.estimator.scale.standardise(fit.checker.scale.restore(u)))
+        return richer.basis(fit.scale.standardise(fit.checker.scale.restore(u)))
 
     def gram(points: Sequence[Point]) -> Array:
         parts = [(basis(p.u) * (p.mass * expansion.weights)) @ basis(p.u).T for p in points]
@@ -140,7 +142,7 @@ def strength_warnings(
 
 def _weak_warning(fit: Fit, j: int, strength: float, is_line: bool) -> WeakScoreWarning:
     score, cause = fit.scores[j], "the covariates predict it too poorly for this sample"
-    if strength < 0 and fit.held_out.repeats[0].noise is None:
+    if strength < 0 and not fit.crossfit.has_noise:
         cause = "the learner's uncorrected noise outweighs what the covariates predict"
     # Only a line in one score has a slope that is a single ratio.
     sets = "robust_conf_set() and " if is_line else ""
@@ -155,7 +157,7 @@ def _weak_warning(fit: Fit, j: int, strength: float, is_line: bool) -> WeakScore
     )
 
 
-@kept("The offer of a pooled score")
+@kept("pooling", "The offer of a pooled score")
 def pooling_offer(fit: Fit, j: int) -> str:
     """Only where the other arm has something to teach."""
     score = fit.scores[j]

@@ -210,6 +210,12 @@ class Design:
     def has_independent_rows(self) -> bool:
         return self.clusters is None and self.blocks is None and self.strata is None
 
+    @property
+    def has_plain_covariance(self) -> bool:
+        """Whether `sparse_covariance` gives the errors of any groups exactly."""
+        mixes = self.has_weighted_shares or (self.strata is not None and self.blocks is not None)
+        return self.clusters is None and not mixes
+
     def covariance(self, influence: Array) -> Array:
         """The sandwich covariance of weighted means, for influence values of shape (k, n)."""
         parts = self.independent_parts(influence)

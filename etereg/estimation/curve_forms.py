@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 
 from etereg._typing import Array
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, ForeignCodeError
 
 
 @dataclass(frozen=True)
@@ -251,6 +251,8 @@ class UserCurve:
         try:
             values = np.asarray(self.eta(t[0] if len(t) == 1 else t.T, beta.copy()), dtype=float)
             return np.broadcast_to(values, t.shape[1:])
+        except ForeignCodeError:
+            raise
         except Exception as error:
             raise EteError(
                 f"The working model's eta(t, beta) failed: {error}. It must take an array of "

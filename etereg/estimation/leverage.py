@@ -5,6 +5,7 @@ error. What counts is how far the fit would move without the unit, as in the jac
 """
 
 import numpy as np
+import pandas as pd
 
 from etereg._typing import Array
 from etereg.estimation.expansion import Observed
@@ -35,7 +36,7 @@ def within_groups(member: Array, observed: Observed) -> Array:
     """
     if observed.design.clusters is None:
         return np.ones(len(member))
-    cell = np.unique(observed.design.clusters * (member.max() + 1) + member, return_inverse=True)[1]
+    cell = pd.factorize(observed.design.clusters * (member.max() + 1) + member)[0]
     weights = observed.weights
     share = np.bincount(cell, weights)[cell] / np.bincount(member, weights)[member]
     return 1 / (1 - MOST_LEVERAGE * share)

@@ -1,13 +1,15 @@
 """Empirical scores ``r(s1, s0)`` and their derivatives."""
 
+import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.exceptions import EteError, check_choice, listing
+from etereg.exceptions import EteError, ForeignCodeError, check_choice, listing
 from etereg.thresholds import STEP_SCORE_SHARE
 
 PRINCIPAL = ("compliers", "always-takers", "never-takers")
@@ -35,6 +37,7 @@ class Score:
     pv: int
     function: Callable[[Array, Array], Any] | None = None
     treated_share: float | None = None  # p, for the pooled score alone
+    answers: Mapping[bytes, Array] | None = field(default=None, compare=False)
 
     @property
     def linear(self) -> tuple[float, float, float] | None:
@@ -127,15 +130,34 @@ class Score:
         """The first derivatives; for a score that has none, its least-squares slopes."""
         try:
             return self.derivatives(h, probability)[0]
+        except ForeignCodeError:
+            raise
         except EteError:
             predictions = h[:, self.pv] - h[:, self.pv].mean(axis=1, keepdims=True)
             return np.linalg.lstsq(predictions.T, self.value(h), rcond=1e-10)[0]
+
+    def recorded(self, predictions: Sequence[Array], probability: bool) -> "Score":
+        """With the function's ``answers`` on the fit's rows, for a Python that cannot run it."""
+        answers = {}
+
+        def recording(s1: Array, s0: Array) -> Array:
+            answers[_digest(s1, s0)] = values = self._call(s1, s0)
+            return values
+
+        for h in predictions if self.function else ():
+            with suppress(EteError):  # it need not have derivatives
+                replace(self, function=recording).derivatives(h, probability)
+        return replace(self, answers=answers)
 
     def _call(self, s1: Array, s0: Array) -> Array:
         assert self.function is not None
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.function(s1.flatten(), s0.flatten()), dtype=float)
+        except ForeignCodeError:
+            if (key := _digest(s1, s0)) not in (self.answers or {}):
+                raise
+            values = (self.answers or {})[key]
         except Exception as error:
             raise EteError(
                 f"The score function {self.kind} failed: {error}. "
@@ -153,6 +175,10 @@ class Score:
                 "Use a score that is smooth over the whole range of the predictions."
             )
         return values
+
+
+def _digest(s1: Array, s0: Array) -> bytes:
+    return hashlib.sha256(s1.tobytes() + s0.tobytes()).digest()
 
 
 def choose_scores(

@@ -88,7 +88,7 @@ def band_frame(
 ) -> pd.DataFrame:
     """The curve at ``t``. A uniform band holds over ``grid`` too, however few ``t`` are."""
     source = curve.curve if isinstance(curve, _LogRatio) else curve
-    df = source.df if isinstance(source, Projection) else curve.fit.estimator.df
+    df = source.df if isinstance(source, Projection) else curve.fit.df
     critical = critical_value(alpha, df)
     if band == "uniform" and (grid is None or grid is t):
         joint = curve.joint(t, block)

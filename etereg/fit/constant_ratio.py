@@ -1,7 +1,5 @@
 """Is the odds ratio, or the risk ratio, the same at every score?"""
 
-import numpy as np
-
 from etereg._typing import Array
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.quasi_likelihood import QuasiCurve
@@ -28,12 +26,12 @@ def tested_slopes(projection: Projection) -> Estimate:
             "The test of a constant ratio needs refit(model='odds-ratio') or 'risk-ratio'."
         )
     projection.check_testable()
-    if fit.estimator.holds_score:
+    if fit.holds_score:
         return projection.estimate.linear(slope_differences(curve))
     return null_slopes(projection)
 
 
-@kept("The test of a constant ratio")
+@kept("constant_ratio", "The test of a constant ratio")
 def null_slopes(projection: Projection) -> Estimate:
     curve = projection.curves[1]
     assert isinstance(curve, QuasiCurve)
@@ -63,7 +61,7 @@ def _entry(fit: Fit, score: Score, link: str, is_linked: bool) -> str:
     need = "a probability" if link == "logit" else "always positive"
     text = f"The term {score.name!r} is the score as it is, because that is not {need}."
     is_mean = not score.is_given and len(score.arms) == 1
-    if link == "log" and is_mean and fit.observed.m[score.pv].min() >= 0:
+    if link == "log" and is_mean and not fit.sample.pvs[score.pv].is_negative:
         text += " learner=sm.families.Poisson() keeps it positive, so that its log can enter."
     return text
 
@@ -85,8 +83,7 @@ def _verdict(projection: Projection, test: WaldTest, slopes: Array, alpha: float
 def _meaning(projection: Projection) -> str:
     """Only the outcome's own prediction under control is the baseline risk."""
     fit, score = projection.fit, projection.fit.scores[0]
-    is_own = np.array_equal(fit.observed.m[score.pv], fit.observed.y)
-    if is_own and len(fit.scores) == 1 and score.kind == "s0":
+    if fit.is_outcome(score.pv) and len(fit.scores) == 1 and score.kind == "s0":
         level = "risk" if fit.sample.outcome.is_indicator else "mean"
         return (
             f"The score is the {level} without treatment, so under a constant ratio other than 1 "

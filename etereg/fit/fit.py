@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, wraps
-from typing import Any, ClassVar, ParamSpec, TypeVar
+from typing import Any, ClassVar, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
+from etereg.design.design import Design
 from etereg.design.population import Population
+from etereg.estimation.curve_forms import Scale
 from etereg.estimation.estimator import Estimator
 from etereg.estimation.expansion import Observed
 from etereg.estimation.scores import Score, choose_scores
@@ -22,10 +24,12 @@ from etereg.nuisance.predictions import CrossFit
 from etereg.nuisance.saved_frame import to_frame
 from etereg.nuisance.training_data import Training
 from etereg.parallel import Runner
-from etereg.thresholds import CURVE_RANGE, ROWS_PER_PATTERN
+from etereg.thresholds import CURVE_RANGE, IN_SAMPLE_BIAS, ROWS_PER_PATTERN
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+KeptResults = dict[tuple[Any, ...], Any]  # by `key_of`: each function's value, or its error
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,30 @@ class Settings:
     n_jobs: int | None
     progress: bool | None
     random_folds: bool = True  # whether repeats= could have been given
+
+
+class Binned(Protocol):
+    """What groups and curves ask of the `Bins` of a fit without rows."""
+
+    @property
+    def edges(self) -> Array: ...
+
+    def stand_ins(self) -> tuple[Array, Array, Array, Array]: ...
+
+    def group_means(self, cuts: Array, are_quantiles: bool) -> tuple[Array, Array]: ...
+
+    def group_clusters(self, cuts: Array) -> Array | None: ...
+
+
+@dataclass(frozen=True)
+class Points:
+    """What groups, rankings and figures work on: the rows, or stand-ins for bins of them."""
+
+    t: Array  # (d, n)
+    design: Design
+    head_counts: Array  # all its people, those whose recorded outcome is positive, and the zeros
+    values: Callable[[], Array]  # the AIPW values of (control, treated)
+    bins: Binned | None = None
 
 
 @dataclass(frozen=True)
@@ -56,20 +84,60 @@ class Fit:
     arm: int = 1  # the treated arm's code there
     completed: Mapping[str, Array] | None = None  # the completion's columns of ``res.nuisances``
 
-    has_rows: ClassVar[bool] = True  # see `BinnedFit`
+    has_rows: ClassVar[bool] = True  # see `RowlessFit`
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not (self.has_rows and any(score.function for score in self.scores)):
+            return vars(self)
+        h = [own.h for own in (*self.crossfit.repeats, *self.held_out.repeats)]
+        scores = [own.recorded(h, self.sample.pvs[own.pv].is_indicator) for own in self.scores]
+        return vars(replace(self, scores=tuple(scores)))
 
     def need_rows(self, what: str) -> None:
         if not self.has_rows:
-            raise EteError(
-                f"{what} needs the rows, which these results do not hold. Fit a table that fits in "
-                "memory, such as data.sample(frac=0.01, random_state=0).compute() of a Dask table."
-            )
+            raise needs_rows(what)
+
+    @property
+    def is_given(self) -> bool:
+        return all(score.is_given for score in self.scores)
+
+    @property
+    def holds_score(self) -> bool:
+        """Whether curves are over the scores as they are, rather than over true ones."""
+        return self.settings.estimator == "aipw" or self.is_given
+
+    @property
+    def df(self) -> int | None:
+        return self.sample.design.df
+
+    @property
+    def scale(self) -> Scale:
+        return self.estimator.scale
+
+    @property
+    def points(self) -> Points:
+        estimator = self.estimator
+        return Points(estimator.t, self.sample.design, self.head_counts, estimator.arm_values)
 
     @cached_property
     def head_counts(self) -> Array:
-        """The people in each row: all, those whose recorded outcome is positive, and the zeros."""
         y = self.observed.y  # completion leaves a recorded 0 at or below 0
         return np.array([np.ones(len(y), dtype=bool), self.recorded_outcome > 0, y < 1e-9])
+
+    @property
+    def has_negative_outcome(self) -> bool:
+        return bool(self.recorded_outcome.min() < 0)
+
+    @property
+    def sorts_by_outcome(self) -> bool:
+        """Whether a score fitted on all rows sorts people by their own response, and so outcome."""
+        return self.held_out is not self.crossfit and self.checker.own_row_bias() > IN_SAMPLE_BIAS
+
+    def is_outcome(self, pv: int) -> bool:
+        return np.array_equal(self.observed.m[pv], self.observed.y)
+
+    def check_varies(self) -> None:
+        self.estimator.check_varies()
 
     @property
     def recorded_outcome(self) -> Array:
@@ -126,7 +194,7 @@ class Fit:
 
     @property
     def is_corrected(self) -> bool:
-        return self.settings.estimator == "eif-bc" and self.crossfit.repeats[0].noise is not None
+        return self.settings.estimator == "eif-bc" and self.crossfit.has_noise
 
     def nuisance_frame(self) -> pd.DataFrame:
         """All that ``nuisances=`` needs to reproduce this fit."""
@@ -182,7 +250,8 @@ class Fit:
 
     def scores_at(self, x: Array) -> Array:
         """The scores that new people would get, for rows of the covariate matrix."""
-        return self.estimator.score_values(self.crossfit.predict(x))
+        h = self.crossfit.predict(x)
+        return np.array([score.value(h) for score in self.scores])
 
     def score_range(self, j: int) -> tuple[float, float]:
         return self.estimator.t[j].min(), self.estimator.t[j].max()
@@ -197,28 +266,46 @@ class Fit:
         return np.linspace(low, high, points)
 
 
-def kept(what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def needs_rows(what: str) -> EteError:
+    return EteError(
+        f"{what} needs the rows, which these results do not hold. Fit a table that fits in "
+        "memory, such as data.sample(frac=0.01, random_state=0).compute() of a Dask table."
+    )
+
+
+def kept(key: str, what: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """For a function of a fit, or of its projection, that needs the rows.
 
-    A `BinnedFit` answers with the result that it has kept under ``what``, or says that it has none.
+    A `RowlessFit` answers with the result that it has kept, or says that ``what`` needs the rows.
+    The ``key`` is stored in pickles, so it must never change.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def answer(*args: P.args, **kwargs: P.kwargs) -> T:
             fit: Any = getattr(args[0], "fit", args[0])
-            return function(*args, **kwargs) if fit.has_rows else fit.recall(what, *args[1:])
+            return function(*args, **kwargs) if fit.has_rows else fit.recall((key, *args[1:]), what)
 
-        answer.what = what  # type: ignore[attr-defined]
+        vars(answer)["key"] = key
         return answer
 
     return decorate
+
+
+def key_of(function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+    """Where a `kept` function's result stands, for these arguments after the first."""
+    return (vars(function)["key"], *arguments)
 
 
 def held_out(fit: Fit) -> Fit:
     """The fit with out-of-fold nuisances and its score held fixed, whatever its estimator."""
     settings = replace(fit.settings, estimator="aipw")
     return replace(fit, settings=settings, crossfit=fit.held_out, bootstrap=None)
+
+
+def checking_points(fit: Fit) -> Points:
+    """The points out of fold. Most fits have no others, and have computed much of them already."""
+    return (fit if fit.held_out is fit.crossfit else held_out(fit)).points
 
 
 def is_from(part: Fit, fit: Fit, same_nuisances: bool) -> bool:
@@ -235,6 +322,9 @@ def is_from(part: Fit, fit: Fit, same_nuisances: bool) -> bool:
         return found
 
     def matches(own: Fit) -> bool:
+        if not (own.has_rows and part.has_rows):
+            each = (own.only(name).points.values() for name in own.score_names)
+            return any(np.array_equal(values, part.points.values()) for values in each)
         ours, theirs = arrays(own), arrays(part)
         return (
             own.sample.design.is_same(part.sample.design)

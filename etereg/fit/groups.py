@@ -15,9 +15,8 @@ from etereg.estimation.inference import Estimate, WaldTest, critical_value, wald
 from etereg.estimation.leverage import within_groups
 from etereg.estimation.moment import Kernel
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_count
-from etereg.fit.binned_fit import BinnedFit
-from etereg.fit.fit import Fit, held_out, quantiles
-from etereg.thresholds import FEW_PATTERNS, IN_SAMPLE_BIAS, PATTERN_BIAS, SMALL_ARM
+from etereg.fit.fit import Binned, Fit, held_out, quantiles
+from etereg.thresholds import FEW_PATTERNS, PATTERN_BIAS, SMALL_ARM
 
 DEFAULT_GROUPS = 4
 
@@ -41,14 +40,28 @@ class Partition:
     def names(self) -> list[str]:
         return [f"group {k + 1}" for k in range(self.count)]
 
+    @property
+    def are_quantiles(self) -> bool:
+        return self.levels is not None and len(self.levels) == len(self.cuts)
+
+    def members_in(self, fit: Fit, expansion: Expansion) -> Array:
+        """``member``; but a bootstrap draw has its own learned score, and its own quantiles."""
+        is_draw = fit.bootstrap is not None and not expansion.with_influence
+        if not is_draw or self.discrete or fit.is_given:
+            return self.member
+        t = fit.scale.restore(expansion.points[0].u)[0]
+        cuts = quantiles(t, expansion.weights, self.levels) if self.are_quantiles else self.cuts
+        return np.searchsorted(cuts, t, side="right")
+
     def describe(self, fit: Fit) -> pd.DataFrame:
         """The range, the mean score and the sizes of each group."""
-        weights, people, rows = fit.sample.weights, fit.head_counts[0], []
+        points, rows = fit.points, []
+        weights, people = points.design.target_weights, points.head_counts[0]
         ends = [*fit.score_range(0)]
         ends[1:1] = self.cuts
         for k in range(self.count):
             inside = self.member == k
-            t, z = self.score[inside], fit.observed.z[inside]
+            t, z = self.score[inside], points.design.arm[inside]
             mean = np.average(t, weights=weights[inside])
             low, high = (t.min(), t.max()) if fit.has_rows else ends[k : k + 2]
             sizes = (int(people[inside][arm].sum()) for arm in (slice(None), z == 1, z == 0))
@@ -58,28 +71,22 @@ class Partition:
 
 
 def grouping_fit(fit: Fit) -> Fit:
-    """``fit``; or its held-out nuisances, if a score fitted on all rows would bias the groups.
-
-    Such a score sorts people partly by their own response, and so by their own outcome.
-    """
-    if not fit.has_rows:  # the bins hold out-of-fold AIPW values
-        return held_out(fit) if fit.bootstrap is not None else fit
-    if fit.held_out is fit.crossfit or fit.checker.own_row_bias() <= IN_SAMPLE_BIAS:
-        return fit
-    return held_out(fit)
+    """``fit``; or its held-out nuisances, if a score fitted on all rows would bias the groups."""
+    return held_out(fit) if fit.sorts_by_outcome else fit
 
 
 def partition(fit: Fit, q: Any, cuts: Any, default: int) -> Partition:
     """Split the rows by quantiles of the one score of ``fit``, or at given cuts."""
     if q is not None and cuts is not None:
         raise EteError("Give q or cuts, not both.")
-    fit.estimator.check_varies()
-    score, discrete = untangled_score(fit)
+    fit.check_varies()
+    points = fit.points
+    score, discrete = untangled_score(fit) if fit.has_rows else (points.t[0], False)
     notes: list[EteWarning] = []
     levels = None
     if cuts is None:
         levels = _levels(default if q is None else q, fit.sample.nobs)
-        edges = quantile_cuts(score, fit.sample.weights, levels)
+        edges = quantile_cuts(score, points.design.target_weights, levels)
         if len(edges) < len(levels):
             cause = "Tied scores" if fit.has_rows else "The bins that these results keep"
             notes.append(
@@ -91,8 +98,8 @@ def partition(fit: Fit, q: Any, cuts: Any, default: int) -> Partition:
     else:
         edges = _increasing("cuts", cuts)
         edges = edges[np.isfinite(edges)]
-    if isinstance(fit, BinnedFit):
-        edges = _between_bins(fit, edges, cuts is not None, notes)
+    if points.bins is not None:
+        edges = _between_bins(points.bins, edges, cuts is not None, notes)
     member = np.searchsorted(edges, score, side="right")
     sizes = np.bincount(member, minlength=len(edges) + 1)
     if len(edges) == 0 or not sizes.all():
@@ -104,9 +111,9 @@ def partition(fit: Fit, q: Any, cuts: Any, default: int) -> Partition:
     return Partition(score, edges, member, levels, discrete, tuple(notes))
 
 
-def _between_bins(fit: BinnedFit, cuts: Array, are_given: bool, notes: list[EteWarning]) -> Array:
+def _between_bins(bins: Binned, cuts: Array, are_given: bool, notes: list[EteWarning]) -> Array:
     """A group holds whole bins. A quantile's cut is the mean score of its first bin."""
-    low, *edges, high = fit.bins[0].edges
+    low, *edges, high = bins.edges
     if not are_given:
         return np.array(edges)[np.searchsorted(edges, cuts, side="right") - 1]
     nearest = np.array(edges)[np.abs(np.subtract.outer(cuts, edges)).argmin(axis=1)]
@@ -130,7 +137,7 @@ def untangled_score(fit: Fit) -> tuple[Array, bool]:
     holds their own responses, so many patterns with a noisy score keep the cross-fitted one.
     """
     score = fit.estimator.t[0]
-    pattern = None if fit.estimator.is_given else fit.patterns
+    pattern = None if fit.is_given else fit.patterns
     if pattern is None:
         return score, False
     if pattern.max() >= FEW_PATTERNS and fit.estimator.own_row_bias() > PATTERN_BIAS:
@@ -244,13 +251,13 @@ class Groups:
 
     def _has_ratio(self, odds: bool) -> Array:
         """Without an event, an arm's adjusted mean is only the outcome model's error."""
-        member, z, means = self.partition.member, self.fit.observed.z, self.means.values
+        points, member, means = self.fit.points, self.partition.member, self.means.values
 
         def occurs(people: Array) -> Array:
-            counts = [np.bincount(member, people * (z == arm)) for arm in (1, 0)]
+            counts = [np.bincount(member, people * (points.design.arm == arm)) for arm in (1, 0)]
             return np.column_stack(counts).ravel() > 0
 
-        _, positive, zeros = self.fit.head_counts
+        _, positive, zeros = points.head_counts
         is_usable = occurs(positive) & (means > 0)
         if odds:
             is_usable &= occurs(zeros) & (means < 1)
@@ -294,11 +301,6 @@ def ratio_name(fit: Fit, odds: bool = False) -> str:
     return "risk ratio" if fit.sample.outcome.is_indicator else "ratio of means"
 
 
-def has_ratios(fit: Fit) -> bool:
-    """Whether the outcome is never negative, as risks, rates, times and costs are."""
-    return bool(fit.recorded_outcome.min() >= 0)
-
-
 def _check_has_ratios(fit: Fit, odds: bool) -> None:
     outcome = fit.sample.outcome
     if odds and not outcome.is_indicator:
@@ -306,7 +308,7 @@ def _check_has_ratios(fit: Fit, odds: bool) -> None:
             f"Odds ratios need a risk or an outcome coded 0 and 1, and {outcome.name!r} is "
             "neither. For a rate or a cost, use risk_ratios()."
         )
-    if not has_ratios(fit):
+    if fit.has_negative_outcome:
         raise EteError(
             "Ratios need an outcome coded 0 and 1, or one that is never negative, such as a rate "
             f"or a cost. {outcome.name!r} has negative values: use the effects themselves."
@@ -315,16 +317,12 @@ def _check_has_ratios(fit: Fit, odds: bool) -> None:
 
 def group_effects(fit: Fit, groups: Partition) -> Groups:
     notes = [*groups.warnings, *check_arms(fit, groups)]
-    scale = fit.estimator.scale
+    if (bins := fit.points.bins) is not None:
+        values, cov = bins.group_means(groups.cuts, groups.are_quantiles)
+        return Groups(fit, groups, Estimate(values, cov, fit.df), tuple(notes))
 
     def statistic(expansion: Expansion) -> tuple[Array, Array]:
-        member = groups.member
-        is_draw = fit.bootstrap is not None and not expansion.with_influence
-        if is_draw and not (groups.discrete or fit.estimator.is_given):  # it has its own score
-            t, cuts = scale.restore(expansion.points[0].u)[0], groups.cuts
-            if groups.levels is not None and len(groups.levels) == len(cuts):
-                cuts = quantiles(t, expansion.weights, groups.levels)
-            member = np.searchsorted(cuts, t, side="right")
+        member = groups.members_in(fit, expansion)
         curves = (CONSTANT, CONSTANT)
         values, influence = stack(
             both_arms(expansion, curves, indicator(member, k)) for k in range(groups.count)
@@ -352,14 +350,19 @@ def indicator(member: Array, group: int) -> Kernel:
 
 def check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
     """Refuse, or warn of, a group with few rows or clusters in one arm."""
-    clusters = fit.sample.design.clusters
-    compared = fit.observed.z <= 1
-    cells = (2 * groups.member + fit.observed.z.astype(int))[compared]
-    people = fit.head_counts[0, compared]
+    points = fit.points
+    clusters, compared = points.design.clusters, points.design.arm <= 1
+    cells = (2 * groups.member + points.design.arm)[compared]
+    people = points.head_counts[0, compared]
     if clusters is not None:
         cells = np.unique(clusters[compared] * 2 * groups.count + cells) % (2 * groups.count)
         people = np.ones(len(cells))
     sizes = np.bincount(cells, people, 2 * groups.count).astype(int)
+    if (
+        points.bins is not None
+        and (clusters := points.bins.group_clusters(groups.cuts)) is not None
+    ):
+        sizes = clusters.ravel()
     k, arm = divmod(int(sizes.argmin()), 2)
     text = (
         f"Group {k + 1} has {sizes.min()} {('control', 'treated')[arm]} "

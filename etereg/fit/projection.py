@@ -1,28 +1,30 @@
 """The projected ETE curve: a working model for each arm, and their difference."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.estimation.curve_forms import Curve, UserCurve
-from etereg.estimation.estimator import stack
-from etereg.estimation.expansion import Expansion
+from etereg.estimation.curve_forms import Curve, UserCurve, polynomial
+from etereg.estimation.estimator import both_arms, stack
+from etereg.estimation.expansion import Expansion, Point
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.leverage import effective_df, is_failing, without_own_unit
 from etereg.estimation.moment import Root, is_saturated, solve
 from etereg.estimation.quasi_likelihood import QuasiCurve, exact_roots
-from etereg.estimation.working_model import Models, RatioModel, WorkingModel, bind
+from etereg.estimation.working_model import Models, RatioModel, WorkingModel, bind, choose_models
 from etereg.exceptions import EteError, EteWarning, FitWarning
-from etereg.fit.fit import Fit, kept
-from etereg.fit.groups import grouping_fit
+from etereg.fit.fit import Fit, held_out, kept
 from etereg.fit.ratio_slopes import nearer_constant_ratio
 from etereg.thresholds import EXACT_ERROR
 
 SIGNS = {"effect": (-1, 1), "treated": (0, 1), "control": (1, 0)}  # on (control, treated)
 EFFECT_AND_ARMS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])  # from (treated, control)
 FLAT = "the effect curve is flat"
+
+_LINES = choose_models("linear")
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Projection:
     @cached_property
     def to_params(self) -> Array:
         """The matrix from ``estimate`` to the reported blocks, on the user's scale."""
-        control, treated = (curve.to_user_scale(self.fit.estimator.scale) for curve in self.curves)
+        control, treated = (curve.to_user_scale(self.fit.scale) for curve in self.curves)
         arms = np.zeros((len(treated) + len(control),) * 2)
         arms[self.span(1), self.span(1)], arms[self.span(0), self.span(0)] = treated, control
         return np.vstack([np.hstack([treated, -control]), arms]) if self.is_shared else arms
@@ -90,7 +92,7 @@ class Projection:
 
     def gradient(self, t: Array, block: str = "effect") -> tuple[Array, Array]:
         """A curve's values at the scores ``t``, and their gradients, one row per score."""
-        u = self.fit.estimator.scale.standardise(t)
+        u = self.fit.scale.standardise(t)
         values, gradient = np.zeros(u.shape[1]), np.zeros((u.shape[1], len(self.estimate.values)))
         for arm, sign in enumerate(SIGNS[block]):
             if sign:
@@ -113,7 +115,7 @@ class Projection:
 
     def along(self, j: int, values: Array) -> Array:
         """Points where one score varies, and the others stay at their means."""
-        t = np.repeat(self.fit.estimator.scale.centre[:, None], len(values), axis=1)
+        t = np.repeat(self.fit.scale.centre[:, None], len(values), axis=1)
         t[j] = values
         return t
 
@@ -138,13 +140,21 @@ class Projection:
         Under a link, equal coefficients and a flat curve are different things.
         """
         self.check_testable()
-        t = shape_points(self.fit)
-        shapes = np.linalg.pinv(self.richer.basis(self.fit.estimator.scale.standardise(t)).T)[1:]
-        values, gradient = self.gradient(t)
-        return self.estimate.linear(shapes @ gradient, shapes @ values)
+        return self.estimate.linear(*flat_contrasts(self))
 
 
-@kept("The test of a flat curve")
+@kept("flatness", "The test of a flat curve")
+def flat_contrasts(projection: Projection) -> tuple[Array, Array]:
+    """The gradient and the values of `Projection.flatness`."""
+    return contrasts_over(projection, shape_points(projection.fit))
+
+
+def contrasts_over(projection: Projection, t: Array) -> tuple[Array, Array]:
+    shapes = np.linalg.pinv(projection.richer.basis(projection.fit.scale.standardise(t)).T)[1:]
+    values, gradient = projection.gradient(t)
+    return shapes @ gradient, shapes @ values
+
+
 def shape_points(fit: Fit) -> Array:
     """The scores over which curves' shapes are compared; shape (d, m)."""
     t = fit.estimator.t
@@ -154,7 +164,7 @@ def shape_points(fit: Fit) -> Array:
 def in_sample_warnings(projection: Projection) -> list[EteWarning]:
     """Without cross-fitting, a score that is held fixed carries each row's own response."""
     fit = projection.fit
-    if fit.settings.estimator != "aipw" or projection.is_flat or grouping_fit(fit) is fit:
+    if fit.settings.estimator != "aipw" or projection.is_flat or not fit.sorts_by_outcome:
         return []
     return [
         FitWarning(
@@ -166,9 +176,8 @@ def in_sample_warnings(projection: Projection) -> list[EteWarning]:
 
 
 def project(fit: Fit, models: Models) -> Projection:
+    fit.need_rows("Another curve")
     estimator = fit.estimator
-    if not fit.has_rows and (len(fit.scores) > 1 or not estimator.holds_score):
-        fit.need_rows("Another curve")
     flat = all(model.degree == 0 for model in models)
     if not flat:
         estimator.check_varies(", or model='constant' for the average effect")
@@ -203,6 +212,23 @@ def project(fit: Fit, models: Models) -> Projection:
         df = effective_df(np.vstack(strained), fit.observed)
         estimate = replace(estimate, df=min(df, estimate.df or df))
     return Projection(fit, models, curves, without_rounding(fit, curves, estimate), bool(strained))
+
+
+def learned_curve(projection: Projection) -> Projection | None:
+    """The curve over the learned score. A nonlinear one may have no root, unlike a line."""
+    fit, line = held_out(projection.fit), polynomial(1, 1)
+    for models, curves in ((projection.models, projection.curves), (_LINES, (line, line))):
+        with suppress(EteError):
+            bins = fit.points.bins
+            if bins is None:
+                return project(fit, models)
+            if len(fit.scores) == 1:
+                scores, weights, values, root = bins.stand_ins()
+                point = Point(fit.scale.standardise(scores[None]), 1.0, values)
+                beta, influence = both_arms(Expansion([point], [point], weights), curves)
+                parts = influence @ root
+                return Projection(fit, models, curves, Estimate(beta, parts @ parts.T, fit.df))
+    return None
 
 
 def without_rounding(fit: Fit, curves: tuple[Curve, Curve], estimate: Estimate) -> Estimate:
@@ -245,7 +271,7 @@ def arm_influence(fit: Fit, curve: Curve, root: Root) -> Array:
     return root.influence
 
 
-@kept("The average effect")
+@kept("average", "The average effect")
 def average_effect(fit: Fit) -> Estimate:
     """The average treatment effect, then the treated and the control mean."""
     return fit.estimator.arm_means.linear(EFFECT_AND_ARMS)
@@ -253,24 +279,19 @@ def average_effect(fit: Fit) -> Estimate:
 
 def _bind(fit: Fit, model: WorkingModel, u: Array) -> Curve:
     if not isinstance(model, RatioModel):
-        return bind(model, u, fit.estimator.scale)
+        return bind(model, u, fit.scale)
     check_outcome(fit, model)
     return QuasiCurve.of(model.link, fit.estimator)
 
 
 def _check_supported(fit: Fit, curves: tuple[Curve, Curve], u: Array) -> None:
     size = max(curve.size for curve in curves)
-    if (
-        size > 2
-        and not fit.estimator.is_given
-        and fit.patterns is not None
-        and fit.patterns.max() + 1 < size
-    ):
+    if size > 2 and not fit.is_given and fit.patterns is not None and fit.patterns.max() + 1 < size:
         raise EteError(
             f"The covariates, and so the score, take only {fit.patterns.max() + 1} distinct "
             f"values: too few for {size} coefficients. Use a simpler model, or groups()."
         )
-    if fit.estimator.is_given:  # nothing is differentiated in a score that has no error
+    if fit.is_given:  # nothing is differentiated in a score that has no error
         return
     if fit.is_corrected and any(d == 1 for curve in curves for *_, d in curve.basis.hinges):
         raise EteError(
@@ -287,7 +308,7 @@ def _check_supported(fit: Fit, curves: tuple[Curve, Curve], u: Array) -> None:
 
 def _rounding_error(fit: Fit, curves: tuple[Curve, Curve], estimate: Estimate) -> Array:
     """For each coefficient on the solver's scale, the size below which it is numerical noise."""
-    spread = fit.sample.outcome.values.std()
+    spread = fit.sample.outcome.spread
     sizes = [
         (spread if curves[z].is_linear else 1.0)
         * curves[z].units(estimate.values[_span(curves, z)])
@@ -305,7 +326,7 @@ def suited_model(fit: Fit) -> str | None:
     outcome = fit.sample.outcome
     if outcome.is_indicator:
         return "odds-ratio"
-    return "risk-ratio" if outcome.is_completed_time or outcome.values.min() >= 0 else None
+    return "risk-ratio" if outcome.is_completed_time or not outcome.is_negative else None
 
 
 def check_outcome(fit: Fit, model: RatioModel) -> None:

@@ -10,7 +10,7 @@ from etereg.fit.projection import Projection, average_effect
 from etereg.thresholds import MOST_REPEATS, REPEATS_GROWTH, REPEATS_MARGIN, SETTLED_SPLIT_ERROR
 
 
-@kept("The split error")
+@kept("split_error", "The split error")
 def split_error(projection: Projection) -> Array | None:
     """The standard error of ``params`` over fresh sets of splits; None without repeats.
 
@@ -32,7 +32,7 @@ def split_error(projection: Projection) -> Array | None:
     return np.where(projection.params.std_err > 0, errors, 0.0)
 
 
-@kept("The split error's share")
+@kept("split_share", "The split error's share")
 def largest_split_share(projection: Projection) -> float:
     """The largest split error of a coefficient or of the ATE, as a share of its standard error."""
     fit, observed = projection.fit, projection.fit.observed

@@ -43,7 +43,7 @@ def trend_test(fit: Fit) -> TrendTest:
     return TrendTest(**asdict(test), direction=f"the effect is {direction(fit, slopes)}")
 
 
-@kept("The trend test")
+@kept("trend", "The trend test")
 def trend_slopes(fit: Fit) -> Estimate:
     """``S`` for each score on its own, with its influence values and its feedback.
 

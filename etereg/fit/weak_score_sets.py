@@ -77,7 +77,7 @@ class Line:
         )
 
 
-@kept("A robust set or band")
+@kept("line", "A robust set or band")
 def line_moments(fit: Fit) -> Line:
     checker = fit.checker
 
@@ -98,7 +98,7 @@ def slope_sets(projection: Projection, alpha: float) -> pd.DataFrame:
     """One row for each piece of each slope's set."""
     if projection.is_flat:
         raise EteError("A constant model has no slope. Use conf_int(), or refit(model='linear').")
-    line = None if projection.fit.estimator.holds_score else _line(projection, "sets")
+    line = None if projection.fit.holds_score else _line(projection, "sets")
     params, rows = projection.params, []
     critical = critical_value(alpha, params.df)
     for name, value, error in zip(projection.names, params.values, params.std_err, strict=True):
@@ -131,13 +131,13 @@ def robust_test(projection: Projection) -> WaldTest:
 
     A flat curve implies that under any link, so the test needs no fitted coefficients.
     """
-    if projection.fit.estimator.holds_score:
+    if projection.fit.holds_score:
         return projection.test_flat()
     projection.check_testable()
     return covariance_test(projection)
 
 
-@kept("The robust test")
+@kept("robust_test", "The robust test")
 def covariance_test(projection: Projection) -> WaldTest:
     checker, basis = projection.fit.checker, projection.richer.basis
     # The correction takes second differences, which a kink would blow up.

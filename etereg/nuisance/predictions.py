@@ -60,6 +60,18 @@ class CrossFit:
     pooling: Pooling = Pooling()  # noqa: RUF009  (it is immutable)
     given_columns: tuple[int, ...] = ()  # where the scores stand in the matrix, if they are given
 
+    @property
+    def n_folds(self) -> int:
+        return int(self.repeats[0].fold.max()) + 1
+
+    @property
+    def n_repeats(self) -> int:
+        return len(self.repeats)
+
+    @property
+    def has_noise(self) -> bool:
+        return self.repeats[0].noise is not None
+
     def predict(self, x: Array) -> Array:
         """``h`` for new rows."""
         if self.given_columns:

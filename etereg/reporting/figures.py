@@ -249,7 +249,7 @@ def _window(fit: Fit, frames: Mapping[str, pd.DataFrame], is_weak: bool) -> draw
     """
     if not (is_weak or any(map(_is_unbounded, frames.values()))):
         return None
-    averages, spread, ends = average_effect(fit), fit.sample.outcome.values.std(), []
+    averages, spread, ends = average_effect(fit), fit.sample.outcome.spread, []
     found = zip(("effect", "treated", "control"), averages.values, averages.std_err, strict=True)
     for block, average, error in found:
         if block in frames:

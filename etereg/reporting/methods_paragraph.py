@@ -87,8 +87,8 @@ def _estimand(projections: Sequence[Projection], study: Fit | None) -> list[str]
 
 
 def _nuisances(fit: Fit) -> list[str]:
-    sample, settings, repeats = fit.sample, fit.settings, fit.crossfit.repeats
-    folds = int(repeats[0].fold.max()) + 1
+    sample, settings = fit.sample, fit.settings
+    folds, repeats = fit.crossfit.n_folds, fit.crossfit.n_repeats
     if fit.training is None:
         text = ["The nuisance predictions were supplied by the analyst."]
     else:
@@ -98,8 +98,8 @@ def _nuisances(fit: Fit) -> list[str]:
         text.append(f"The folds followed the design ({dealing}).")
     if shards := dict(fit.crossfit.facts).get("Shards"):
         text.append(f"The table was fitted in shards ({shards}).")
-    if len(repeats) > 1:
-        text.append(f"The estimating equations were averaged over {len(repeats)} random splits.")
+    if repeats > 1:
+        text.append(f"The estimating equations were averaged over {repeats} random splits.")
     if sample.design.n_blocks:
         blocks = count(sample.design.n_blocks, "block")
         text.append(

@@ -8,7 +8,7 @@ from etereg.checks.monotonicity import Monotonicity
 from etereg.checks.overlap_balance import overlap, overlap_warnings
 from etereg.checks.randomisation import randomisation_gains
 from etereg.estimation.scores import Score
-from etereg.exceptions import EteWarning, MissingDataWarning, OverlapWarning
+from etereg.exceptions import WITHHELD, EteWarning, MissingDataWarning, OverlapWarning
 from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection
 from etereg.inputs.coding.outcome import Coded, Event
@@ -333,15 +333,15 @@ def learner_words(fit: Fit) -> str:
 
 
 def nuisance_words(fit: Fit) -> str:
-    repeats, sample = fit.crossfit.repeats, fit.sample
-    folds, width = int(repeats[0].fold.max()) + 1, len(sample.covariates.names)
+    folds, repeats, sample = fit.crossfit.n_folds, fit.crossfit.n_repeats, fit.sample
+    width = len(sample.covariates.names)
     if fit.training is None:
         parts = ["supplied by the user"]
     else:
         parts = [f"{learner_words(fit)} on {count(width, 'covariate column')}"]
         parts.append(f"{folds} folds" if folds > 1 else "no cross-fitting")
-    if len(repeats) > 1:
-        parts.append(f"{len(repeats)} repeats")
+    if repeats > 1:
+        parts.append(f"{repeats} repeats")
     if fit.training is not None:
         parts.append(f"seed {fit.settings.seed}")
     if sample.design.propensity is not None and not sample.design.n_blocks:
@@ -444,6 +444,8 @@ def _by_variable(sample: Sample, counts: Mapping[str, int]) -> str:
 
 
 def _some(names: tuple[object, ...]) -> str:
+    if WITHHELD in names:
+        return WITHHELD
     more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(map(str, names[:_MOST_NAMED])) + more
 

@@ -1,7 +1,6 @@
 """The results of `ete`."""
 
 import os
-from contextlib import suppress
 from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
@@ -33,9 +32,14 @@ from etereg.estimation.working_model import by_outcome, choose_models
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_choice, emit
 from etereg.fit.bands import read_points, warn_outside
 from etereg.fit.constant_ratio import constant_ratio
-from etereg.fit.fit import Fit, held_out
+from etereg.fit.fit import Fit
 from etereg.fit.groups import grouping_fit, partition
-from etereg.fit.projection import Projection, average_effect, in_sample_warnings, project
+from etereg.fit.projection import (
+    Projection,
+    average_effect,
+    in_sample_warnings,
+    learned_curve,
+)
 from etereg.fit.trend_test import trend_test
 from etereg.fit.weak_score_sets import robust_band, robust_test, slope_sets
 from etereg.inputs.table.vectors import is_dask, lazily
@@ -46,8 +50,8 @@ from etereg.reporting.summary import EteSummary, Facts, TextTable
 from etereg.results import summary_parts
 from etereg.results.diagnostics import Diagnostics
 from etereg.results.prediction import Predicts
-from etereg.results.remove_data import without_rows
 from etereg.results.report_sections import write
+from etereg.rowless.contents import for_sharing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,7 +83,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         super().__init__(fit, projection.names, projection.params)
         self._diagnostics = Diagnostics(projection)
         self._warnings = [*fit.crossfit.warnings, *self._diagnostics._warnings()]
-        self._warnings += in_sample_warnings(projection)
+        self._warnings += in_sample_warnings(projection) if fit.has_rows else []
         if projection.is_tautology:
             self._warnings.append(DataWarning(_TAUTOLOGY, code="tautology"))
         self._warnings = list({str(note): note for note in self._warnings}.values())
@@ -320,7 +324,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         if newdata is None:
             fit.need_rows("predict() without newdata")
             t, index = fit.estimator.t, fit.sample.rows.index
-        elif fit.training is None and not fit.estimator.is_given:
+        elif fit.training is None and not fit.is_given:
             raise EteError(
                 "A fit from nuisances= has no models to predict with. "
                 "Compute the new scores yourself, and call curve(at=scores)."
@@ -452,7 +456,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         """
         self._fit.need_rows("average_ete()")
         fit, names = self._fit, [variable.name for variable in self._fit.sample.pvs]
-        if fit.estimator.is_given:
+        if fit.is_given:
             raise EteError(
                 "Principal strata are defined by a post-treatment variable, and this fit has a "
                 "given baseline score in its place. Fit that variable with score='compliers'."
@@ -699,14 +703,11 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         return "too rich" if self._is_unreliable() else None
 
     def _learned_curve(self) -> "ETEResults | None":
-        # A nonlinear curve may have no root there, and a line nearly always has one.
-        for models in (self._projection.models, choose_models("linear")):
-            with suppress(EteError):
-                return ETEResults(project(held_out(self._fit), models), quiet=True)
-        return None
+        learned = learned_curve(self._projection)
+        return learned and ETEResults(learned, quiet=True)
 
     def _without_rows(self) -> "ETEResults":
-        return ETEResults(without_rows([self])[0], quiet=True) if self._fit.has_rows else self
+        return ETEResults(for_sharing([self._projection], [self._warnings])[0], quiet=True)
 
     def _model_notes(self) -> list[str]:
         return summary_parts.model_notes(self._projection, self._diagnostics)

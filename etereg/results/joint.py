@@ -23,8 +23,8 @@ from etereg.reporting.number_tables import coefficient_table
 from etereg.reporting.summary import EteSummary, Facts
 from etereg.results.ete import ETEResults
 from etereg.results.joint_display import Comparison, summarise
-from etereg.results.remove_data import without_rows
 from etereg.results.report_sections import write_joint
+from etereg.rowless.contents import for_sharing
 
 
 class JointEstimates(Coefficients):
@@ -304,9 +304,8 @@ class JointResults(Coefficients):
         """Quietly, with other results in the places of the `_contrasts`."""
 
     def _without_rows(self) -> Self:
-        if not self._fit.has_rows:
-            return self
-        projections = without_rows([own.result for own in self._contrasts])
+        warnings = [own.result._warnings for own in self._contrasts]
+        projections = for_sharing(self._projections, warnings)
         return self._with(ETEResults(projection, quiet=True) for projection in projections)
 
     def _families(self) -> list[str]:

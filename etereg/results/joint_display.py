@@ -124,7 +124,7 @@ def _diagnostics(res: Any) -> list[summary_parts.Fact]:
         leverage = summary_parts.leverage_facts(own.result._projection)
         facts += [(label, f"{own.brief}: {text}") for label, text in leverage]
     least_settled = res._projections[0]
-    if len(least_settled.fit.crossfit.repeats) > 1:
+    if least_settled.fit.crossfit.n_repeats > 1:
         with suppress(EteError):  # as for a fit in shards
             least_settled = max(res._projections, key=largest_split_share)
     return facts + summary_parts.split_facts(least_settled)

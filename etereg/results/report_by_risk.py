@@ -16,7 +16,7 @@ import pandas as pd
 
 from etereg.estimation.scores import POOLED
 from etereg.exceptions import EteError
-from etereg.fit.fit import Fit
+from etereg.fit.fit import Fit, checking_points
 from etereg.reporting import drawing, words
 from etereg.reporting.figures import score_label
 from etereg.reporting.html_page import Drawing, Section
@@ -48,7 +48,7 @@ def risk_sections(res: Any, alpha: float) -> list[Section]:
     relative = relative.rename(columns={"risk_ratio": "estimate"}).reset_index(drop=True)
     tables = (
         Facts(facts),
-        _risks_table(fit, absolute, groups._groups.partition.member),
+        _risks_table(groups._fit, absolute, groups._groups.partition.member),
         _effects_table(absolute, relative, alpha),
     )
     draw = partial(_both_scales, fit, absolute, relative, alpha)
@@ -61,16 +61,15 @@ def _is_risk_based(fit: Fit) -> bool:
     if others or not outcome.is_indicator or (outcome.event and outcome.event.measure != "risk"):
         return False
     if score.is_given:
-        return bool(fit.estimator.t.min() >= 0 and fit.estimator.t.max() < 1)
-    is_own = np.array_equal(fit.observed.m[score.pv], fit.observed.y)
-    return is_own and score.function is None and score.kind in ("s0", POOLED)
+        return bool(fit.points.t.min() >= 0 and fit.points.t.max() < 1)
+    return fit.is_outcome(score.pv) and score.function is None and score.kind in ("s0", POOLED)
 
 
 def _model_facts(res: Any) -> list[tuple[str, str]]:
     fit, found = res._fit, res.diagnostics.discrimination
     values = fit.score_quantiles(0, np.divide(_PERCENTILES, 100))
     spread = ", ".join(f"{p}th {value:.1%}" for p, value in zip(_PERCENTILES, values, strict=True))
-    source = "" if fit.estimator.is_given else ", out of fold"
+    source = "" if fit.is_given else ", out of fold"
     return [
         ("Discrimination", f"c-statistic {found['c_statistic']:.3f}{source}"),
         ("Calibration", f"slope {_calibration_slope(fit):.2f}{source}; 1 is ideal"),
@@ -82,14 +81,15 @@ def _model_facts(res: Any) -> list[tuple[str, str]]:
 
 def _calibration_slope(fit: Fit) -> float:
     """Of the observed on the predicted risk, in the arms that the score is about."""
-    control, treated = fit.checker.arm_values()
+    points = checking_points(fit)
+    control, treated = points.values()
     observed = control + (fit.scores[0].treated_share or 0.0) * (treated - control)
-    cov = np.cov(fit.checker.t[0], observed, aweights=fit.sample.weights)
+    cov = np.cov(points.t[0], observed, aweights=points.design.target_weights)
     return float(cov[0, 1] / cov[0, 0])
 
 
 def _risks_table(fit: Fit, groups: pd.DataFrame, member: np.ndarray) -> TextTable:
-    events, z = fit.head_counts[1], fit.observed.z
+    events, z = fit.points.head_counts[1], fit.points.design.arm
     rows = []
     for k, group in enumerate(groups.to_dict("records")):
         treated, control = (int(events[(member == k) & (z == arm)].sum()) for arm in (1, 0))

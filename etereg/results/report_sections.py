@@ -70,7 +70,7 @@ def write_joint(
         )
     if isinstance(targeting, TargetingResults):
         raise EteError("Each arm has its own targeting: pass True, or a dict of its arguments.")
-    first, *others = (own._fit.estimator.t for own in results)
+    first, *others = (own._fit.points.t for own in results)
     shares_score = all(np.array_equal(first, scores) for scores in others)
     is_weak = any(own._is_unreliable() for own in results)
     # What the opening and the figure warn of comes up again in the detail, where it has a name.

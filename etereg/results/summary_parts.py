@@ -29,7 +29,7 @@ Fact = tuple[str, str]
 
 def is_unreliable(projection: Projection, diagnostics: Diagnostics) -> bool:
     """Whether the score is too weak for this model's Wald intervals and test."""
-    if projection.is_flat or projection.is_tautology or projection.fit.estimator.holds_score:
+    if projection.is_flat or projection.is_tautology or projection.fit.holds_score:
         return False
     shape = diagnostics.shape_strength
     return diagnostics.is_weak or (shape is not None and shape < WEAK_SHAPE_STRENGTH)
@@ -90,7 +90,7 @@ def ratio_facts(projection: Projection, alpha: float, unreliable: bool) -> list[
 
 def model_notes(projection: Projection, diagnostics: Diagnostics) -> list[str]:
     """How to read the model, and whether it suits. Over a poor score, no other model would help."""
-    strength = None if projection.fit.estimator.holds_score else diagnostics._strength
+    strength = None if projection.fit.holds_score else diagnostics._strength
     is_doubted = is_unreliable(projection, diagnostics) or (strength and strength.miscalibrated)
     return entry_notes(projection) + ([] if is_doubted else misfit_notes(projection))
 
@@ -124,7 +124,7 @@ def leverage_facts(projection: Projection) -> list[Fact]:
 
 def split_facts(projection: Projection) -> list[Fact]:
     """How far the random splits move the estimates, or how to find out."""
-    fit, repeats = projection.fit, len(projection.fit.crossfit.repeats)
+    fit, repeats = projection.fit, projection.fit.crossfit.n_repeats
     can_repeat = fit.settings.random_folds
     if repeats == 1:
         advice = "One random split, so another seed gives other numbers; repeats='auto' settles it."

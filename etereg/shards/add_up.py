@@ -6,6 +6,7 @@ Shards are independent, so a mean over them with shares ``s_k`` has the covarian
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,18 @@ from etereg.estimation.inference import Estimate, join, split
 from etereg.estimation.moment import invert
 from etereg.exceptions import EteError
 from etereg.fit.constant_ratio import null_slopes
-from etereg.fit.projection import Projection, average_effect, shape_points, without_rounding
+from etereg.fit.fit import KeptResults, key_of
+from etereg.fit.projection import (
+    Projection,
+    average_effect,
+    contrasts_over,
+    flat_contrasts,
+    without_rounding,
+)
 from etereg.fit.ratio_slopes import slope_differences
-from etereg.fit.rowless_fit import filled
-from etereg.fit.score_bins import bins_from
 from etereg.fit.split_error import split_error
 from etereg.fit.trend_test import trend_slopes
-from etereg.results.remove_data import keep
+from etereg.rowless.bins import bins_from
 from etereg.shards.merge_counts_and_warnings import described, total_df
 from etereg.shards.one_shard import Common, Part
 from etereg.thresholds import NEWTON_STEP_ERROR
@@ -40,15 +46,15 @@ def projections(
         parts = [shard[k] for shard in shards]
         equation, average, trend = (totals[name][k] for name in totals)
         estimate = _solved(equation, common, parts)
-        results = keep(average_effect, average) | keep(trend_slopes, trend) | _checks(parts)
-        results |= keep(shape_points, common.points)
+        results = {key_of(average_effect): average, key_of(trend_slopes): trend} | _checks(parts)
         bins = [bins_from([p.bins[j] for p in parts], grid) for j, grid in enumerate(common.grids)]
-        fit = filled(described(parts, seed, keeps_blocks), bins, common.scale, results)
+        fit = described(parts, seed, keeps_blocks)
+        fit = replace(fit, bins=tuple(bins), common_scale=common.scale, results=results)
         estimate = without_rounding(fit, common.curves, estimate)
         projection = Projection(fit, common.models, common.curves, estimate)
+        results[key_of(flat_contrasts)] = contrasts_over(projection, common.points)
         if projection.is_relative:  # with so many rows, Wald's test keeps its level too
-            slopes = estimate.linear(slope_differences(projection.curves[1]))
-            results |= keep(null_slopes, slopes)
+            results[key_of(null_slopes)] = estimate.linear(slope_differences(projection.curves[1]))
         found.append(projection)
     return found
 
@@ -108,19 +114,23 @@ def _solved(equation: Estimate, common: Common, parts: Sequence[Part]) -> Estima
     return equation.linear(block_diag(*blocks), np.concatenate(roots))
 
 
-def _checks(parts: Sequence[Part]) -> dict[tuple[Any, ...], Any]:
+def _checks(parts: Sequence[Part]) -> KeptResults:
     """The diagnostics that add up."""
     strength, shapes = _strength(parts), [part.shape for part in parts]
     shape = None if None in shapes else float(np.sum(shapes) / np.sqrt(len(parts)))  # type: ignore[arg-type]
     overlap = {key: sum(part.overlap[key] for part in parts) for key in parts[0].overlap}
     overlap["min"] = min(part.overlap["min"] for part in parts)
     overlap["max"] = max(part.overlap["max"] for part in parts)
-    results = keep(score_strength.score_strength, strength) | keep(overlap_balance.overlap, overlap)
-    results |= keep(score_strength.shape_strength, shape) | keep(randomisation_gains, {})
+    results: KeptResults = {
+        key_of(score_strength.score_strength): strength,
+        key_of(score_strength.shape_strength): shape,
+        key_of(overlap_balance.overlap): overlap,
+        key_of(randomisation_gains): {},
+    }
     for j, offer in enumerate(parts[0].offers):
-        results |= keep(score_strength.pooling_offer, offer, j)
-    if len(parts[0].fit.crossfit.repeats) == 1:
-        results |= keep(split_error, None)
+        results[key_of(score_strength.pooling_offer, j)] = offer
+    if parts[0].fit.crossfit.n_repeats == 1:
+        results[key_of(split_error)] = None
     return results
 
 

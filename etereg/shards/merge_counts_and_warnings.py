@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from etereg.exceptions import EteError, EteWarning, FitWarning, OverlapWarning
-from etereg.fit.binned_fit import BinnedFit, Counted
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.drop_rows import loss_warnings
 from etereg.inputs.sample import ArmFlow, Rows, Sample
+from etereg.rowless.fit import RowlessFit
 from etereg.shards.one_shard import Part
 from etereg.thresholds import SHARD_ROWS_PER_SHARD
 
@@ -40,7 +40,7 @@ def total_df(dfs: Sequence[int | None]) -> int | None:
     return None if None in dfs else sum(df or 0 for df in dfs)
 
 
-def described(parts: Sequence[Part], seed: int, keeps_blocks: bool) -> BinnedFit:
+def described(parts: Sequence[Part], seed: int, keeps_blocks: bool) -> RowlessFit:
     """The first shard's fit, with the counts and the warnings of all."""
     fits, first = [part.fit for part in parts], parts[0].fit
     text = (
@@ -71,9 +71,9 @@ def described(parts: Sequence[Part], seed: int, keeps_blocks: bool) -> BinnedFit
     )
 
 
-def _too_many(sample: Any, parts: Sequence[Part]) -> list[EteWarning]:
+def _too_many(sample: Sample, parts: Sequence[Part]) -> list[EteWarning]:
     """A shard's bias falls with its own rows only, but the standard error with all the rows."""
-    rows, count = sum(sample.sizes), len(parts)
+    rows, count = sample.nobs, len(parts)
     most = max(math.isqrt(rows // SHARD_ROWS_PER_SHARD), 1)
     if count <= most or sample.design.propensity is not None:
         return []
@@ -113,34 +113,35 @@ def _sample(samples: Sequence[Any], keeps_blocks: bool) -> Any:
         first,
         outcome=_variable([sample.outcome for sample in samples]),
         pvs=tuple(map(_variable, zip(*(sample.pvs for sample in samples), strict=True))),
-        design=replace(first.design, counted=_counted(samples, keeps_blocks)),
+        design=_design([sample.design for sample in samples], keeps_blocks),
         rows=rows,
-        sizes=tuple(np.sum([sample.sizes for sample in samples], axis=0).tolist()),
+        nobs=sum(sample.nobs for sample in samples),
+        arm_sizes=np.sum([sample.arm_sizes for sample in samples], axis=0).tolist(),
         warnings=(*once(list(own)), *loss_warnings(rows)),
     )
 
 
 def _variable(codeds: Sequence[Coded]) -> Coded:
     """The widest kind that any shard met, as when only one has a negative value."""
-    widest = min(codeds, key=lambda coded: (coded.is_indicator, coded.values.min() >= 0))
+    widest = min(codeds, key=lambda coded: (coded.is_indicator, not coded.is_negative))
     if widest.event is None:
         return widest
     counted = np.sum([coded.event.counted for coded in codeds if coded.event], axis=0)  # type: ignore[arg-type]
     return replace(widest, event=replace(widest.event, counted=counted))
 
 
-def _counted(samples: Sequence[Any], keeps_blocks: bool) -> Counted:
-    each: list[Counted] = [sample.design.counted for sample in samples]
-    first, blocks = each[0], [own.blocks or 0 for own in each]
+def _design(each: Sequence[Any], keeps_blocks: bool) -> Any:
+    first, blocks = each[0], [own.n_blocks or 0 for own in each]
     survey = None
-    if first.survey is not None:
-        strata, units, emptied = zip(*(own.survey or () for own in each), strict=True)
+    if first.survey_counts is not None:
+        strata, units, emptied = zip(*(own.survey_counts for own in each), strict=True)
         survey = (max(strata), sum(units), sum(emptied))
-    return Counted(
+    return replace(
+        first,
         df=total_df([own.df for own in each]),
-        clusters=first.clusters and sum(own.clusters or 0 for own in each),
-        blocks=first.blocks and (sum(blocks) if keeps_blocks else max(blocks)),
-        survey=survey,
+        n_clusters=first.n_clusters and sum(own.n_clusters for own in each),
+        n_blocks=first.n_blocks and (sum(blocks) if keeps_blocks else max(blocks)),
+        survey_counts=survey,
         shares=np.mean([own.shares for own in each], axis=0),
     )
 

@@ -23,12 +23,13 @@ from etereg.estimation.moment import mean_equation, moment_rows
 from etereg.estimation.working_model import Models, RatioModel
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit.across_contrasts import joinable
-from etereg.fit.binned_fit import BinnedFit
 from etereg.fit.fit import Fit, held_out
 from etereg.fit.projection import Projection, average_effect, check_outcome
-from etereg.fit.rowless_fit import shell
-from etereg.fit.score_bins import BinGrid, BinSums
 from etereg.fit.trend_test import trend_slopes
+from etereg.rowless.bins import BinGrid, BinSums
+from etereg.rowless.contents import outline
+from etereg.rowless.fit import RowlessFit
+from etereg.rowless.scorer import names_only, shareable_scorer, whole_scorer
 
 _NUDGE = 1e-5  # in a nonlinear curve's units
 
@@ -43,7 +44,7 @@ class Common:
     roots: tuple[Array, Array]  # (control, treated), like the other pairs
     is_exact: tuple[bool, bool]  # whether a root is known without error
     grids: list[BinGrid]  # one for each score
-    points: Array  # see `shape_points`
+    points: Array  # the scores over which curves' shapes are compared
 
     @property
     def is_flat(self) -> bool:
@@ -54,7 +55,7 @@ class Common:
 class Part:
     """One shard's share of one outcome and arm."""
 
-    fit: BinnedFit  # without its bins
+    fit: RowlessFit  # without its bins
     mass: float
     equation: Estimate  # the treated and then the control `_columns`
     plug_in: list[Array]  # each arm's Jacobian as published; for "eif" alone
@@ -94,7 +95,7 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
     own = [one if one.held_out is one.crossfit else held_out(one) for one in own]
     factors = fit.sample.covariates.variables.items()
     return Part(
-        fit=shell(fit, keeps_models),
+        fit=_outline(fit, keeps_models),
         mass=mass,
         equation=equation,
         plug_in=_plug_in_jacobians(fit, common),
@@ -112,6 +113,12 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
             if alias in fit.sample.covariates.levels
         },
     )
+
+
+def _outline(fit: Fit, keeps_models: bool) -> RowlessFit:
+    if not keeps_models:
+        return outline(fit, names_only(fit.sample.covariates))
+    return replace(outline(fit, whole_scorer(fit)), shareable=shareable_scorer(fit))
 
 
 def _mass(fit: Fit, raw_weights: Array | None) -> float:
@@ -159,7 +166,7 @@ def _plug_in_jacobians(fit: Fit, common: Common) -> list[Array]:
 
 def _rescaled(expansion: Expansion, fit: Fit, common: Common) -> Expansion:
     def moved(points: Sequence[Point]) -> list[Point]:
-        restore = fit.estimator.scale.restore
+        restore = fit.scale.restore
         return [replace(p, u=common.scale.standardise(restore(p.u))) for p in points]
 
     return replace(expansion, points=moved(expansion.points), plug_in=moved(expansion.plug_in))

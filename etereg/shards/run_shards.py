@@ -17,8 +17,7 @@ from etereg.estimation.quasi_likelihood import exact_roots
 from etereg.estimation.working_model import Models
 from etereg.exceptions import EteError, check_count
 from etereg.fit.fit import Fit, held_out
-from etereg.fit.projection import Projection, project
-from etereg.fit.score_bins import BinGrid
+from etereg.fit.projection import Projection, project, shape_points
 from etereg.fit_options import FitOptions
 from etereg.inputs.build_sample import build_sample
 from etereg.inputs.data_options import DataOptions
@@ -27,14 +26,14 @@ from etereg.inputs.table.read_table import Table, reading
 from etereg.memory_limit import completion_bytes, design_bytes, parse_limit
 from etereg.parallel import Runner
 from etereg.pipeline import contrast_fits
-from etereg.results.remove_data import typical_points
+from etereg.rowless.bins import BinGrid
 from etereg.shards import add_up
 from etereg.shards.deal import SHARD, Dealer, in_order, names_in, used_columns, whole_units
 from etereg.shards.merge_counts_and_warnings import check_codings, codings
 from etereg.shards.one_shard import Common, Part, parts_of
 from etereg.shards.reuse_memory import reusing_memory
 from etereg.shards.schedule import check_room, computed, each_partition
-from etereg.thresholds import MOST_SHARD_PASSES, PILOT_ROWS, PILOT_SHARDS
+from etereg.thresholds import MOST_SHARD_PASSES, PILOT_ROWS, PILOT_SHARDS, ROWS_PER_BIN
 from etereg.warnings_and_threads import single_threaded
 
 _MOST_SHARDS = 100_000
@@ -269,8 +268,18 @@ def _common(fit: Fit, models: Models, like_shards: Sequence[Fit], nobs: int) -> 
         for name in fit.score_names
     ]
     is_exact = (known[0] is not None, known[1] is not None)
-    scale, points = fit.estimator.scale, typical_points(fit)
+    scale, points = fit.scale, _typical_points(fit)
     return Common(models, pilot.curves, scale, (control, treated), is_exact, grids, points)
+
+
+def _typical_points(fit: Fit) -> np.ndarray:
+    """`shape_points`, averaged over runs of neighbours, since every task carries them."""
+    t = shape_points(fit)
+    runs = np.array_split(np.argsort(t[0]), min(max(t.shape[1] // ROWS_PER_BIN, 8), 500))
+    if len(t) == 1:
+        return np.array([[t[0, run].mean() for run in runs]])
+    halves = (np.array_split(run[np.argsort(t[1:, run].sum(axis=0))], 2) for run in runs)
+    return np.array([t[:, half].mean(axis=1) for pair in halves for half in pair]).T
 
 
 def _restarted(common: Common, found: Projection) -> Common:

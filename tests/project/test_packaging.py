@@ -18,8 +18,8 @@ from tests.helpers import ROOT
 
 LAYERS = ["_typing", "_version", "_pickling", "thresholds", "warnings_and_threads", "exceptions"]
 LAYERS += ["memory_limit", "parallel", "datasets", "design", "inputs", "nuisance", "completion"]
-LAYERS += ["estimation", "fit", "checks", "reporting", "base", "analyses", "results"]
-LAYERS += ["fit_options", "pipeline", "shards", "api"]
+LAYERS += ["estimation", "fit", "checks", "rowless", "reporting", "base", "analyses"]
+LAYERS += ["fit_options", "pipeline", "shards", "results", "api"]
 
 
 def run(*command, **options):

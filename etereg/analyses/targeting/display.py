@@ -131,7 +131,7 @@ def rule_notes(targeting: Targeting) -> list[str]:
 
 def methods(targeting: Targeting) -> str:
     """A paragraph for a manuscript, true to the options used."""
-    fit, is_learned = targeting.fit, targeting.priority.noise is not None
+    fit, is_learned = targeting.fit, not targeting.fit.is_given
     limit = "" if targeting.budget == 1 else f", up to {percent(targeting.budget)},"
     cost = f", net of a cost of {_cost_words(targeting)}" if np.any(targeting.cost) else ""
     text = [

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from etereg._typing import Array
 from etereg.analyses.targeting.ranking import Priority, Tally
-from etereg.estimation.expansion import Observed
+from etereg.design.design import Design
 from etereg.estimation.inference import Estimate, critical_value, uniform_critical_value
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_between, check_choice
 from etereg.fit.bands import interval_frame
@@ -58,21 +58,21 @@ class Gains:
         The share is fixed, so a row that enters pushes out one at the margin. Its influence is
         therefore ``included * (value - the mean value at the margin)``, centred.
         """
-        observed, gains, mean = self.fit.observed, self.tally.upto(shares), self.tally.mean
+        design, gains, mean = self.fit.points.design, self.tally.upto(shares), self.tally.mean
         units = self.fit.sample.design.n_clusters or self.fit.sample.nobs
         margin = self.tally.around(shares, units ** (-1 / 3) / 2)[:, None]
         section, included = self.priority.ranking.sections(shares)
         offsets = included * (mean - margin) + shares[:, None] * margin - gains[:, None]
         centred = self.values - mean
         if len(shares) * len(centred) <= _MOST_CELLS:
-            cov = observed.design.covariance(included[:, section] * centred + offsets[:, section])
+            cov = design.covariance(included[:, section] * centred + offsets[:, section])
         else:
             loading = np.hstack([included, offsets])
-            cov = loading @ _section_covariance(centred, section, observed) @ loading.T
+            cov = loading @ _section_covariance(centred, section, design) @ loading.T
         feedback = self.tilt * self.priority.share_slopes(shares)
         unseen = self._unseen(shares)
         cov += np.outer(feedback, feedback) + np.outer(unseen, unseen)
-        return Estimate(gains, cov, self.fit.estimator.df)
+        return Estimate(gains, cov, self.fit.df)
 
     def areas(self) -> tuple[Array, Array, Array]:
         """The AUTOC and the QINI, their influence values and their feedback."""
@@ -86,8 +86,8 @@ class Gains:
         parts = self.values * (ranking.level < levels)
         influence = parts - np.average(parts, weights=self.priority.weights)
         feedback = self.tilt * self.priority.share_slopes(ranking.edges[[levels]])
-        estimate = self.fit.estimator.from_influence(np.zeros(1), influence[None], feedback)
-        return float(estimate.std_err[0])
+        variance = self.fit.points.design.covariance(influence[None])[0, 0] + feedback[0] ** 2
+        return float(np.sqrt(variance))
 
     def _unseen(self, shares: Array) -> Array:
         """One more row at each end of the ranking, as large as those that make up the variance.
@@ -106,14 +106,14 @@ class Gains:
         return float(np.sqrt(squares @ (squares / (squares.sum() or 1.0))))
 
 
-def _section_covariance(values: Array, section: Array, observed: Observed) -> Array:
+def _section_covariance(values: Array, section: Array, design: Design) -> Array:
     """The sandwich of ``values`` within each section, and then of each section's indicator.
 
     Each row enters two of these, so the cost does not grow with the number of sections.
     The little that larger blocks would take off the variance is left in.
     """
-    weights, count = observed.weights / len(values), section.max() + 1
-    units, blocks = observed.design.clusters, observed.design.blocks
+    weights, count = design.target_weights / len(values), section.max() + 1
+    units, blocks = design.clusters, design.blocks
     if units is None and blocks is not None and len(values) < 4 * (blocks.max() + 1):
         units = blocks  # matched sets count by their totals
     weighted = values * weights
@@ -150,7 +150,7 @@ class Targeting:
     priority: Priority
     higher_is_better: bool
     effects: Array
-    residual: Array  # the part of the effects that is a weighted residual
+    residual: Array  # the part of the effects that is a weighted residual; bins need none
     cost: float | Array
     cost_name: str | None  # if it differs between people
     budget: float
@@ -170,7 +170,8 @@ class Targeting:
         """The AUTOC and the QINI; with a rival, also its two and the differences."""
         gains = [self.gross] if self.rival is None else [self.gross, self._of(self.rival.priority)]
         values, influence, feedbacks = zip(*(own.areas() for own in gains), strict=True)
-        both = self.fit.estimator.from_influence(np.concatenate(values), np.vstack(influence))
+        cov = self.fit.points.design.covariance(np.vstack(influence))
+        both = Estimate(np.concatenate(values), cov, self.fit.df)
         extra = np.outer(feedbacks, feedbacks)
         if self.rival is None:
             return Estimate(both.values, both.cov + extra, both.df)
@@ -184,12 +185,12 @@ class Targeting:
     @cached_property
     def reliable(self) -> tuple[float, float]:
         """The shares between which both ends of the ranking hold enough of each arm."""
-        ranking, sample = self.priority.ranking, self.fit.sample
-        people = self.fit.head_counts[0].astype(np.intp)
+        ranking, design = self.priority.ranking, self.fit.points.design
+        people = self.fit.points.head_counts[0].astype(np.intp)
         last, low, high = len(ranking.keys) - 1, 0.0, 1.0
         for arm in (0, 1):
-            rows = self.fit.observed.z == arm
-            clusters = None if sample.design.clusters is None else sample.design.clusters[rows]
+            rows = design.arm == arm
+            clusters = None if design.clusters is None else design.clusters[rows]
             levels = np.repeat(ranking.level[rows], np.minimum(people[rows], SMALL_ARM))
             front = _level_with_enough(levels, clusters, last)
             back = last - _level_with_enough(last - levels, clusters, last)
@@ -217,7 +218,7 @@ class Targeting:
         thin = shares[(shares > 0) & (shares < 1) & ((shares < low) | (shares > high))]
         if not len(thin):
             return []
-        units = "rows" if self.fit.sample.design.clusters is None else "clusters"
+        units = "rows" if self.fit.points.design.clusters is None else "clusters"
         return [
             DataWarning(
                 f"At a share of {thin[0]:.3g}, one end of the ranking holds fewer than {SMALL_ARM} "
@@ -230,7 +231,7 @@ class Targeting:
         """The TOC or the gain. A uniform band holds over the grid too, however few the shares."""
         pieces = np.array_split(shares, len(shares) // (_MOST_SHARES + 1) + 1)
         estimates = [self._joint(kind, piece) for piece in pieces]
-        critical = critical_value(alpha, self.fit.estimator.df)
+        critical = critical_value(alpha, self.fit.df)
         if band == "uniform":
             region = np.union1d(self.grid, np.sort(shares)[:: len(pieces)].round(10))
             critical = self.uniform(kind, region, self._joint(kind, region), alpha)
@@ -272,8 +273,8 @@ def target(
         fit=fit,
         priority=Priority.of(fit, first == "high"),
         higher_is_better=benefit == "higher",
-        effects=signs @ fit.estimator.arm_values(),
-        residual=signs @ fit.estimator.residuals(),
+        effects=signs @ fit.points.values(),
+        residual=signs @ fit.estimator.residuals() if fit.has_rows else np.empty(0),
         cost=costs,
         cost_name=cost_name,
         budget=float(budget),
@@ -389,7 +390,7 @@ class Choice:
 
 def choose(targeting: Targeting, alpha: float) -> Choice:
     """Whatever concerns the chosen share takes its interval from a band over all the shares."""
-    pointwise = critical_value(alpha, targeting.fit.estimator.df)
+    pointwise = critical_value(alpha, targeting.fit.df)
     levels, budget = _best_levels(targeting), targeting.budget
     share = round(float(targeting.priority.ranking.edges[levels]), 10)
     shares = np.union1d(targeting.grid, [share])

@@ -161,7 +161,7 @@ class Priority:
     ranking: Ranking
     parts: tuple[tuple[Any, Ranking], ...]  # some rows, and their ranking
     repeats: int = 1  # how often the parts hold each row
-    noise: ScoreNoise | None = None  # None if the score was not learned from these rows
+    noise: ScoreNoise | None = None  # None if the score is given, or binned
 
     @classmethod
     def fixed(
@@ -173,11 +173,11 @@ class Priority:
     @classmethod
     def of(cls, fit: Fit, highest_first: bool) -> "Priority":
         """``fit`` has one score, and comes from `held_out`."""
-        estimator, weights = fit.estimator, fit.sample.weights
-        estimator.check_varies()
-        if not fit.has_rows:
-            bins = cls.fixed(estimator.t[0], highest_first, weights, fit.head_counts[0])
-            return bins if estimator.is_given else replace(bins, noise=estimator.score_noise)
+        fit.check_varies()
+        points, weights = fit.points, fit.points.design.target_weights
+        if not fit.has_rows:  # the bins' covariance has the feedback already
+            return cls.fixed(points.t[0], highest_first, weights, points.head_counts[0])
+        estimator = fit.estimator
         if estimator.is_given:
             return cls.fixed(estimator.t[0], highest_first, weights)
         if not fit.crossfit.repeats[0].fold.any():

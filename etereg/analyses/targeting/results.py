@@ -244,7 +244,7 @@ class TargetingResults(Coefficients):
         if newdata is None:
             fit.need_rows("predict() without newdata")
             scores, index = self._targeting.priority.score, fit.sample.rows.index
-        elif fit.training is None and not fit.estimator.is_given:
+        elif fit.training is None and not fit.is_given:
             raise EteError(
                 "A fit from nuisances= has no models to predict with. Compute the new scores "
                 "yourself, and compare them with rule.threshold."

@@ -61,6 +61,15 @@ class Coded:
         known = self.values[~np.isnan(self.values)]
         return self.is_completed_indicator or bool(((known == 0) | (known == 1)).all())
 
+    @property
+    def is_negative(self) -> bool:
+        """Whether any value is."""
+        return bool(self.values.min() < 0)
+
+    @property
+    def spread(self) -> float:
+        return float(self.values.std())
+
 
 def code_response(column: Column, role: str, notes: list[EteWarning]) -> Coded:
     """Code an outcome or a post-treatment variable. Its missing values become NaN."""

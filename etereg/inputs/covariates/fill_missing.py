@@ -96,14 +96,18 @@ def _filled(column: Column, fitted: Column, is_factor: bool) -> Column:
     if column.is_matrix:
         typical = np.nanquantile(fitted.values, 0.5, axis=0, method="lower")
         return replace(column, values=np.where(np.isnan(column.values), typical, column.values))
-    known = np.flatnonzero(~fitted.missing())
-    if is_factor or not fitted.is_number:
-        codes = pd.factorize(fitted.identities[known], sort=fitted.is_number)[0]
-        row = known[(codes == np.bincount(codes).argmax()).argmax()]
-    else:
-        middle = (len(known) - 1) // 2
-        row = known[np.argpartition(fitted.values[known], middle)[middle]]
+    row = typical_row(fitted, is_factor or not fitted.is_number)
     gaps, values = column.missing(), column.values.copy()
     values[gaps] = fitted.values[row]
     exact = None if column.exact is None else column.exact.fillna(int(fitted.identities[row]))
     return replace(column, values=values, exact=exact)
+
+
+def typical_row(column: Column, has_levels: bool) -> int:
+    """A row with the commonest level, or else with the median."""
+    known = np.flatnonzero(~column.missing())
+    if has_levels:
+        codes = pd.factorize(column.identities[known], sort=column.is_number)[0]
+        return known[(codes == np.bincount(codes).argmax()).argmax()]
+    middle = (len(known) - 1) // 2
+    return known[np.argpartition(np.asarray(column.values[known]), middle)[middle]]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.exceptions import EteError, EteWarning, listing, show
+from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show
 from etereg.inputs.covariates.fill_missing import Filling
 from etereg.inputs.formula.computed_column import Derived
 from etereg.inputs.formula.evaluate import EngineTerms
@@ -91,6 +91,7 @@ class Covariates:
     unchanged: tuple[Unchanged, ...] = ()
     factors: tuple[Factor, ...] = ()
     is_absorbing: bool = False  # the last column holds the codes of a factor too large for dummies
+    partly_named: frozenset[str] = frozenset()  # factors whose rare labels a shared file lacks
 
     def transform(self, data: Any, notes: list[EteWarning]) -> tuple[Array, pd.Index]:
         """The matrix of new rows, and their index."""
@@ -125,6 +126,8 @@ class Covariates:
             check_not_infinite(column.values, name)
         if self.is_free_text(alias) and column.is_factor:
             return column
+        if alias in self.partly_named:
+            column = _among_named(column, fitted, notes)
         return like_fitted(column, fitted, alias in self.levels, "Column")
 
     def _compute(self, found: Computed, inputs: Mapping[str, Column]) -> Column:
@@ -190,6 +193,23 @@ def refuse_gaps(column: Column, kind: str) -> None:
             f"{kind} {column.name!r} of newdata is missing in {gaps.sum()} rows. "
             "Drop or fill them first."
         )
+
+
+def _among_named(column: Column, fitted: Column, notes: list[EteWarning]) -> Column:
+    """Any other label becomes the commonest level, which is the last of the ``fitted`` rows."""
+    levels, is_known = fitted.levels(), ~column.missing()
+    codes = column.codes(levels)[is_known]
+    if (codes >= 0).all():
+        return column
+    text = (
+        f"{(codes < 0).sum():,} rows of newdata have a level of {fitted.name!r} that this shared "
+        f"file does not name (<labels>), since few or none had it. They are scored as "
+        f"{show(fitted.identities[-1])}, the commonest level."
+    )
+    labels = listing(pd.unique(column.identities[is_known][codes < 0]))
+    notes.append(DataWarning(text, code="unnamed-level", labels=labels))
+    rows = np.append(np.unique(fitted.codes(levels), return_index=True)[1], -1)
+    return fitted.take(rows[codes]).spread(is_known)
 
 
 def like_fitted(column: Column, fitted: Column, has_levels: bool, kind: str) -> Column:

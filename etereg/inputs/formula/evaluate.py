@@ -139,6 +139,11 @@ class EngineTerms:
         )
 
     @property
+    def learned(self) -> Any:
+        """What the transforms have kept of the rows, such as a spline's knots."""
+        return getattr(self._spec, "transform_state", None)
+
+    @property
     def names(self) -> list[str]:
         """The aliased name of each column."""
         return list(self._spec.column_names)[1:]

@@ -1,0 +1,346 @@
+"""All that groups and targeting need of the rows, summed within narrow bins of one score.
+
+Each bin keeps the weighted sums of ``(1, Gamma_0, Gamma_1)``, for the arms' AIPW values, and the
+covariance of all those sums. Both add up over shards. A bin then becomes three stand-ins around its
+mean. Any real row is a weighted average of the three, so a weighted mean that is linear in
+``Gamma`` within bins has the same value over the stand-ins as over the rows. Its error follows from
+the covariance of their weights. The construction is etereg's own.
+
+In a population with an estimated propensity, a row's plug-in term has the weight ``1 + e``, and
+``Gamma`` is centred for the mean ``m`` over everyone. A group's mean is ``sum(Gamma + e m) /
+sum(1 + e)``. So groups and curves take a fourth stand-in, with the value ``m`` and the weight
+``sum(e)``.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.sparse import csr_array
+
+from etereg._typing import Array
+from etereg.design.design import Design
+from etereg.estimation.expansion import Expansion
+from etereg.estimation.inference import square_root
+from etereg.estimation.leverage import within_groups
+from etereg.exceptions import EteError
+from etereg.fit.fit import Fit
+from etereg.fit.groups import (
+    DEFAULT_GROUPS,
+    Partition,
+    feedback_multiple,
+    partition,
+    quantile_cuts,
+    untangled_score,
+)
+from etereg.thresholds import BIN_COUNTS, CURVE_RANGE, RANGE_WORK, ROWS_PER_BIN
+
+_OFFSETS = np.array([[1.0, 0.0, -1.0], [0.0, 1.0, -1.0]])  # of the stand-ins, in each arm's Gamma
+_SHARES = np.array([[1, 2, -1], [1, -1, 2], [1, -1, -1]]) / 3  # of a row, from (1, its offsets)
+_QUOTED = (*CURVE_RANGE, 0.05, 0.1, 0.5, 0.9, 0.95)  # the quantiles that outputs show
+
+
+@dataclass(frozen=True, kw_only=True)
+class StandInDesign(Design):
+    root: Array
+
+    def independent_parts(self, influence: Array) -> Array:
+        return influence @ self.root
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """For a group from one of these edges to another, what the bins' covariance cannot give.
+
+    The allowance for a large cluster depends on its share of the group, and so on the cuts.
+    """
+
+    edges: Array  # their positions among those of the bins
+    corrections: Array  # (edges, edges, 2, 2): times the errors of the group's two means
+    clusters: Array | None  # (edges, edges, 2): in each arm
+
+    def nearest(self, bounds: Array) -> tuple[Array, Array]:
+        places = np.abs(np.subtract.outer(bounds, self.edges)).argmin(axis=1)
+        starts = places[:-1].clip(max=len(self.edges) - 2)
+        return starts, np.maximum(places[1:], starts + 1)
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Three stand-ins for each bin of one score."""
+
+    edges: Array  # with the lowest score and the highest, both rounded
+    scores: Array
+    weights: Array  # with mean one
+    values: Array  # (2, stand-ins): each arm's AIPW value
+    head_counts: Array  # a bin's controls are in its first stand-in, and the treated in its second
+    root: Array  # of the covariance of their shares of the weight, and then of any fourth ones'
+    quantiles: tuple[Array, Array]  # shares, and the scores at them
+    fourth: tuple[Array, Array] | None = None  # their weights, and each arm's value
+    ranges: Ranges | None = None
+    draws: Array | None = None  # see `_bootstrap_sums`
+
+    @property
+    def design(self) -> Design:
+        count = len(self.scores)
+        return StandInDesign(np.arange(count) % 3, self.weights, root=self.root[:count])
+
+    def stand_ins(self) -> tuple[Array, Array, Array, Array]:
+        """The scores, weights, values and root, with any fourth stand-ins."""
+        if self.fourth is None:
+            return self.scores, self.weights, self.values, self.root
+        weights, means = self.fourth
+        scores = np.append(self.scores, self.scores[::3])
+        values = np.hstack([self.values, np.repeat(means[:, None], len(weights), axis=1)])
+        return scores, np.append(self.weights, weights) * 4 / 3, values, self.root
+
+    def group_means(self, cuts: Array, are_quantiles: bool) -> tuple[Array, Array]:
+        """The treated and the control mean of each group in turn, and their covariance."""
+        bounds = self._bounds(cuts)
+        if self.draws is not None:
+            sums = np.add.reduceat(self.draws[int(are_quantiles)], bounds[:-1], axis=2)
+            sums = sums[sums[:, 0].all(axis=1)]  # a draw can leave a group empty
+            means = (sums[:, :0:-1] / sums[:, :1]).swapaxes(1, 2).reshape(len(sums), -1)
+            return means[0], np.cov(means[1:].T)
+        means, parts = self.means_between(self.edges[bounds[:-1]], self.edges[bounds[1:]])
+        if self.ranges is not None:
+            parts = self.ranges.corrections[self.ranges.nearest(bounds)] @ parts
+        parts = parts.reshape(means.size, -1)
+        return means.ravel(), parts @ parts.T
+
+    def group_clusters(self, cuts: Array) -> Array | None:
+        """Each group's clusters among the controls and the treated, if they were counted."""
+        if self.ranges is None or self.ranges.clusters is None:
+            return None
+        return self.ranges.clusters[self.ranges.nearest(self._bounds(cuts))]
+
+    def means_between(self, lows: Array, highs: Array) -> tuple[Array, Array]:
+        """For each interval, the treated and the control mean, and the roots of their errors."""
+        scores, weights, values, root = self.stand_ins()
+        highs = np.where(highs < self.edges[-1], highs, np.inf)
+        lows = np.where(lows > self.edges[0], lows, -np.inf)
+        inside = (lows[:, None] <= scores) & (scores < highs[:, None])
+        kernels = inside / (inside @ weights / len(weights))[:, None]
+        means = kernels * weights @ values[::-1].T / len(weights)
+        return means, kernels[:, None] * (values[::-1] - means[:, :, None]) @ root
+
+    def _bounds(self, cuts: Array) -> Array:
+        return np.array([0, *np.searchsorted(self.edges, cuts), len(self.edges) - 1])
+
+
+@dataclass(frozen=True)
+class BinGrid:
+    """What all shards must share."""
+
+    cuts: Array
+    shares: Array  # the quantiles that they aim at
+    levels: Array  # each arm's mean, which is taken off Gamma to keep an offset out of the sums
+
+    @classmethod
+    def of(cls, fits: Sequence[Fit], rows: int) -> "BinGrid":
+        """Cuts between the scores of ``fits``, for a table of so many ``rows``."""
+        score = np.concatenate([untangled_score(fit)[0] for fit in fits])
+        weights = np.concatenate([fit.sample.weights for fit in fits])
+        count = max(c for c in BIN_COUNTS if c == BIN_COUNTS[0] or c * ROWS_PER_BIN <= rows)
+        # The AUTOC gives the very front of a ranking much weight.
+        tails = np.array([1 / (k * count) for k in (2, 4, 8) if k * count * ROWS_PER_BIN <= rows])
+        shares = np.sort([*np.arange(1, count) / count, *tails, *(1 - tails)])
+        values = np.unique(score)
+        cuts = quantile_cuts(score, weights, shares) if len(values) > 1 else np.empty(0)
+        above = np.unique(np.searchsorted(values, cuts).clip(1))
+        means = np.average(fits[0].estimator.arm_values(), axis=1, weights=fits[0].sample.weights)
+        return cls(values[above - 1] / 2 + values[above] / 2, shares, means)
+
+
+@dataclass(frozen=True)
+class BinSums:
+    """Of one table or shard."""
+
+    totals: Array  # (k + 3, bins): of the k `_terms`, of the squares of Gamma, and of the score
+    counts: Array  # (3, bins, 3): `Points.head_counts` among controls, the treated and other arms
+    cov: Any  # sparse, of the terms' totals, bin by bin
+    feedback: Array  # whose outer product adds to it
+    ends: tuple[float, float]
+
+    @classmethod
+    def of(cls, fit: Fit, grid: BinGrid, mass: float = 1.0) -> "BinSums":
+        """``fit`` has one score. Its weights are to sum to ``mass``."""
+        score, count = untangled_score(fit)[0], len(grid.cuts) + 1
+        member = np.searchsorted(grid.cuts, score, side="right")
+        terms, weights = _terms(fit, grid), fit.sample.weights * mass / len(score)
+
+        def sums(rows: Sequence[Array] | Array) -> Array:
+            return np.array([np.bincount(member, row * weights, count) for row in rows])
+
+        inflation, multiple = _as_for_groups(fit)
+        k = len(terms)
+        places = (k * member[:, None] + np.arange(k)).ravel()
+        starts = np.arange(0, len(places) + 1, k)
+        entries = (terms * (inflation * mass)).T.ravel()
+        columns = csr_array((entries, places, starts), shape=(len(score), k * count))
+        cells = 3 * member + np.minimum(fit.observed.z, 2).astype(np.intp)
+        counts = [np.bincount(cells, people, 3 * count) for people in fit.points.head_counts]
+        shifts = np.zeros((k, count))
+        shifts[1:3] = multiple * sums(fit.estimator.feedback_shift())
+        return cls(
+            totals=sums([*terms, *terms[1:3] ** 2, score]),
+            counts=np.array(counts, dtype=np.int64).reshape(3, count, 3),
+            cov=fit.sample.design.sparse_covariance(columns),
+            feedback=shifts.T.ravel(),
+            ends=(score.min(), score.max()),
+        )
+
+
+def _terms(fit: Fit, grid: BinGrid) -> Array:
+    """Each row's 1, each arm's Gamma about the grid's level, and any ``e``."""
+    values, excess = fit.estimator.arm_values(), fit.sample.design.excess
+    ones, levels = np.ones(values.shape[1]), grid.levels[:, None]
+    if excess is None:
+        return np.vstack([ones, values - levels])
+    own = np.average(values, axis=1, weights=fit.sample.weights)[:, None]
+    return np.vstack([ones, values + excess * (own - levels) - levels, excess])
+
+
+def _as_for_groups(fit: Fit) -> tuple[Array | float, float]:
+    """The default groups' allowances for large clusters, and for scores that people share."""
+    if fit.sample.design.clusters is not None or fit.patterns is not None:
+        with suppress(EteError):
+            groups = partition(fit, None, None, DEFAULT_GROUPS)
+            return within_groups(groups.member, fit.observed), feedback_multiple(fit, groups)
+    return 1.0, 1.0
+
+
+def bins_of(fit: Fit, quoted: Fit) -> Bins:
+    """Of a whole table and its one score. The quantiles that outputs show are ``quoted``'s."""
+    grid = BinGrid.of([fit], fit.sample.nobs)
+    bins = bins_from([BinSums.of(fit, grid)], grid)
+    shares = np.append(bins.quantiles[0], _QUOTED)
+    known = np.append(bins.quantiles[1], quoted.score_quantiles(0, _QUOTED))
+    order, design = np.argsort(shares), fit.sample.design
+    return replace(
+        bins,
+        quantiles=(shares[order], known[order]),
+        ranges=None if design.has_plain_covariance else _ranges(fit, bins, grid),
+        draws=None if fit.bootstrap is None else _bootstrap_sums(fit, bins, grid),
+    )
+
+
+def bins_from(parts: Sequence[BinSums], grid: BinGrid) -> Bins:
+    """The stand-ins for all the parts together."""
+    totals = np.sum([part.totals for part in parts], axis=0)
+    counts = np.sum([part.counts for part in parts], axis=0)
+    feedback = np.array([part.feedback for part in parts])
+    cov = feedback.T @ feedback
+    for part in parts:
+        cov += part.cov.toarray()
+
+    k, starts = len(totals) - 3, _starts(counts[0].sum(axis=1), totals[0])
+    totals, counts = (np.add.reduceat(sums, starts, axis=1) for sums in (totals, counts))
+    cov = cov.reshape(-1, k, len(cov) // k, k)
+    cov = np.add.reduceat(np.add.reduceat(cov, starts, axis=0), starts, axis=2)
+
+    weights, mass, count = totals[0], totals[0].sum(), len(starts)
+    means, squares, scores = totals[1:3] / weights, totals[-3:-1] / weights, totals[-1] / weights
+    steps = np.sqrt(1.5 * (squares - means**2).clip(0))  # which keeps each arm's variance
+    steps = np.maximum(steps, 1e-3 * steps.max() or 1.0)
+    values = (grid.levels[:, None] + means)[:, :, None] + steps[:, :, None] * _OFFSETS[:, None]
+    to_shares = block_diag(*(_to_shares(*own, k) for own in zip(means.T, steps.T, strict=True)))
+    to_shares = np.vstack([to_shares, np.eye(k * count)[3::k][: count * (k > 3)]]) / mass
+    root = square_root(to_shares @ cov.reshape(k * count, -1) @ to_shares.T)
+
+    low, high = min(part.ends[0] for part in parts), max(part.ends[1] for part in parts)
+    unit = 10 ** np.floor(np.log10(high - low or 1.0) - 2)  # the ends are two people's own scores
+    low, high = unit * np.floor(low / unit), unit * np.ceil(high / unit)
+    edges = np.array([low, *grid.cuts[starts[1:] - 1], high])
+    return Bins(
+        edges=edges,
+        scores=np.repeat(scores, 3),
+        weights=np.repeat(weights, 3) * count / mass,
+        values=values.reshape(2, -1),
+        head_counts=counts.reshape(3, -1),
+        root=root.astype(np.float32),
+        quantiles=(np.append(0, np.cumsum(weights)) / mass, edges),
+        fourth=(totals[3] * 3 * count / mass, grid.levels) if k > 3 else None,
+    )
+
+
+def _starts(people: Array, weights: Array) -> Array:
+    """The first of each run of bins that become one, so that all hold enough people.
+
+    Cuts are placed by weight, so a few heavy people can fill a bin. The quartiles go first.
+    """
+    below, shares = np.append(0, np.cumsum(people)), np.append(0, np.cumsum(weights))
+    quartiles = [np.abs(shares / shares[-1] - level).argmin() for level in (0.5, 0.25, 0.75)]
+    kept = [0, len(people)]
+    for start in [*quartiles, *np.flatnonzero(people)]:
+        if np.abs(below[kept] - below[start]).min() >= ROWS_PER_BIN:
+            kept.append(start)
+    return np.sort(kept)[:-1]
+
+
+def _to_shares(mean: Array, step: Array, terms: int) -> Array:
+    """From a bin's sums of its terms to the weights of its three stand-ins."""
+    offsets = np.column_stack([-mean, np.eye(2)]) / step[:, None]
+    return _SHARES @ np.vstack([[1, 0, 0], offsets]) @ np.eye(3, terms)
+
+
+def _ranges(fit: Fit, bins: Bins, grid: BinGrid) -> Ranges:
+    """The errors that `group_effects` gives, for as many groups as `RANGE_WORK` allows."""
+    design, rows, last = fit.sample.design, fit.sample.nobs, len(bins.edges) - 1
+    edges = np.arange(last + 1)
+    for count in reversed(BIN_COUNTS):
+        if len(edges) ** 2 * rows > RANGE_WORK:
+            gaps = np.subtract.outer(np.arange(count + 1) / count, bins.quantiles[0])
+            edges = np.unique(np.abs(gaps).argmin(axis=1))
+    place = np.searchsorted(bins.edges[1:-1], untangled_score(fit)[0], side="right")
+    terms, weights = _terms(fit, grid), fit.sample.weights / rows
+    mass, values = terms[0] + terms[3:].sum(axis=0), terms[2:0:-1]
+    shift = _as_for_groups(fit)[1] * fit.estimator.feedback_shift()[::-1]
+    corrections = np.zeros((len(edges), len(edges), 2, 2))
+    clusters = np.zeros((len(edges), len(edges), 2), dtype=int)
+    for i, j in combinations(range(len(edges)), 2):
+        inside = (edges[i] <= place) & (place < edges[j])
+        kernel = inside / (mass * inside @ weights)
+        influence = kernel * (values - np.outer(values @ (kernel * weights), mass))
+        influence *= within_groups(1 * inside, fit.observed)
+        feedback = shift @ (kernel * weights)
+        exact = design.covariance(influence) + np.outer(feedback, feedback)
+        (parts,) = bins.means_between(bins.edges[edges[[i]]], bins.edges[edges[[j]]])[1]
+        corrections[i, j] = _root(exact) @ np.linalg.pinv(_root(parts @ parts.T), 1e-6)
+        if design.clusters is not None:
+            met = (design.clusters[inside & (design.arm == arm)] for arm in (0, 1))
+            clusters[i, j] = [np.count_nonzero(np.bincount(codes)) for codes in met]
+    return Ranges(edges, corrections, None if design.clusters is None else clusters)
+
+
+def _root(cov: Array) -> Array:
+    """The symmetric one, so that equal covariances give the identity as their correction."""
+    values, vectors = np.linalg.eigh(cov)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+
+def _bootstrap_sums(fit: Fit, bins: Bins, grid: BinGrid) -> Array:
+    """Each bin's sums of 1 and each arm's predictions, in the sample and then in each draw.
+
+    A draw has its own score, which is cut at the bins' edges and again at their quantiles. So the
+    shape is (2, 1 + draws, 3, bins).
+    """
+    (score, discrete), cuts = untangled_score(fit), bins.edges[1:-1]
+    fixed = Partition(score, cuts, np.searchsorted(cuts, score, side="right"), None, discrete, ())
+    nearest = np.abs(np.subtract.outer(bins.quantiles[0][1:-1], grid.shares)).argmin(axis=1)
+    both = (fixed, replace(fixed, levels=grid.shares[nearest]))
+
+    def statistic(expansion: Expansion) -> tuple[Array, Array]:
+        (point,) = expansion.points
+        rows = np.vstack([np.ones(len(score)), point.mu]) * point.mass * expansion.weights
+        members = [own.members_in(fit, expansion) for own in both]
+        sums = [np.bincount(member, row, len(cuts) + 1) for member in members for row in rows]
+        return np.ravel(sums), np.empty(0)
+
+    found = fit.estimator.estimate(statistic)
+    assert found.draws is not None
+    return np.vstack([found.values, found.draws]).reshape(-1, 2, 3, len(cuts) + 1).swapaxes(0, 1)

@@ -1,0 +1,341 @@
+"""The recipe for new people's scores, without the people from whom it was learned.
+
+A few made-up rows, which hold each level and a typical value, show what new columns must be like.
+For a shared file the recipe also loses rare labels, the medians that fill gaps, and the extremes
+that bound a spline. That changes the covariate matrix only by a change of basis, which the models'
+coefficients take up. Either recipe is kept only if it reproduces the fit's own matrix.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from etereg._typing import Array
+from etereg.exceptions import WITHHELD, EteError
+from etereg.fit.fit import Fit
+from etereg.inputs.covariates.fill_missing import typical_row
+from etereg.inputs.covariates.matrix import Covariates, Factor
+from etereg.inputs.formula.evaluate import EngineTerms, Evaluator
+from etereg.inputs.table.column_types import Column
+from etereg.nuisance.glm.absorbed_factor import AbsorbedModels
+from etereg.nuisance.glm.whitening import LinearModels
+from etereg.nuisance.learners.interface import Constant
+from etereg.nuisance.learners.linear import Linear
+from etereg.nuisance.predictions import PVModel
+from etereg.nuisance.training_data import Target
+from etereg.rowless.fit import Scorer, keeping
+from etereg.rowless.inspection import Contents, holds_data
+from etereg.thresholds import ROWS_PER_BIN
+
+_CHECKED_ROWS, _BASIS_ROWS = 200, 20_000
+
+_LEAD = "These results hold no rows, and cannot predict for new people"
+_NO_MODELS = (
+    f"{_LEAD}: the models of the score can hold people's values. Use learner='glm' or 'lasso', or "
+    "save them whole."
+)
+_NO_RECIPE = (
+    f"{_LEAD}: a term among the covariates cannot be computed without them. Compute such terms as "
+    "columns before the fit."
+)
+NO_FUNCTION = (
+    f"{_LEAD}: the score's function, or an object in the formula, holds data. Let it refer to a "
+    "few fixed numbers only, and not to a table or a column."
+)
+FROM_OLD_FILE = f"{_LEAD}: they were saved by etereg 0.3.0, which kept rare labels. Fit them again."
+
+
+def names_only(covariates: Covariates, refusal: str = "") -> Scorer:
+    """With no way to predict."""
+    variables = {alias: keeping(Column, own, "name") for alias, own in covariates.variables.items()}
+    kept = keeping(Covariates, covariates, "names", variables=variables, factors=_named(covariates))
+    return Scorer(kept, refusal=refusal)
+
+
+def whole_scorer(fit: Fit) -> Scorer:
+    """With the fit's own models, whatever they hold."""
+    covariates, crossfit = fit.sample.covariates, fit.crossfit
+    rows = np.unique(np.linspace(0, fit.sample.nobs - 1, _CHECKED_ROWS).astype(int))
+    try:
+        recipe = _recipe(covariates, is_exact=True)
+        if not np.allclose(_matrix(recipe, covariates, rows), covariates.matrix[rows]):
+            raise EteError(_NO_RECIPE)
+    except EteError:
+        return names_only(covariates, _NO_RECIPE)
+    models = tuple(list(map(_without_targets, arm)) for arm in crossfit.pv_models)
+    return Scorer(recipe, models, crossfit.pooling, crossfit.given_columns)
+
+
+def shareable_scorer(fit: Fit) -> Scorer:
+    """With coefficients alone, and nobody's label or value."""
+    covariates = fit.sample.covariates
+    columns = covariates.variables | {own.alias: own.fitted for own in covariates.computed}
+    each = {k: _rare_levels(own) for k, own in columns.items() if _has_labels(own, k, covariates)}
+    rare = {alias: levels for alias, levels in each.items() if levels}
+    named = replace(covariates, names=_public_names(covariates, [columns[k].name for k in rare]))
+    try:
+        scorer = _anonymous(fit, named, rare)
+    except EteError as error:
+        return names_only(named, str(error))
+    return names_only(named, NO_FUNCTION) if holds_data(user_objects(fit, scorer), fit) else scorer
+
+
+def user_objects(fit: Fit, scorer: Scorer) -> list[Any]:
+    """All of the user's own that a prediction needs."""
+    terms = scorer.covariates.engine_terms
+    evaluators = [own.derived.evaluator for own in scorer.covariates.computed]
+    evaluators += [terms.evaluator] if terms else []
+    found = [value for own in evaluators for value in own.context.values()]
+    return [*found, *(score.function for score in fit.scores)]
+
+
+def _anonymous(fit: Fit, covariates: Covariates, rare: Mapping[str, set[Any]]) -> Scorer:
+    crossfit = fit.crossfit
+    linear = [[list(map(_linear, own.members)) for own in arm] for arm in crossfit.pv_models]
+    common = _without_levels(covariates, rare)
+    rows = _spanning_rows(covariates, rare)
+    try:
+        recipe = _recipe(_without_extremes(common), is_exact=False)
+        new = _matrix(recipe, covariates, rows)
+    except EteError:
+        raise EteError(_NO_RECIPE) from None
+    old = covariates.matrix[rows]
+    shift, basis = _change_of_basis(new, old if crossfit.given_columns else crossfit.pooling(old))
+    models = tuple(
+        [
+            PVModel(_target(own.target), [_in_basis(member, shift, basis) for member in members])
+            for own, members in zip(arm, found, strict=True)
+        ]
+        for arm, found in zip(crossfit.pv_models, linear, strict=True)
+    )
+    if covariates.is_absorbing and not np.array_equal(new[:, -1], crossfit.pooling(old)[:, -1]):
+        raise EteError(_NO_RECIPE)
+    given = tuple(j + new.shape[1] - old.shape[1] for j in crossfit.given_columns)
+    return Scorer(recipe, models, given_columns=given)
+
+
+# The models
+
+
+def _target(target: Target) -> Target:
+    return keeping(Target, target, "name binary low span")
+
+
+def _without_targets(model: PVModel) -> PVModel:
+    target = _target(model.target)
+    members = [
+        partial(member, regression=replace(member.keywords["regression"], target=target))
+        if isinstance(member, partial) and "regression" in member.keywords
+        else member
+        for member in model.members
+    ]
+    return PVModel(target, members)
+
+
+def _linear(member: Any) -> LinearModels | AbsorbedModels:
+    """One split's fold models, if they are nothing but coefficients."""
+    if isinstance(member, LinearModels | AbsorbedModels):
+        return member
+    models = member.args[0]
+    if not all(isinstance(m, Constant) or (type(m) is Linear and not m.fences) for m in models):
+        raise EteError(_NO_MODELS)
+    logistic = member.keywords["regression"].target.binary
+    width = max((m.models.slopes.shape[1] for m in models if isinstance(m, Linear)), default=0)
+    intercepts, slopes = np.zeros(len(models)), np.zeros((len(models), width))
+    for k, model in enumerate(models):
+        if isinstance(model, Linear):
+            intercepts[k], slopes[k] = model.models.intercepts[0], model.models.slopes[0]
+        else:
+            intercepts[k] = logit(model.value) if logistic else model.value
+    return LinearModels(intercepts, slopes, logistic)
+
+
+def _in_basis(models: Any, shift: Array, basis: Array) -> Any:
+    if isinstance(models, AbsorbedModels):
+        return replace(models, others=_in_basis(models.others, shift[:-1], basis[:-1, :-1]))
+    used = models.slopes.shape[1]  # none, if every fold's model is a constant
+    intercepts = models.intercepts + models.slopes @ shift[:used]
+    return LinearModels(intercepts, models.slopes @ basis[:, :used].T, models.logistic)
+
+
+def _change_of_basis(new: Array, old: Array) -> tuple[Array, Array]:
+    """``old = shift + new @ basis``."""
+    if new.shape == old.shape and np.allclose(new, old, rtol=1e-12, atol=0):
+        return np.zeros(old.shape[1]), np.eye(old.shape[1])
+    centre, spread = new.mean(axis=0), np.where(np.ptp(new, axis=0) > 0, new.std(axis=0), np.inf)
+    basis = np.linalg.lstsq((new - centre) / spread, old - old.mean(axis=0), rcond=1e-11)[0]
+    basis /= spread[:, None]
+    shift = old.mean(axis=0) - centre @ basis
+    allowed = 1e-7 * np.ptp(old, axis=0) + 1e-12 * np.abs(old).max(axis=0)
+    if (np.abs(shift + new @ basis - old) > allowed).any():
+        raise EteError(_NO_RECIPE)
+    return shift, basis
+
+
+def _spanning_rows(covariates: Covariates, rare: Mapping[str, set[Any]]) -> Array:
+    """Rows without a rare level: evenly spread ones, and some that set each column apart."""
+    is_common = np.ones(len(covariates.matrix), dtype=bool)
+    for alias, levels in rare.items():
+        is_common &= covariates.variables[alias].codes(list(levels)) < 0
+    rows = np.flatnonzero(is_common)
+    if len(rows) < 2 * ROWS_PER_BIN:
+        raise EteError(_NO_RECIPE)
+    differing = (rows[x[rows] != x[rows[0]]][:ROWS_PER_BIN] for x in covariates.matrix.T)
+    return np.unique(np.concatenate([rows[:: len(rows) // _BASIS_ROWS + 1], *differing]))
+
+
+# The recipe
+
+
+def _recipe(covariates: Covariates, is_exact: bool) -> Covariates:
+    if any(map(covariates.is_free_text, covariates.variables)):  # it may identify people
+        raise EteError(_NO_RECIPE)
+    length = 2 + max(map(len, covariates.levels.values()), default=0)
+    for column in covariates.variables.values():
+        length = max(length, 2 + len(column.values.categories) if column.is_factor else 0)
+
+    def made_up(columns: Mapping[str, Column]) -> dict[str, Column]:
+        levels = covariates.levels
+        return {k: _made_up(own, k in levels, length, is_exact) for k, own in columns.items()}
+
+    computed = []
+    for own in covariates.computed:
+        evaluator = _for_code(own.derived.evaluator, own.derived.code)
+        derived = replace(own.derived, evaluator=evaluator, training=made_up(own.derived.training))
+        fitted = made_up({own.alias: own.fitted})[own.alias]
+        computed.append(replace(own, derived=derived, fitted=fitted))
+    terms, filling = covariates.engine_terms, covariates.filling
+    if terms is not None:
+        evaluator = _for_code(terms.evaluator, terms.text)
+        terms = replace(terms.with_rows(made_up(terms.training)), evaluator=evaluator)
+    if filling is not None:
+        with_gap, columns = np.arange(length + 1) < length, made_up(filling.fitted)
+        for alias, column in filling.fitted.items():
+            if column.missing().any():
+                columns[alias] = columns[alias].spread(with_gap)
+        filling = replace(filling, fitted=columns)
+    return keeping(
+        Covariates,
+        covariates,
+        "names levels plain kept may_be_missing unchanged partly_named",
+        variables=made_up(covariates.variables),
+        engine_terms=terms,
+        computed=tuple(computed),
+        filling=filling,
+        factors=_named(covariates),
+    )
+
+
+def _matrix(recipe: Covariates, original: Covariates, rows: Array) -> Array:
+    data = {own.name: own.take(rows).for_expression(True) for own in original.variables.values()}
+    return recipe.transform(data, [])[0] if data else original.matrix[rows]
+
+
+def _named(covariates: Covariates) -> tuple[Factor, ...]:
+    return tuple(
+        keeping(Factor, own, column=keeping(Column, own.column, "name"))
+        for own in covariates.factors
+    )
+
+
+def _for_code(evaluator: Evaluator, code: str) -> Evaluator:
+    """Without the objects that only the responses or ``subset=`` refer to."""
+    context = {alias: value for alias, value in evaluator.context.items() if alias in code}
+    labels = {alias: label for alias, label in evaluator.labels.items() if alias in code}
+    return Evaluator(evaluator.engine, context, labels)
+
+
+def _made_up(column: Column, has_levels: bool, length: int, is_exact: bool) -> Column:
+    """Each level once, and otherwise the commonest one; or the median, or a value near it."""
+    if column.is_matrix:
+        parts = [_made_up(Column("", own), False, length, is_exact) for own in column.values.T]
+        return replace(column, values=np.column_stack([own.values for own in parts]))
+    has_levels |= column.is_factor
+    known, row = np.flatnonzero(~column.missing()), typical_row(column, has_levels)
+    firsts = known[~pd.Index(column.identities[known]).duplicated()] if has_levels else known[:0]
+    found = column.take(np.append(firsts, np.full(length - len(firsts), row)))
+    if is_exact:
+        return found
+    if column.dtype is not None:  # which may name levels that no row of the fit has
+        used = column.dtype.categories[column.dtype.categories.isin(found.values.categories)]
+        return replace(found, dtype=pd.CategoricalDtype(used, column.dtype.ordered))
+    if has_levels or (column.values == column.values[row]).sum() >= ROWS_PER_BIN:
+        return found
+    if not (column.is_number or column.values.dtype.kind in "mM") or column.exact is not None:
+        raise EteError(_NO_RECIPE)
+    ordered = column.values[known][column.values[known].argsort()]
+    start = max(len(known) - ROWS_PER_BIN, 0) // 2
+    middle = ordered[start : start + ROWS_PER_BIN].mean()
+    found.values[:] = np.round(middle) if column.integer else middle
+    return found
+
+
+def _has_labels(column: Column, alias: str, covariates: Covariates) -> bool:
+    return (column.is_factor or alias in covariates.levels) and not column.boolean
+
+
+def _rare_levels(column: Column) -> set[Any]:
+    """An interval, as from ``pd.cut``, is nobody's label."""
+    counts = pd.Series(column.identities).value_counts()
+    rare = counts.index[counts < ROWS_PER_BIN]
+    return {level for level in rare if not isinstance(level, pd.Interval)}
+
+
+def _public_names(covariates: Covariates, with_rare_levels: list[str]) -> list[str]:
+    """A column that involves such a factor keeps its name only as the dummy of a common level."""
+    names = list(covariates.names)
+    for factor in covariates.factors:
+        for j in factor.columns if factor.name in with_rare_levels else ():
+            met = factor.codes[covariates.matrix[:, j] != 0]
+            if len(met) < ROWS_PER_BIN or np.ptp(met):
+                names[j] = WITHHELD
+    return names
+
+
+def _without_levels(covariates: Covariates, rare: Mapping[str, set[Any]]) -> Covariates:
+    """With no dummies for these levels, whose people then count as of the commonest one."""
+    if not rare:
+        return covariates
+    variables, levels = dict(covariates.variables), dict(covariates.levels)
+    filling, unchanged = covariates.filling, {own.alias for own in covariates.unchanged}
+    for alias, dropped in rare.items():
+        column = variables.get(alias)
+        if column is None or alias in unchanged or alias not in covariates.plain:
+            raise EteError(
+                f"{_LEAD}: a term needs the labels of levels that under {ROWS_PER_BIN} people "
+                "have. Merge those levels before the fit."
+            )
+        variables[alias] = column.take(column.codes(list(dropped)) < 0)
+        levels[alias] = [level for level in levels[alias] if level not in dropped]
+    if filling is not None:
+        fitted = filling.fitted | {alias: variables[alias] for alias in rare}
+        own_level = {alias: levels[alias] for alias in filling.own_level}
+        filling = replace(filling, fitted=fitted, own_level=own_level)
+    changes: dict[str, Any] = {"kept": slice(None), "partly_named": frozenset(rare)}
+    return replace(covariates, variables=variables, levels=levels, filling=filling, **changes)
+
+
+def _without_extremes(covariates: Covariates) -> Covariates:
+    """Learn again, with the ends rounded outward, where a spline has kept a column's ends."""
+    terms = covariates.engine_terms
+    if terms is None:
+        return covariates
+    held, training = Contents(terms.with_rows({}).learned).numbers, dict(terms.training)
+    for alias, column in terms.training.items():
+        if column.is_number and not column.is_matrix and alias not in covariates.levels:
+            values, low, high = column.values.copy(), column.values.min(), column.values.max()
+            unit = 10 ** np.floor(np.log10(high - low or 1.0))
+            for end, rounded in ((low, np.floor(low / unit)), (high, np.ceil(high / unit))):
+                is_end = column.values == end
+                if end in held and end != unit * rounded and is_end.sum() < ROWS_PER_BIN:
+                    values[is_end] = unit * rounded
+                    training[alias] = replace(column, values=values)
+    if all(training[alias] is column for alias, column in terms.training.items()):
+        return covariates
+    again = EngineTerms(terms.evaluator, terms.text, training, exact=terms.exact)
+    return replace(covariates, engine_terms=again)
