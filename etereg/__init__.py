@@ -18,8 +18,7 @@ from etereg.exceptions import (
     WeakScoreWarning,
 )
 from etereg.results.ete import ETEResults
-from etereg.results.multi_arm import MultiArmResults
-from etereg.results.multi_outcome import MultiOutcomeResults
+from etereg.results.joint import MultiArmResults, MultiOutcomeResults
 
 __all__ = [
     "ETE",

@@ -20,7 +20,7 @@ from etereg.memory_limit import DEFAULT_LIMIT, TooLarge, explaining_exhaustion
 from etereg.parallel import threads_for
 from etereg.pipeline import projections
 from etereg.results.ete import ETEResults
-from etereg.results.multi_outcome import gathered
+from etereg.results.joint import gathered
 from etereg.shards.run_shards import Call, ShardedTable
 
 _Score: TypeAlias = str | Callable[[Array, Array], Any]

@@ -9,7 +9,7 @@ import numpy as np
 
 from etereg.design.population import POPULATIONS
 from etereg.estimation.estimator import METHODS
-from etereg.estimation.working_model import Models, by_outcome, choose_models
+from etereg.estimation.working_model import Models, choose_models, each_model
 from etereg.exceptions import EteError, check_between, check_choice, check_count
 from etereg.fit.fit import Settings
 from etereg.inputs.sample import Sample
@@ -79,7 +79,7 @@ class FitOptions:
     def models(self, sample: Sample) -> list[Models]:
         """The (control, treated) working models of each outcome."""
         names = [outcome.name for outcome in sample.all_outcomes]
-        return [choose_models(model) for model in by_outcome(self.model, names)]
+        return [choose_models(model) for model in each_model(self.model, names)]
 
     @property
     def counts_folds(self) -> bool:

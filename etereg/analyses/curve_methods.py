@@ -1,7 +1,9 @@
 """``curve()`` and ``plot_curve()``, for the projection and for the smoother."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import pandas as pd
@@ -9,12 +11,13 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.analyses.groups import GroupResults, requested_groups
 from etereg.base.results import Results
-from etereg.checks.score_strength import curve_is_biased
 from etereg.exceptions import EteError, check_choice
 from etereg.fit.bands import Fitted, band_frame, ratio_frame, read_points, warn_outside
 from etereg.fit.fit import Fit
+from etereg.fit.projection import Projection, learned_curve
+from etereg.fit.weak_score_sets import robust_band
 from etereg.reporting import drawing
-from etereg.reporting.figures import LEARNED_CURVE, curve_figure
+from etereg.reporting.figures import Drawn, curve_figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,16 +35,61 @@ class _Default(str):
 DEFAULT_BAND: Any = _Default("pointwise")
 
 
+GRID_POINTS = 100
+
+
+@dataclass(frozen=True)
+class Plotted:
+    """A curve, with the summary's verdict on it."""
+
+    curve: Fitted
+    label: str
+    grid_points: int
+    is_unreliable: bool  # then the curve over the learned score is drawn by default
+    is_biased: bool
+
+    def frame(
+        self, at: Any, alpha: float, band: str, score: str | None, arm: str, scale: str
+    ) -> pd.DataFrame:
+        """Over one score."""
+        fit = self.curve.fit
+        j = fit.position(score)
+        t = grid = fit.along(j, fit.grid(j, self.grid_points))
+        if at is not None:
+            t = fit.along(j, read_points(at)[0])
+            warn_outside(fit, t)
+        frame = band_at(self.curve, t, grid, alpha, band, arm, scale)
+        frame.insert(0, "score", t[j])
+        return frame
+
+    def over_learned_score(self) -> "Plotted | None":
+        found = learned_curve(self.curve) if isinstance(self.curve, Projection) else None
+        if found is None:
+            return None
+        return Plotted(found, "Curve over the learned score", self.grid_points, False, False)
+
+
+@dataclass(frozen=True)
+class Look:
+    """The arguments of ``plot_curve``."""
+
+    at: Any = None
+    alpha: float = 0.05
+    band: str = DEFAULT_BAND
+    score: str | None = None
+    arms: bool = False
+    groups: Any = False
+    distribution: bool = True
+    scale: str = "difference"
+    style: dict[str, Any] = field(default_factory=dict)
+
+
 class CurveResults(Results):
     """Results that hold a curve over each score."""
 
-    _curve: Fitted
-    _curve_label: str
-    _grid_points: int
-
+    @property
     @abstractmethod
-    def _along(self, j: int, values: Array) -> Array:
-        """All the scores at points where score ``j`` takes the given values."""
+    def _plotted(self) -> Plotted: ...
 
     def curve(
         self,
@@ -79,21 +127,12 @@ class CurveResults(Results):
         DataFrame
             One row per score value.
         """
-        fit = self._curve.fit
-        if score is None and len(fit.scores) > 1:
-            frames = {
-                name: self.curve(at, alpha, band, score=name, arm=arm, scale=scale)
-                for name in fit.score_names
-            }
-            return pd.concat(frames, names=["term"]).reset_index("term").reset_index(drop=True)
-        j = fit.position(score)
-        t = grid = self._along(j, fit.grid(j, self._grid_points))
-        if at is not None:
-            t = self._along(j, read_points(at)[0])
-            warn_outside(fit, t)
-        frame = self._band(t, grid, alpha, band, arm, scale)
-        frame.insert(0, "score", t[j])
-        return frame
+        plotted = self._plotted
+        names = plotted.curve.fit.score_names
+        if score is not None or len(names) == 1:
+            return plotted.frame(at, alpha, band, score, arm, scale)
+        frames = {name: plotted.frame(at, alpha, band, name, arm, scale) for name in names}
+        return pd.concat(frames, names=["term"]).reset_index("term").reset_index(drop=True)
 
     def plot_curve(
         self,
@@ -138,97 +177,105 @@ class CurveResults(Results):
         >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
         >>> figure = res.plot_curve(band="uniform", groups=4)
         """
-        learned = self._learned_curve() if band is DEFAULT_BAND and self._is_unreliable() else None
-        shown, fit = learned or self, self._curve.fit
-        if arms and groups is not False:
-            raise EteError("Group effects cannot be drawn over the arms. Choose arms or groups.")
-        panels = len(fit.scores) if score is None and ax is None else 1
-        chosen = list(range(panels)) if panels > 1 else [fit.position(score)]
-        names = [fit.score_names[j] for j in chosen]
-        blocks: tuple[Arm, ...] = ("treated", "control") if arms else ("effect",)
-        frames = [
-            {b: shown.curve(at, alpha, band, score=name, arm=b, scale=scale) for b in blocks}
-            for name in names
-        ]
-        fault = "Miscalibrated score" if learned and self._is_biased() else "Weak score"
-        by_default = learned is not None and not arms
-        points = [group_points(fit.only(name), groups, alpha, scale, by_default) for name in names]
-        with ExitStack() as stack:
-            if panels > 1:
-                axes = stack.enter_context(drawing.panels(1, panels, (4.8 * panels, 4.2)))
-            else:
-                axes = [stack.enter_context(drawing.canvas(ax))]
-            for panel, j, found, overlay in zip(axes, chosen, frames, points, strict=True):
-                figure = curve_figure(
-                    panel,
-                    shown._curve.fit,
-                    j,
-                    {block: frame.sort_values("score") for block, frame in found.items()},
-                    label=self._curve_label if learned is None else LEARNED_CURVE,
-                    band=f"{drawing.confidence(alpha)} {band} band",
-                    groups=overlay,
-                    distribution=distribution,
-                    style=dict(style),
-                    is_unreliable=shown._is_unreliable(),
-                    is_biased=shown._is_biased(),
-                    stands_in=fault if learned else "",
-                    is_ratio=scale == "ratio",
-                )
-            return figure
+        look = Look(at, alpha, band, score, arms, groups, distribution, scale, style)
+        return plot_curves([self._plotted], ax, look)
 
-    def _is_unreliable(self) -> bool:
-        """Whether the summary marks this curve's Wald results."""
-        return False
 
-    def _learned_curve(self) -> "CurveResults | None":
-        """The curve over the learned score, which is drawn by default if this one is unreliable."""
-        return None
+def plot_curves(curves: Sequence[Plotted], ax: "Axes | None", look: Look) -> "Figure":
+    """The curve of each arm against the control, with a panel for each score."""
+    fit = curves[0].curve.fit
+    if look.arms and len(curves) > 1:
+        raise EteError(
+            f"arms= concerns one contrast, as in res[{fit.sample.arms[1]!r}].plot_curve(arms=True)."
+        )
+    if look.arms and look.groups is not False:
+        raise EteError("Group effects cannot be drawn over the arms. Choose arms or groups.")
+    shown, fault = _what_holds(curves) if look.band is DEFAULT_BAND else (curves, "")
+    is_each = look.score is None and ax is None
+    chosen = range(len(fit.scores)) if is_each else [fit.position(look.score)]
+    blocks = ("treated", "control") if look.arms else ("effect",)
 
-    def _is_biased(self) -> bool:
-        """Whether a miscalibrated score distorts this curve."""
-        return curve_is_biased(self._curve.fit)
+    def drawn(asked: Plotted, own: Plotted, name: str) -> Drawn:
+        frames = {b: own.frame(look.at, look.alpha, look.band, name, b, look.scale) for b in blocks}
+        frames = {block: frame.sort_values("score") for block, frame in frames.items()}
+        groups = _group_points(asked.curve.fit.only(name), look, bool(fault) and not look.arms)
+        return Drawn(own.curve.fit, own.label, frames, groups, own.is_unreliable, own.is_biased)
 
-    def _band(
-        self,
-        t: Array,
-        grid: Array | None,
-        alpha: float,
-        band: str,
-        block: str,
-        scale: str = "difference",
-    ) -> pd.DataFrame:
-        check_choice("band", band, get_args(Band))
-        check_choice("arm", block, get_args(Arm))
-        check_choice("scale", scale, get_args(EffectScale))
-        if band == "robust" and self._curve.fit.holds_score:
-            band = "pointwise"
-        if scale == "ratio":
-            _check_ratio(band, block)
-            return ratio_frame(self._curve, t, grid, alpha, band)
-        if band == "robust":
-            return self._robust_band(t, alpha, block)
-        return band_frame(self._curve, t, grid, alpha, band, block)
+    pairs = list(zip(curves, shown, strict=True))
+    panels = [[drawn(*pair, fit.score_names[j]) for pair in pairs] for j in chosen]
+    height = 4.2 if len(curves) == 1 else 4.6
+    with ExitStack() as stack:
+        if len(panels) > 1:
+            axes = stack.enter_context(drawing.panels(1, len(panels), (4.8 * len(panels), height)))
+        else:
+            axes = [stack.enter_context(drawing.canvas(ax, (6.4, height)))]
+        for panel, j, found in zip(axes, chosen, panels, strict=True):
+            figure = curve_figure(
+                panel,
+                j,
+                found,
+                band=f"{drawing.confidence(look.alpha)} {look.band} band",
+                distribution=look.distribution,
+                style=dict(look.style),
+                stands_in=fault,
+                is_ratio=look.scale == "ratio",
+            )
+        return figure
 
-    def _robust_band(self, t: Array, alpha: float, block: str) -> pd.DataFrame:
+
+def _what_holds(curves: Sequence[Plotted]) -> tuple[Sequence[Plotted], str]:
+    """The curves to draw by default, and the fault for which they stand in, if any.
+
+    Curves over true scores and over learned ones must not share an axis.
+    """
+    weak = [own.curve.fit.sample.arms[1] for own in curves if own.is_unreliable]
+    learned = [found for own in curves if weak and (found := own.over_learned_score())]
+    if len(learned) < len(curves):
+        return curves, ""
+    if len(curves) == 1 and curves[0].is_biased:
+        return learned, "Miscalibrated score"
+    return learned, "Weak score" + (f" for {', '.join(weak)}" if len(weak) < len(curves) else "")
+
+
+def band_at(
+    curve: Fitted,
+    t: Array,
+    grid: Array | None,
+    alpha: float,
+    band: str,
+    block: str = "effect",
+    scale: str = "difference",
+) -> pd.DataFrame:
+    check_choice("band", band, get_args(Band))
+    check_choice("arm", block, get_args(Arm))
+    check_choice("scale", scale, get_args(EffectScale))
+    if band == "robust" and curve.fit.holds_score:
+        band = "pointwise"
+    if scale == "ratio":
+        _check_ratio(band, block)
+        return ratio_frame(curve, t, grid, alpha, band)
+    if band != "robust":
+        return band_frame(curve, t, grid, alpha, band, block)
+    if not isinstance(curve, Projection):
         raise EteError(
             "This curve has no robust band. Use curve(band='robust') of the linear fit, or "
             "estimator='aipw', whose bands describe the learned score and hold at any strength."
         )
+    return robust_band(curve, t, block, alpha)
 
 
-def group_points(
-    fit: Fit, groups: Any, alpha: float, scale: str, by_default: bool = False
-) -> pd.DataFrame | None:
+def _group_points(fit: Fit, look: Look, by_default: bool) -> pd.DataFrame | None:
     """The group effects to draw, on the curve's scale. ``by_default``, any that the data allow."""
-    if by_default and groups is False:
+    if by_default and look.groups is False:
         with suppress(EteError):
-            return group_points(fit, True, alpha, scale)
-    found = requested_groups(fit, groups)
-    if found is None:
+            return _group_points(fit, replace(look, groups=True), False)
+    groups = requested_groups(fit, look.groups)
+    if groups is None:
         return None
-    points = found.tidy(alpha)
-    if scale == "ratio":
-        ratios = found.risk_ratios(alpha)[["risk_ratio", "lower", "upper"]]
+    found = GroupResults(groups)
+    points = found.tidy(look.alpha)
+    if look.scale == "ratio":
+        ratios = found.risk_ratios(look.alpha)[["risk_ratio", "lower", "upper"]]
         points[["estimate", "lower", "upper"]] = ratios.to_numpy()
     return points
 

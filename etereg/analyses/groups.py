@@ -296,22 +296,24 @@ def _needed_table(frame: pd.DataFrame, alpha: float) -> TextTable:
     return TextTable(["", "number", f"{drawing.confidence(alpha)} set"], rows, caption)
 
 
-def groups_of(fit: Fit, q: Any, cuts: Any) -> GroupResults:
+def groups_of(fit: Fit, q: Any, cuts: Any = None) -> tuple[Groups, bool]:
+    """The arguments of `GroupResults`, for a fit with one score."""
     used = grouping_fit(fit)
     groups = group_effects(used, partition(used, q, cuts, DEFAULT_GROUPS))
     emit(groups.warnings)
-    return GroupResults(groups, is_held_out=used is not fit)
+    return groups, used is not fit
 
 
-def requested_groups(fit: Fit, groups: Any) -> GroupResults | None:
+def requested_groups(fit: Fit, groups: Any) -> Groups | None:
     """Read a ``groups=`` argument: False, True, a ``q``, or the result of ``groups()``."""
     if groups is None or groups is False:
         return None
     if not isinstance(groups, GroupResults):
         if len(fit.scores) > 1:
             raise EteError("This fit has several scores: pass groups=res.groups(score=...).")
-        return groups_of(fit, None if groups is True else groups, None)
+        return groups_of(fit, None if groups is True else groups)[0]
+    found = groups._groups
     # Under other nuisances they still estimate the same effects.
-    if not is_from(groups._fit, fit, same_nuisances=False):
+    if not is_from(found.fit, fit, same_nuisances=False):
         raise EteError("Those groups belong to another fit or score. Use this one's groups().")
-    return groups
+    return found

@@ -147,11 +147,7 @@ class Coefficients(Results, TableHooks):
         ----------
         Romano and Wolf (2005). Stepwise multiple testing as formalized data snooping.
         """
-        adjusted, families = statistics(self._estimate)[1], np.array(self._families())
-        for family in set(families):
-            own = np.flatnonzero(families == family)
-            adjusted[own] = step_down(adjusted[own], self._estimate.cov[np.ix_(own, own)])
-        return self._series(adjusted)
+        return self._series(adjusted(self._estimate, self._families()))
 
     def cov_params(
         self,
@@ -423,6 +419,19 @@ class Effect(Coefficients):
 
     def _repr_html_(self) -> str:
         return coefficient_table(self._names, self._estimate, 0.05).grid.as_html()
+
+
+def estimate_of(results: Coefficients) -> Estimate:
+    return results._estimate
+
+
+def adjusted(estimate: Estimate, families: Sequence[str]) -> Array:
+    """The p-values, adjusted within each family."""
+    pvalues = statistics(estimate)[1]
+    for family in set(families):
+        own = np.flatnonzero(np.array(families) == family)
+        pvalues[own] = step_down(pvalues[own], estimate.cov[np.ix_(own, own)])
+    return pvalues
 
 
 def intervals(estimate: Estimate, alpha: float) -> pd.DataFrame:

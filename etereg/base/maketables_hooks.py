@@ -7,9 +7,10 @@ from typing import Any
 import pandas as pd
 import wrapt
 
-from etereg.estimation.inference import Estimate
+from etereg.estimation.inference import Estimate, critical_value
 from etereg.fit.fit import Fit
 from etereg.reporting import words
+from etereg.reporting.number_tables import statistics
 from etereg.reporting.text_grid import to_latex
 
 _LABELS = {
@@ -26,16 +27,19 @@ class TableHooks:
     """maketables' plug-in protocol, for results with ``params``."""
 
     _fit: Fit
+    _names: list[str]
     _estimate: Estimate
     _holds_score = False  # whether these estimates are AIPW, whichever "eif" gave the curve
 
     @property
-    def __maketables_coef_table__(self: Any) -> pd.DataFrame:
-        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        estimate = self._estimate
+        values, errors, (ratios, pvalues) = estimate.values, estimate.std_err, statistics(estimate)
+        columns = {"b": values, "se": errors, "t": ratios, "p": pvalues}
         for level in (95, 90):
-            limits = self.conf_int(1 - level / 100)
-            columns |= {f"ci{level}l": limits[0], f"ci{level}u": limits[1]}
-        return pd.DataFrame(columns).rename(index=lambda name: words.term(self._fit.sample, name))
+            margins = critical_value(1 - level / 100, estimate.df) * errors
+            columns |= {f"ci{level}l": values - margins, f"ci{level}u": values + margins}
+        return pd.DataFrame(columns, [words.term(self._fit.sample, name) for name in self._names])
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -61,19 +65,14 @@ class TableHooks:
             "df_resid": self._estimate.df,
             "se_type": words.covariance_words(fit),
             "estimator": words.estimator_name(fit, self._holds_score),
-            "score": scores + _caution(self),
+            "score": scores + self._caution(),
             "learner": words.learner_words(fit) if fit.crossfit.learners else None,
             "strength": strength if isinstance(strength, float) else None,
         }.get(key)
 
-
-def _caution(results: Any) -> str:
-    """A table would otherwise star the rows that the summary marks or warns of."""
-    contrasts = [own.result for own in getattr(results, "_contrasts", [])] or [results]
-    curves = [own for own in contrasts if hasattr(own, "_is_unreliable")]
-    if any(own._is_biased() for own in curves):
-        return " (miscalibrated: biased)"
-    return " (weak: unreliable)" if any(own._is_unreliable() for own in curves) else ""
+    def _caution(self) -> str:
+        """A table would otherwise star the rows that the summary marks or warns of."""
+        return ""
 
 
 @wrapt.when_imported("maketables.extractors")

@@ -253,7 +253,11 @@ def _flag_false_root(res: Any) -> None:
             "These results were saved by etereg 0.2.0 or earlier, and are wrong: the curve is a "
             "saturated root, which misses an arm's mean. Use refit(model='odds-ratio')."
         )
-        res._warnings.insert(0, FitWarning(text, code="wrong-when-saved"))
+        vars(res._contrast)["warnings"] = (_wrong(text), *res._warnings)
+
+
+def _wrong(text: str) -> FitWarning:
+    return FitWarning(text, code="wrong-when-saved")
 
 
 def _scikit_model(model: Any) -> None:
@@ -269,27 +273,42 @@ def _scikit_learner(learner: Any) -> None:
     learner.__init__(old["_estimator"], old["_columns"] or [])
 
 
-def _diagnostics(diagnostics: Any) -> None:
+def _default_curve(diagnostics: Any) -> None:
     """They now keep their curve. Saved apart from it, they get the default one."""
+    old = vars(diagnostics)
+    old["_projection"] = None  # unless the score's function can be run
     try:
-        diagnostics._projection = project(diagnostics._fit, choose_models("linear"))
+        old["_projection"] = project(old["_fit"], choose_models("linear"))
     except EteError:
-        diagnostics._projection = project(diagnostics._fit, choose_models("constant"))
+        old["_projection"] = project(old["_fit"], choose_models("constant"))
+
+
+def _diagnostics(diagnostics: Any) -> None:
+    old = vars(diagnostics)
+    # By its name, since results/ imports this file.
+    found = [old[f"_{name}"] for name in ("projection", "strength", "shape", "overlap")]
+    contrast = find("etereg.results.contrasts", "Contrast")(*found, old["_monotonicity"])
+    old.clear()
+    old["_contrast"] = contrast
 
 
 def _fitted_curve(res: Any) -> None:
-    vars(res._diagnostics).update(_fit=res._fit, _projection=res._projection)
+    old = vars(res)
+    projection, warnings = old.pop("_projection"), tuple(old.pop("_warnings"))
+    checks = old.pop("_diagnostics")._contrast
+    old["_contrast"] = replace(checks, projection=projection, warnings=warnings)
+    del old["_curve"]
+
+
+def _flag_small_errors(res: Any) -> None:
     if res._fit.settings.estimator == "aipw" and not res._projection.is_flat:
-        res._warnings.append(
-            FitWarning(f"{_TOO_SMALL} refit() corrects them.", code="wrong-when-saved")
-        )
+        stale = _wrong(f"{_TOO_SMALL} refit() corrects them.")
+        vars(res._contrast)["warnings"] = (*res._warnings, stale)
 
 
 def _groups(groups: Any) -> None:
     if groups.fit.bootstrap is None:
-        stale = FitWarning(
-            f"{_TOO_SMALL} groups() on the fit corrects them.", code="wrong-when-saved"
-        )
+        stale = _wrong(f"{_TOO_SMALL} groups() on the fit corrects them.")
         vars(groups)["warnings"] = (*groups.warnings, stale)
 
 
@@ -336,8 +355,10 @@ _UPGRADES: list[tuple[int, str, Callable[[Any], None]]] = [
     (1, "Scikit", _scikit_learner),
     (2, "Fit", _flag_design_faults),
     (1, "Groups", _groups),
-    (1, "Diagnostics", _diagnostics),
-    (1, "ETEResults", _fitted_curve),
+    (1, "Diagnostics", _default_curve),
+    (3, "Diagnostics", _diagnostics),
+    (3, "ETEResults", _fitted_curve),
+    (1, "ETEResults", _flag_small_errors),
     (2, "ETEResults", _flag_false_root),
     (3, "RowlessFit", _rowless_fit),
     (3, "Projection", _rowless_curve),

@@ -131,13 +131,13 @@ def unpack(results: Any, state: Any, base: type) -> None:
         vars(results).update(_unpickle(state))
         open_old_pickles.upgrade(results, 1, apart=base)
     else:
-        number, version, packed, python, *_ = *state, None
+        number, version, packed, *python = state  # format 4 first says which Python wrote it
         if number > FORMAT:
             raise EteError(
                 f"These results were saved by etereg {version}, in a newer format than etereg "
                 f"{__version__} can read. Upgrade etereg."
             )
-        vars(results).update(_unpickle(packed, python))
+        vars(results).update(_unpickle(packed, *python[:1]))
         open_old_pickles.upgrade(results, number)
 
 

@@ -149,7 +149,7 @@ NAMED = {
 }
 
 
-def by_outcome(option: Any, outcomes: Sequence[str], default: Any = "linear") -> list[Any]:
+def each_model(option: Any, outcomes: Sequence[str], default: Any = "linear") -> list[Any]:
     """Each outcome's part of ``model=``, which may be a dict by their names."""
     if not isinstance(option, Mapping):
         return [option] * len(outcomes)

@@ -260,6 +260,12 @@ class Fit:
         """Values and their weights, for a histogram."""
         return self.estimator.t[j], self.sample.weights
 
+    def along(self, j: int, values: Array) -> Array:
+        """Points where one score varies, and the others stay at their means."""
+        t = np.repeat(self.scale.centre[:, None], len(values), axis=1)
+        t[j] = values
+        return t
+
     def grid(self, j: int = 0, points: int = 100) -> Array:
         """Evenly spaced values over the middle 95% of a score."""
         low, high = self.score_quantiles(j, CURVE_RANGE)

@@ -113,12 +113,6 @@ class Projection:
         values, gradient = self.gradient(t, block)
         return self.estimate.linear(gradient, values)
 
-    def along(self, j: int, values: Array) -> Array:
-        """Points where one score varies, and the others stay at their means."""
-        t = np.repeat(self.fit.scale.centre[:, None], len(values), axis=1)
-        t[j] = values
-        return t
-
     @property
     def richer(self) -> Curve:
         """The arm's curve whose basis spans more shapes."""

@@ -1,7 +1,7 @@
 """The figures that several results share, and the diagnostics page."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-LEARNED_CURVE = "Curve over the learned score"
-
 _OVER_LEARNED = "drawn over the learned score, not the true one"
 _ARM_COLOURS = {"treated": drawing.BLUE, "control": drawing.ORANGE}
 _DASHES = ("-", "--", "-.", ":")
@@ -27,111 +25,75 @@ _RATIO_WINDOW = (1 / 50, 50.0)  # a band beyond this would flatten everything el
 
 
 @dataclass(frozen=True)
-class ArmCurve:
-    """One arm's effect over the control, in a study of several."""
+class Drawn:
+    """One arm's effect over the control; or those two arms' own curves."""
 
     fit: Fit
-    curve: pd.DataFrame
+    label: str
+    frames: dict[str, pd.DataFrame]  # by block
     groups: pd.DataFrame | None
-    is_weak: bool
+    is_unreliable: bool  # the summary's verdict, which also covers a model too rich for its score
     is_biased: bool
+
+    @property
+    def is_weak(self) -> bool:
+        """A weak score does not matter for the flat line of a constant model."""
+        is_flat = all(len(f) > 1 and np.ptp(f["estimate"]) == 0 for f in self.frames.values())
+        return self.is_unreliable or (not is_flat and wald_is_unreliable(self.fit))
 
 
 def curve_figure(
     ax: "Axes",
-    fit: Fit,
     j: int,
-    frames: dict[str, pd.DataFrame],
+    curves: Sequence[Drawn],
     *,
-    label: str,
     band: str,
-    groups: pd.DataFrame | None,
     distribution: bool,
     style: dict[str, Any],
-    is_unreliable: bool,
-    is_biased: bool,
     stands_in: str = "",
     is_ratio: bool = False,
 ) -> "Figure":
-    """The effect curve over score ``j``, or the two arms' curves.
+    """The curves of one outcome over score ``j``.
 
-    ``is_unreliable`` is the summary's verdict, which also covers a model too rich for its score.
-    ``stands_in`` names the fault for which a curve over the learned score is drawn instead.
+    ``stands_in`` names the fault for which curves over the learned score are drawn instead.
     """
-    is_weak = is_unreliable or _is_weak(fit, frames.values())
-    window = _RATIO_WINDOW if is_ratio else _window(fit, frames, is_weak or bool(stands_in))
+    fit, is_alone, is_effect = curves[0].fit, len(curves) == 1, "effect" in curves[0].frames
     if is_ratio:
         drawing.ratio_axis(ax)
-    if "effect" in frames:
-        frame = frames["effect"]
-        drawing.draw_band(
-            ax, frame["score"], frame, style.pop("label", label), band, window, **style
-        )
-        drawing.draw_zero(ax)
-        ylabel = _effect_label(fit, is_ratio)
-    else:
-        for (arm, colour), dashes in zip(_ARM_COLOURS.items(), _DASHES, strict=False):
-            _draw_arm(ax, frames[arm], _arm(fit, arm), colour, dashes, window, style)
-        _name_bands(ax, band)
-        ylabel = words.capital(words.mean_words(fit))
-    if groups is not None:
-        drawing.draw_points(ax, groups["score_mean"], groups, "Group effects")
-    if distribution:
-        drawing.draw_distribution(ax, *fit.score_distribution(j))
-    if stands_in:
-        drawing.mark(ax, f"{stands_in}: {_OVER_LEARNED}")
-    elif is_biased:
-        drawing.mark(ax, "Miscalibrated score: this curve is biased")
-    else:
-        _caution(ax, "Weak score" if is_weak else "", band, frames.values())
-    return drawing.finish(ax, _varied_label(fit, j), ylabel, legend="above")
-
-
-def arms_figure(
-    ax: "Axes",
-    study: Fit,
-    j: int,
-    curves: Mapping[str, ArmCurve],
-    *,
-    band: str,
-    distribution: bool,
-    style: dict[str, Any],
-    stands_in: str = "",
-    is_ratio: bool = False,
-) -> "Figure":
-    """One effect curve for each arm of ``study``, over score ``j``."""
-    if is_ratio:
-        drawing.ratio_axis(ax)
-    weak, biased = [], []
-    looks = zip(curves.items(), cycle(drawing.PALETTE), cycle(_DASHES))
-    for k, ((arm, found), colour, dashes) in enumerate(looks):
-        frame, is_weak = found.curve, found.is_weak
-        if found.is_biased:
-            biased.append(arm)
-        elif is_weak:
-            weak.append(arm)
-        window = _RATIO_WINDOW if is_ratio else _window(found.fit, {"effect": frame}, is_weak)
-        name = drawing.literal(words.versus(found.fit), 30)
+    for k, (own, colour, dashes) in enumerate(zip(curves, cycle(drawing.PALETTE), cycle(_DASHES))):
+        is_wild = own.is_weak or bool(stands_in)
+        window = _RATIO_WINDOW if is_ratio else _window(own.fit, own.frames, is_wild)
+        if not is_effect:
+            for (arm, colour), dashes in zip(_ARM_COLOURS.items(), _DASHES, strict=False):
+                _draw_arm(ax, own.frames[arm], _arm(fit, arm), colour, dashes, window, style)
+            continue
+        frame, groups = own.frames["effect"], own.groups
+        if is_alone:
+            label = style.pop("label", own.label)
+            drawing.draw_band(ax, frame["score"], frame, label, band, window, **style)
+            if groups is not None:
+                drawing.draw_points(ax, groups["score_mean"], groups, "Group effects")
+            continue
+        name = drawing.literal(words.versus(own.fit), 30)
         _draw_arm(ax, frame, name, colour, dashes, window, style)
-        if found.groups is not None:
-            # Side by side, since arms that share a score have the same groups.
+        if groups is not None:  # side by side, since arms that share a score have the same groups
             shift = 0.012 * np.ptp(frame["score"]) * (k - (len(curves) - 1) / 2)
-            drawing.draw_points(ax, found.groups["score_mean"] + shift, found.groups, "", colour)
-    drawing.draw_zero(ax)
-    _name_bands(ax, band)
-    if any(found.groups is not None for found in curves.values()):
+            drawing.draw_points(ax, groups["score_mean"] + shift, groups, "", colour)
+    if is_effect:
+        drawing.draw_zero(ax)
+    if not (is_alone and is_effect):  # one neutral entry in the legend for all the colours
+        bands = band + "s" * (not is_alone)
+        ax.fill_between([], [], [], color=drawing.GREY, alpha=0.18, lw=0, label=bands)
+    if not is_alone and any(own.groups is not None for own in curves):
         ax.plot([], [], "o", ms=5, color=drawing.GREY, label="Group effects")
     if distribution:
-        each = [found.fit.score_distribution(j) for found in curves.values()]
-        drawing.draw_distribution(ax, *np.hstack(each))
+        drawing.draw_distribution(ax, *np.hstack([own.fit.score_distribution(j) for own in curves]))
     if stands_in:
         drawing.mark(ax, f"{stands_in}: {_OVER_LEARNED}")
-    if biased:
-        drawing.mark(ax, f"Miscalibrated score: the curve is biased for {', '.join(biased)}")
-    where = "" if len(weak) == len(curves) else f" for {', '.join(weak)}"
-    _caution(ax, f"Weak score{where}" if weak else "", band, [c.curve for c in curves.values()])
-    ylabel = _effect_label(study, is_ratio)
-    return drawing.finish(ax, _varied_label(study, j), ylabel, legend="above")
+    _mark_faults(ax, curves, band)
+    whole = fit if is_alone else replace(fit, sample=fit.study or fit.sample)
+    ylabel = _effect_label(whole, is_ratio) if is_effect else words.capital(words.mean_words(fit))
+    return drawing.finish(ax, _varied_label(whole, j), ylabel, legend="above")
 
 
 def score_label(fit: Fit, j: int = 0) -> str:
@@ -227,20 +189,6 @@ def _varied_label(fit: Fit, j: int) -> str:
     return score_label(fit, j) + (" (other scores at their means)" if len(fit.scores) > 1 else "")
 
 
-def _is_weak(fit: Fit, frames: Iterable[pd.DataFrame]) -> bool:
-    """Whether a weak score matters here. It does not for the flat line of a constant model."""
-    return not _is_flat(frames) and wald_is_unreliable(fit)
-
-
-def _is_flat(frames: Iterable[pd.DataFrame]) -> bool:
-    return all(len(frame) > 1 and np.ptp(frame["estimate"]) == 0 for frame in frames)
-
-
-def _name_bands(ax: "Axes", band: str) -> None:
-    """One neutral entry in the legend for bands of several colours."""
-    ax.fill_between([], [], [], color=drawing.GREY, alpha=0.18, lw=0, label=band)
-
-
 def _window(fit: Fit, frames: Mapping[str, pd.DataFrame], is_weak: bool) -> drawing.Span | None:
     """The range worth showing, where a wild curve or band would flatten everything else.
 
@@ -262,14 +210,20 @@ def _is_unbounded(frame: pd.DataFrame) -> bool:
     return bool(np.isinf(frame[["lower", "upper"]]).any(axis=None))
 
 
-def _caution(ax: "Axes", weakness: str, band: str, frames: Iterable[pd.DataFrame]) -> None:
-    """Mark a weak score, and say what it means for the band that is drawn."""
-    if any(map(_is_unbounded, frames)):
+def _mark_faults(ax: "Axes", curves: Sequence[Drawn], band: str) -> None:
+    """Mark a miscalibrated or a weak score, and say what it means for the band that is drawn."""
+    biased = [own.fit.sample.arms[1] for own in curves if own.is_biased]
+    weak = [own.fit.sample.arms[1] for own in curves if own.is_weak and not own.is_biased]
+    if biased:
+        harm = f"the curve is biased for {', '.join(biased)}"
+        drawing.mark(ax, f"Miscalibrated score: {harm if curves[1:] else 'this curve is biased'}")
+    where = "" if len(weak) == len(curves) else f" for {', '.join(weak)}"
+    if any(_is_unbounded(frame) for own in curves for frame in own.frames.values()):
         problem = "the band is unbounded where it reaches the edge"
-    elif weakness and "robust" in band:
+    elif weak and "robust" in band:
         problem = "the band allows for it"
-    elif weakness:
+    elif weak:
         problem = "this curve and its band are unreliable"
     else:
         return
-    drawing.mark(ax, f"{weakness}: {problem}" if weakness else words.capital(problem))
+    drawing.mark(ax, f"Weak score{where}: {problem}" if weak else words.capital(problem))

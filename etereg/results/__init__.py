@@ -1,1 +1,1 @@
-"""What `ete` returns, with its summary and its report. It labels and delegates."""
+"""What `ete` returns, with its summary and its report."""

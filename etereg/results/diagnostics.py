@@ -1,4 +1,4 @@
-"""``res.diagnostics``."""
+"""``res.diagnostics``, with the lines and the warnings that its checks give to a fit."""
 
 from contextlib import suppress
 from functools import partial
@@ -11,22 +11,27 @@ from etereg.checks import overlap_balance
 from etereg.checks.discrimination import discrimination
 from etereg.checks.dominant_rows import concentration_warnings
 from etereg.checks.failed_curve import separation_warnings
-from etereg.checks.monotonicity import Monotonicity, check_monotonicity, monotonicity_warnings
+from etereg.checks.monotonicity import Monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
 from etereg.checks.score_strength import (
     rounded_down,
-    score_strength,
-    shape_strength,
     strength_warnings,
 )
 from etereg.checks.skewness import skewness_warnings
-from etereg.exceptions import EteError, EteWarning
+from etereg.exceptions import DataWarning, EteError, EteWarning
 from etereg.fit import split_error
-from etereg.fit.projection import Projection
+from etereg.fit.fit import Fit
+from etereg.fit.projection import in_sample_warnings
 from etereg.fit.weak_score_sets import has_line
 from etereg.reporting import words
 from etereg.reporting.number_tables import frame_table
 from etereg.reporting.summary import EteSummary, Facts, TextTable
+from etereg.results.contrasts import Contrast
+
+_TAUTOLOGY = (
+    "The effect curve is exact by definition: the scores predict the outcome itself in both arms. "
+    "It is no evidence of heterogeneity. Use score='s0', or groups()."
+)
 
 
 class Diagnostics(Results):
@@ -35,17 +40,12 @@ class Diagnostics(Results):
     All of them use out-of-fold predictions, also for a fit without cross-fitting.
     """
 
-    def __init__(self, projection: Projection) -> None:
-        fit = self._fit = projection.fit
-        self._projection = projection
-        self._curved = not projection.is_flat
-        self._strength = score_strength(fit)
-        self._shape = shape_strength(projection) if self._strength else None
-        self._overlap = overlap_balance.overlap(fit)
-        principal = dict.fromkeys(score.pv for score in fit.scores if score.is_principal)
-        self._monotonicity = []
-        with suppress(EteError):  # shards only warn of it
-            self._monotonicity = [check_monotonicity(fit, pv) for pv in principal]
+    def __init__(self, contrast: Contrast) -> None:
+        self._contrast = contrast
+
+    @property
+    def _fit(self) -> Fit:
+        return self._contrast.fit
 
     @property
     def strength(self) -> float | pd.Series | None:
@@ -53,12 +53,13 @@ class Diagnostics(Results):
 
         A Series if there are several scores. None if the score is given, constant or not smooth.
         """
-        return self._per_score(self._strength.strength) if self._strength else None
+        found = self._contrast.strength
+        return None if found is None else self._per_score(found.strength)
 
     @property
     def is_weak(self) -> bool:
         """Whether any score's strength is below 3. A given score is never weak."""
-        return self._strength is not None and self._strength.is_weak
+        return self._contrast.is_weak
 
     @property
     def reliability(self) -> float | pd.Series | None:
@@ -66,23 +67,24 @@ class Diagnostics(Results):
 
         A value far outside 0 to 1 points to a miscalibrated learner or a leak.
         """
-        return self._per_score(self._strength.reliability) if self._strength else None
+        found = self._contrast.strength
+        return None if found is None else self._per_score(found.reliability)
 
     @property
     def shape_strength(self) -> float | None:
         """The strength in the working model's weakest direction, if it has several slopes."""
-        return self._shape
+        return self._contrast.shape
 
     @property
     def split_error(self) -> pd.Series | None:
         """The standard error of ``params`` due to the random splits; None without repeats."""
-        errors = split_error.split_error(self._projection)
-        return None if errors is None else pd.Series(errors, self._projection.names)
+        errors = split_error.split_error(self._contrast.projection)
+        return None if errors is None else pd.Series(errors, self._contrast.projection.names)
 
     @property
     def overlap(self) -> pd.Series:
         """The propensity's range, the rows clipped, and each arm's effective size."""
-        return pd.Series(self._overlap)
+        return pd.Series(self._contrast.overlap)
 
     @property
     def balance(self) -> pd.DataFrame:
@@ -125,12 +127,14 @@ class Diagnostics(Results):
     @property
     def monotonicity(self) -> Monotonicity | list[Monotonicity] | None:
         """The check for principal scores; a list if they concern several variables."""
-        found = self._monotonicity
+        found = self._contrast.monotonicity
         return found[0] if len(found) == 1 else list(found) or None
 
     def summary(self) -> EteSummary:
         """The score's strength, the propensity, the nuisances' fit and the largest imbalances."""
-        tables: list[TextTable] = [Facts(words.population_facts(self._fit) + self._facts())]
+        tables: list[TextTable] = [
+            Facts(words.population_facts(self._fit) + diagnostic_facts(self._contrast))
+        ]
         with suppress(EteError):  # a fit in shards has none of these
             tables += self._tables()
         return EteSummary("Diagnostics", tables)
@@ -142,7 +146,7 @@ class Diagnostics(Results):
         tables = [frame_table(fit.rename(index=term), list(fit.columns), "Out-of-fold fit")]
         errors = self.split_error
         if errors is not None:
-            frame = errors.to_frame().assign(std_err=self._projection.params.std_err)
+            frame = errors.to_frame().assign(std_err=self._contrast.projection.params.std_err)
             header, caption = ["split error", "std err"], "Error due to the random splits"
             tables.append(frame_table(frame.rename(index=term), header, caption))
         weights = self.ensemble_weights
@@ -156,44 +160,52 @@ class Diagnostics(Results):
             tables.append(frame_table(largest, ["unadjusted", "weighted"], caption, ".3f"))
         return tables
 
-    def _facts(self) -> list[tuple[str, str]]:
-        facts, fit, found = [], self._fit, self._overlap
-        if self._strength is not None:
-            miscalibrated = {fault.score for fault in self._strength.miscalibrated}
-            for j, name in enumerate(fit.score_names):
-                lead = f"{words.term(fit.sample, name)}: " if len(fit.scores) > 1 else ""
-                text = f"{lead}{rounded_down(self._strength.strength[j])} (weak below 3)"
-                text += f", reliability {self._strength.reliability[j]:.2f}"
-                if j in miscalibrated:
-                    text += "; the score is miscalibrated"
-                facts.append(("Score strength", text))
-        low, high = f"{found['min']:.3f}", f"{found['max']:.3f}"
-        text = low if low == high else f"{low} to {high}"
-        if not overlap_balance.is_by_design(fit):
-            rows = words.count(int(found["clipped"]), "row")
-            text += f"; {rows} clipped at {overlap_balance.bound_words(fit)}"
-            if words.among(fit):
-                text += " on a side that this population needs"
-        facts.append(("Propensity", text))
-        return facts + [words.monotonicity_fact(fit, check) for check in self._monotonicity]
-
-    def _warnings(self) -> list[EteWarning]:
-        notes = self._row_warnings() if self._fit.has_rows else []
-        if self._curved:
-            is_line = has_line(self._projection)
-            notes += strength_warnings(self._fit, self._strength, self._shape, is_line)
-        return notes + [note for c in self._monotonicity for note in monotonicity_warnings(c)]
-
-    def _row_warnings(self) -> list[EteWarning]:
-        notes = overlap_balance.overlap_warnings(self._fit, self._overlap)
-        notes += imbalance_warnings(self._fit)
-        notes += separation_warnings(self._fit, self._projection.models)
-        # Poor overlap, once named, needs no second warning about its heaviest rows.
-        named = {type(note) for note in notes}
-        extremes = concentration_warnings(self._projection) or skewness_warnings(self._fit)
-        return notes + [warning for warning in extremes if type(warning) not in named]
-
     def _per_score(self, values: Array) -> float | pd.Series:
         if len(values) == 1:
             return float(values[0])
         return pd.Series(values, index=self._fit.score_names, copy=True)
+
+
+def diagnostic_facts(own: Contrast) -> list[tuple[str, str]]:
+    facts, fit, found = [], own.fit, own.overlap
+    if own.strength is not None:
+        miscalibrated = {fault.score for fault in own.strength.miscalibrated}
+        for j, name in enumerate(fit.score_names):
+            lead = f"{words.term(fit.sample, name)}: " if len(fit.scores) > 1 else ""
+            text = f"{lead}{rounded_down(own.strength.strength[j])} (weak below 3)"
+            text += f", reliability {own.strength.reliability[j]:.2f}"
+            if j in miscalibrated:
+                text += "; the score is miscalibrated"
+            facts.append(("Score strength", text))
+    low, high = f"{found['min']:.3f}", f"{found['max']:.3f}"
+    text = low if low == high else f"{low} to {high}"
+    if not overlap_balance.is_by_design(fit):
+        rows = words.count(int(found["clipped"]), "row")
+        text += f"; {rows} clipped at {overlap_balance.bound_words(fit)}"
+        if words.among(fit):
+            text += " on a side that this population needs"
+    facts.append(("Propensity", text))
+    return facts + [words.monotonicity_fact(fit, check) for check in own.monotonicity]
+
+
+def fit_warnings(own: Contrast) -> tuple[EteWarning, ...]:
+    """Those that need the rows are among the cross-fit's own, in a fit without them."""
+    fit, projection = own.fit, own.projection
+    notes = [*fit.crossfit.warnings, *(_row_warnings(own) if fit.has_rows else ())]
+    if not projection.is_flat:
+        notes += strength_warnings(fit, own.strength, own.shape, has_line(projection))
+    notes += [note for check in own.monotonicity for note in monotonicity_warnings(check)]
+    notes += in_sample_warnings(projection) if fit.has_rows else []
+    if projection.is_tautology:
+        notes.append(DataWarning(_TAUTOLOGY, code="tautology"))
+    return tuple({str(note): note for note in notes}.values())
+
+
+def _row_warnings(own: Contrast) -> list[EteWarning]:
+    notes = overlap_balance.overlap_warnings(own.fit, own.overlap)
+    notes += imbalance_warnings(own.fit)
+    notes += separation_warnings(own.fit, own.projection.models)
+    # Poor overlap, once named, needs no second warning about its heaviest rows.
+    named = {type(note) for note in notes}
+    extremes = concentration_warnings(own.projection) or skewness_warnings(own.fit)
+    return notes + [warning for warning in extremes if type(warning) not in named]

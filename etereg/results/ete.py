@@ -1,9 +1,9 @@
 """The results of `ete`."""
 
-import os
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -13,7 +13,7 @@ from etereg._typing import Array
 from etereg.analyses.average_ete import AverageETEResults, average_ete
 from etereg.analyses.compliers.estimate import complier_effects
 from etereg.analyses.compliers.results import ComplierResults
-from etereg.analyses.curve_methods import Band, CurveResults
+from etereg.analyses.curve_methods import Band, CurveResults, Plotted, band_at
 from etereg.analyses.describe_strata import StrataProfile
 from etereg.analyses.groups import GroupResults, groups_of, requested_groups
 from etereg.analyses.sensitivity.estimate import group_contrasts, projection_contrasts
@@ -21,37 +21,28 @@ from etereg.analyses.sensitivity.results import Doubt, SensitivityResults
 from etereg.analyses.smoothing.estimate import smooth
 from etereg.analyses.smoothing.results import SmoothResults
 from etereg.analyses.targeting.estimate import Rival, read_rival, target
-from etereg.analyses.targeting.results import TargetingResults
-from etereg.base.coefficients import Coefficients, Effect
+from etereg.analyses.targeting.results import TargetingResults, targeting_of
+from etereg.base.coefficients import Effect
 from etereg.base.results import Results
-from etereg.checks.failed_curve import project_or_explain
 from etereg.checks.score_strength import wald_is_unreliable
-from etereg.estimation.inference import WaldTest
 from etereg.estimation.scores import PRINCIPAL
-from etereg.estimation.working_model import by_outcome, choose_models
-from etereg.exceptions import DataWarning, EteError, EteWarning, check_choice, emit
+from etereg.exceptions import EteError, EteWarning, check_choice, emit
 from etereg.fit.bands import read_points, warn_outside
-from etereg.fit.constant_ratio import constant_ratio
 from etereg.fit.fit import Fit
 from etereg.fit.groups import grouping_fit, partition
 from etereg.fit.projection import (
     Projection,
     average_effect,
-    in_sample_warnings,
-    learned_curve,
 )
-from etereg.fit.trend_test import trend_test
-from etereg.fit.weak_score_sets import robust_band, robust_test, slope_sets
+from etereg.inputs.table.read_table import computed
 from etereg.inputs.table.vectors import is_dask, lazily
-from etereg.reporting import drawing, words
-from etereg.reporting.figures import diagnostics_figure, score_label
-from etereg.reporting.number_tables import coefficient_table
-from etereg.reporting.summary import EteSummary, Facts, TextTable
-from etereg.results import summary_parts
-from etereg.results.diagnostics import Diagnostics
-from etereg.results.prediction import Predicts
-from etereg.results.report_sections import write
-from etereg.rowless.contents import for_sharing
+from etereg.reporting.figures import diagnostics_figure
+from etereg.results.contrasts import Contrast
+from etereg.results.diagnostics import Diagnostics, fit_warnings
+from etereg.results.figure import plot_surface, plotted, surface_grid
+from etereg.results.prediction import Prediction
+from etereg.results.report import Targets
+from etereg.results.study import StudyResults, contrasts_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,34 +50,18 @@ if TYPE_CHECKING:
 
 End = Literal["high", "low"]
 
-_SIDE = 25  # points along each score of a surface
 
-_TAUTOLOGY = (
-    "The effect curve is exact by definition: the scores predict the outcome itself in both arms. "
-    "It is no evidence of heterogeneity. Use score='s0', or groups()."
-)
-
-
-class ETEResults(Coefficients, CurveResults, Predicts):
+class ETEResults(StudyResults, CurveResults):
     """A fitted ETE curve, as returned by `ete`.
 
     ``params`` has three blocks: ``effect`` (treated minus control), ``treated`` and ``control``.
     Arms with different working models have no effect block.
     """
 
-    _curve_label = "Projected ETE"
-    _grid_points = 100
-
     def __init__(self, projection: Projection, quiet: bool = False) -> None:
-        fit = projection.fit
-        self._curve = self._projection = projection
-        super().__init__(fit, projection.names, projection.params)
-        self._diagnostics = Diagnostics(projection)
-        self._warnings = [*fit.crossfit.warnings, *self._diagnostics._warnings()]
-        self._warnings += in_sample_warnings(projection) if fit.has_rows else []
-        if projection.is_tautology:
-            self._warnings.append(DataWarning(_TAUTOLOGY, code="tautology"))
-        self._warnings = list({str(note): note for note in self._warnings}.values())
+        super().__init__(projection.fit, projection.names, projection.params)
+        contrast = Contrast.of(projection)
+        self._contrast = replace(contrast, warnings=fit_warnings(contrast))
         if not quiet:
             emit(self._warnings)
 
@@ -99,12 +74,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
     @property
     def diagnostics(self) -> Diagnostics:
         """Score strength and reliability, overlap, balance, and the fit of the nuisances."""
-        return self._diagnostics
-
-    @property
-    def warnings(self) -> list[EteWarning]:
-        """The warnings raised while the data were read and the curve was fitted."""
-        return [*self._fit.sample.warnings, *self._warnings]
+        return Diagnostics(self._contrast)
 
     @property
     def scores(self) -> pd.Series | pd.DataFrame:
@@ -142,156 +112,6 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         if draws is None:
             raise EteError("Only estimator='moment' draws a bootstrap; see influence.")
         return pd.DataFrame(draws @ self._projection.to_params.T, columns=self._names)
-
-    def test_heterogeneity(self, method: Literal["wald", "robust", "trend"] = "wald") -> WaldTest:
-        """Test that the effect does not vary with the score.
-
-        Parameters
-        ----------
-        method : {"wald", "robust", "trend"}
-            The Wald test needs a strong score. The robust one holds at any strength and for any
-            model: it asks whether the effect, in the outcome's units, is correlated with the
-            model's functions of the score. The two agree under ``"aipw"`` and for a given score.
-            The trend test asks whether the effect rises or falls along the learned score. It holds
-            at any strength too, ignores the model, and usually has the most power. It can miss an
-            effect that rises and then falls.
-
-        Returns
-        -------
-        WaldTest
-            With ``statistic``, ``df`` and ``pvalue``. The trend test also has ``direction``, which
-            says in words which way treated minus control moves.
-
-        References
-        ----------
-        The trend test adapts the best linear predictor test of Chernozhukov, Demirer, Duflo and
-        Fernández-Val. The robust test is etereg's own, after Anderson and Rubin.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> res.test_heterogeneity(method="robust").pvalue < 0.05
-        True
-        >>> res.test_heterogeneity(method="trend").direction
-        'the effect is higher at higher scores'
-        """
-        check_choice("method", method, ("wald", "robust", "trend"))
-        if method == "trend":
-            return trend_test(self._fit)
-        projection = self._projection
-        return robust_test(projection) if method == "robust" else projection.test_flat()
-
-    def test_constant_ratio(self) -> WaldTest:
-        """Test that the odds ratio, or the risk ratio, is the same at every score.
-
-        The model must be ``"odds-ratio"`` or ``"risk-ratio"``. Over a true score this is a score
-        test of ``effect:score``, which keeps its level better than that row's Wald test. Like the
-        row, it needs a score that is not weak, unless the score is given or held fixed.
-
-        Returns
-        -------
-        WaldTest
-            With ``statistic``, ``df`` and ``pvalue``.
-
-        References
-        ----------
-        Newey and West (1987), for the score test; Wedderburn (1974), for the quasi-likelihood.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> data = datasets.simulate(2000).assign(event=lambda d: d["Y"] > d["Y"].median())
-        >>> res = ete("event ~ Z | event ~ X1 + X2 + X3", data, score="s0", model="odds-ratio")
-        >>> res.test_constant_ratio().null
-        'the odds ratio is constant'
-        """
-        return constant_ratio(self._projection)[0]
-
-    def robust_conf_set(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence sets for the slopes that hold however weak the score is.
-
-        A set holds the values that a test does not reject. It is an interval, two half-lines or
-        the whole line; the last two say that the data do not bound the slope. The model must be a
-        straight line in one score. Under ``"aipw"`` and for a given score any model will do, and
-        the sets are the Wald intervals, which are already valid.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            ``term``, ``lower`` and ``upper``, one row per piece. The ends may be infinite.
-
-        References
-        ----------
-        The sets invert a test of a ratio, as those of Fieller and of Anderson and Rubin do.
-        """
-        return slope_sets(self._projection, alpha)
-
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> EteSummary:
-        """The design, coefficients, ATE, tests and diagnostics.
-
-        For a weak score it leads with what holds: the ATE, the group effects and the trend test.
-        The robust sets follow, and then the Wald rows, marked as unreliable.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        title : str, optional
-            In place of the usual one.
-
-        Returns
-        -------
-        EteSummary
-            It prints as text, and has ``as_html()`` and ``as_latex()``.
-        """
-        fit, projection = self._fit, self._projection
-        unreliable = self._is_unreliable()
-        names = summary_parts.row_names(fit, self._names)
-        wald = summary_parts.wald_table(names, self._estimate, alpha, unreliable)
-        average = coefficient_table([fit.sample.design.population.title], self.ate._estimate, alpha)
-        facts = summary_parts.heterogeneity_facts(projection, unreliable)
-        trend = summary_parts.trend_facts(fit, projection.is_flat)
-        tables: list[TextTable] = [Facts(words.design_facts(fit, words.model_words(projection)))]
-        if unreliable:  # what holds comes first
-            *groups, last = summary_parts.group_tables(fit, alpha)
-            tables += [average, *groups, Facts([*last.grid.body, *trend])]
-            tables += [*summary_parts.set_tables(projection, alpha), wald]
-        else:
-            tables += [wald, average]
-            facts = trend + facts
-        facts += summary_parts.ratio_facts(projection, alpha, unreliable)
-        facts += summary_parts.leverage_facts(projection) + self._diagnostics._facts()
-        tables.append(Facts(facts + summary_parts.split_facts(projection)))
-        title = title or "Empirical-stratum treatment effects"
-        return EteSummary(
-            title,
-            tables,
-            words.projection_notes(projection) + self._model_notes(),
-            words.warning_texts(fit, self.warnings),
-        )
-
-    def refit(self, *, score: Any = None, model: Any = None) -> "ETEResults":
-        """Another score or working model on the same nuisances, which are not fitted again.
-
-        Parameters
-        ----------
-        score, model : optional
-            As in `ete`; by default this fit's own. Given and learned scores cannot be swapped.
-
-        Examples
-        --------
-        >>> from etereg import datasets, ete
-        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
-        >>> res.refit(score="s0", model="constant").params.index[0]
-        'effect:Intercept'
-        """
-        return self._refitted(score, model)
 
     def predict(self, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The score and the curve's value for new people, from their baseline covariates alone.
@@ -334,6 +154,21 @@ class ETEResults(Coefficients, CurveResults, Predicts):
             warn_outside(fit, t)
         return self._at_points(t, alpha, "pointwise").set_axis(index)
 
+    def get_prediction(self, exog: Any = None) -> Prediction:
+        """`predict`, in the form that statsmodels' ``get_prediction()`` returns.
+
+        Parameters
+        ----------
+        exog : table, optional
+            New people's baseline covariates; by default the rows of the fit.
+
+        Returns
+        -------
+        Prediction
+            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
+        """
+        return Prediction(computed(self.predict(exog)), self._estimate.df)
+
     def surface(
         self, at: Any = None, alpha: float = 0.05, band: Band = "pointwise"
     ) -> pd.DataFrame:
@@ -361,14 +196,11 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         >>> res.surface([[0.6, 0.3]]).columns[:3].tolist()
         ['s1', 's0', 'estimate']
         """
-        fit = self._fit
-        if at is not None:
-            t = read_points(at, len(fit.scores))
-            warn_outside(fit, t)
-        elif len(fit.scores) == 2:
-            t = np.array(np.meshgrid(fit.grid(0, _SIDE), fit.grid(1, _SIDE))).reshape(2, -1)
+        if at is None:
+            t = surface_grid(self._fit)
         else:
-            raise EteError("A surface needs two scores, as in score=['s1', 's0']. Use curve().")
+            t = read_points(at, len(self._fit.scores))
+            warn_outside(self._fit, t)
         return self._at_points(t, alpha, band)
 
     def plot_surface(self, ax: "Axes | None" = None) -> "Figure":
@@ -380,17 +212,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
             Where to draw; by default a new figure.
         """
         self._fit.need_rows("plot_surface()")
-        fit, frame = self._fit, self.surface()
-        columns = [*fit.score_names, "estimate"]
-        x, y, effect = (frame[name].to_numpy().reshape(_SIDE, _SIDE) for name in columns)
-        label = words.capital(words.effect_words(fit))
-        with drawing.canvas(ax, (6.4, 4.8)) as ax:
-            drawing.draw_surface(ax, x, y, effect, fit.estimator.t, label)
-            if self._is_biased():
-                drawing.mark(ax, "Miscalibrated score: this surface is biased")
-            elif self._is_unreliable():
-                drawing.mark(ax, "Weak score: this surface is unreliable")
-            return drawing.finish(ax, score_label(fit, 0), score_label(fit, 1), legend=None)
+        return plot_surface(self._contrast, ax)
 
     def groups(self, q: Any = None, cuts: Any = None, *, score: str | None = None) -> GroupResults:
         """The effect within groups of the learned score.
@@ -413,7 +235,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         ----------
         Cheng, Wang and Zhang (2026). The allowance for a learned score is etereg's own.
         """
-        return groups_of(self._fit.only(score), q, cuts)
+        return GroupResults(*groups_of(self._fit.only(score), q, cuts))
 
     def describe_strata(
         self, q: Any = 2, cuts: Any = None, *, score: str | None = None
@@ -531,7 +353,7 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         contrasts = projection_contrasts(self._projection, t)
         found = requested_groups(fit, groups)
         if found is not None:
-            contrasts += group_contrasts(found._groups)
+            contrasts += group_contrasts(found)
         return SensitivityResults(
             fit, contrasts, cf_y, cf_d, rho, benchmark, null, alpha, self._doubt()
         )
@@ -659,71 +481,42 @@ class ETEResults(Coefficients, CurveResults, Predicts):
         self._fit.need_rows("plot_diagnostics()")
         return diagnostics_figure(self._fit)
 
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        alpha: float = 0.05,
-        q: int = 4,
-        targeting: Any = False,
-    ) -> Path:
-        """Write the findings, figures and tables to one self-contained HTML file.
+    @property
+    def _projection(self) -> Projection:
+        return self._contrast.projection
 
-        Parameters
-        ----------
-        path : str or path
-            The file to write.
-        alpha : float
-            One minus the confidence level.
-        q : int
-            The number of score groups.
-        targeting : bool, dict or the result of `targeting`
-            Add the targeting analysis; a dict holds its arguments.
-        """
-        return write(self, path, alpha, q, targeting)
+    @property
+    def _contrasts(self) -> list[Contrast]:
+        return [self._contrast]
 
-    def _refitted(self, score: Any, model: Any, quiet: bool = False) -> "ETEResults":
-        self._fit.need_rows("refit()")
-        fit = self._fit if score is None else self._fit.with_score(score)
-        (model,) = by_outcome(model, [fit.sample.outcome.name], None)
-        models = self._projection.models if model is None else choose_models(model)
-        return ETEResults(project_or_explain(fit, models), quiet)
+    @property
+    def _warnings(self) -> Sequence[EteWarning]:
+        return self._contrast.warnings
 
-    def _is_unreliable(self) -> bool:
-        return summary_parts.is_unreliable(self._projection, self._diagnostics)
+    @property
+    def _targets(self) -> list[Targets]:
+        return [self.targeting]
+
+    @property
+    def _plotted(self) -> Plotted:
+        return plotted(self._contrast)
+
+    def _like(self, projections: Sequence[Projection], quiet: bool) -> "ETEResults":
+        return ETEResults(projections[0], quiet)
 
     def _doubt(self) -> Doubt | None:
         """What undermines the curve. A miscalibrated score also looks weak, so it comes first."""
         if self._projection.is_flat:
             return None
-        if self._is_biased():
+        if self._contrast.is_biased:
             return "miscalibrated"
         if wald_is_unreliable(self._fit):
             return "weak"
-        return "too rich" if self._is_unreliable() else None
-
-    def _learned_curve(self) -> "ETEResults | None":
-        learned = learned_curve(self._projection)
-        return learned and ETEResults(learned, quiet=True)
-
-    def _without_rows(self) -> "ETEResults":
-        return ETEResults(for_sharing([self._projection], [self._warnings])[0], quiet=True)
-
-    def _model_notes(self) -> list[str]:
-        return summary_parts.model_notes(self._projection, self._diagnostics)
-
-    def _is_biased(self) -> bool:
-        return not self._projection.is_flat and super()._is_biased()
-
-    def _robust_band(self, t: Array, alpha: float, block: str) -> pd.DataFrame:
-        return robust_band(self._projection, t, block, alpha)
-
-    def _along(self, j: int, values: Array) -> Array:
-        return self._projection.along(j, values)
+        return "too rich" if self._contrast.is_unreliable else None
 
     def _at_points(self, t: Array, alpha: float, band: str) -> pd.DataFrame:
         scores = pd.DataFrame(t.T, columns=self._fit.score_names, copy=True)
-        return scores.join(self._band(t, None, alpha, band, "effect"))
+        return scores.join(band_at(self._projection, t, None, alpha, band))
 
     def _per_row(self, values: Array, names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(values.T, index=self._fit.sample.rows.index, columns=names, copy=True)
@@ -731,10 +524,10 @@ class ETEResults(Coefficients, CurveResults, Predicts):
 
 def _rival(fit: Fit, compare: Any, first: str, compare_first: str | None) -> Rival:
     if isinstance(compare, TargetingResults):
-        first = "high" if compare._targeting.priority.highest_first else "low"
-        compare = compare._fit
+        other = targeting_of(compare)
+        first, compare = "high" if other.priority.highest_first else "low", other.fit
     elif isinstance(compare, ETEResults):
-        compare = compare._fit
+        compare = contrasts_of(compare)[0].fit
         if len(compare.scores) > 1:
             raise EteError(
                 "The fit in compare= has several scores. Say which, as in "

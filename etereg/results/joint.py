@@ -1,18 +1,16 @@
-"""What results with several arms or outcomes share: a thin layer over one result for each."""
+"""The results of `ete` for several arms or outcomes: a thin layer over one result for each."""
 
-import os
-from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from etereg.analyses.curve_methods import Band, EffectScale
+from etereg.analyses.curve_methods import DEFAULT_BAND, Band, EffectScale, Look
 from etereg.base.coefficients import Coefficients
 from etereg.estimation.inference import Estimate, WaldTest
-from etereg.exceptions import EteError, EteWarning, check_choice, emit, listing, show, suggest
+from etereg.exceptions import EteError, EteWarning, emit, listing, show, suggest
 from etereg.fit import across_contrasts
 from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection
@@ -21,10 +19,14 @@ from etereg.nuisance.saved_frame import column_prefix
 from etereg.reporting import words
 from etereg.reporting.number_tables import coefficient_table
 from etereg.reporting.summary import EteSummary, Facts
+from etereg.results.contrasts import Contrast, by_outcome
 from etereg.results.ete import ETEResults
-from etereg.results.joint_display import Comparison, summarise
-from etereg.results.report_sections import write_joint
-from etereg.rowless.contents import for_sharing
+from etereg.results.figure import plot_study
+from etereg.results.report import Targets
+from etereg.results.study import StudyResults, contrasts_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class JointEstimates(Coefficients):
@@ -52,21 +54,20 @@ class JointEstimates(Coefficients):
         return [self._title] * len(self._names)
 
 
-class JointResults(Coefficients):
+class JointResults(StudyResults):
     """Several results on the same rows, with one covariance."""
 
     _unit: str  # what each of them is for: "arm" or "outcome"
     _results: dict[str, Any]
 
-    def __init__(self, results: Mapping[str, Any], whole: Fit, quiet: bool) -> None:
-        """``whole`` describes the study, with all its arms and outcomes."""
+    def __init__(self, results: Mapping[str, StudyResults], quiet: bool = False) -> None:
         self._results = dict(results)
         contrasts, projections = self._contrasts, self._projections
         names = [
             across_contrasts.tagged(projections[k].names[j], contrasts[k].tag)
             for k, j in across_contrasts.coefficient_order(projections)
         ]
-        super().__init__(whole, names, across_contrasts.joint_params(projections))
+        super().__init__(_whole_fit(contrasts), names, across_contrasts.joint_params(projections))
         if not quiet:
             emit(self._warnings)
 
@@ -79,16 +80,11 @@ class JointResults(Coefficients):
         return JointEstimates(self._fit, "Average effects" + population.among, names, estimate)
 
     @property
-    def warnings(self) -> list[EteWarning]:
-        """The warnings raised while the data were read and the curves were fitted."""
-        return [*self._fit.sample.warnings, *self._warnings]
-
-    @property
     def influence(self) -> pd.DataFrame:
         """Each row's influence on ``params``, weights included: their mean is the error."""
         frames = [
-            own.result.influence.rename(columns=partial(across_contrasts.tagged, tag=own.tag))
-            for own in self._contrasts
+            result.influence.rename(columns=partial(across_contrasts.tagged, tag=own.tag))
+            for result, own in zip(self._each, self._contrasts, strict=True)
         ]
         return pd.concat(frames, axis=1)[self._names]
 
@@ -97,57 +93,6 @@ class JointResults(Coefficients):
         """All the nuisances, in columns such as ``ARM:mu1``, for ``nuisances=``."""
         frames = [own.nuisances.add_prefix(column_prefix(k)) for k, own in self._results.items()]
         return pd.concat(frames, axis=1)
-
-    def test_heterogeneity(self, method: Literal["wald", "robust", "trend"] = "wald") -> WaldTest:
-        """Test jointly that no effect varies with the score.
-
-        Parameters
-        ----------
-        method : {"wald", "robust", "trend"}
-            ``"robust"`` holds however weak the score is. It takes the smallest p-value of the
-            arms or outcomes, and multiplies that by their number (Bonferroni). ``"trend"`` holds at
-            any strength too, and tests their trends jointly.
-        """
-        check_choice("method", method, ("wald", "robust", "trend"))
-        contrasts = self._contrasts
-        if method == "trend":
-            effects = [contrast.effect for contrast in contrasts]
-            return across_contrasts.Trends.of(self._fits).described(self._whose, effects)
-        if method == "wald":
-            return across_contrasts.test_flat(self._projections, self._whose)
-        tests = [own.result.test_heterogeneity(method) for own in self._sloped]
-        return across_contrasts.bonferroni(tests, self._whose)
-
-    def test_constant_ratio(self) -> WaldTest:
-        """Test that each odds ratio, or risk ratio, is the same at every score.
-
-        The ratios need not be equal to each other. See `ETEResults.test_constant_ratio`.
-
-        Returns
-        -------
-        WaldTest
-        """
-        return across_contrasts.test_constant_ratios(self._projections, self._whose)
-
-    def robust_conf_set(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence sets for the slopes that hold however weak the score is.
-
-        Parameters
-        ----------
-        alpha : float
-
-        Returns
-        -------
-        DataFrame
-            ``term``, ``lower`` and ``upper``, with one row for each piece of each set.
-        """
-        frames = []
-        for own in self._sloped:
-            frame = own.result.robust_conf_set(alpha)
-            frames.append(
-                frame.assign(term=[across_contrasts.tagged(t, own.tag) for t in frame["term"]])
-            )
-        return pd.concat(frames, ignore_index=True)
 
     def curve(
         self,
@@ -192,45 +137,31 @@ class JointResults(Coefficients):
             return lazily(partial(self.predict, alpha=alpha), newdata)
         return self._stacked(lambda result: result.predict(newdata, alpha))
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> EteSummary:
-        """The design, each effect curve, ATE and trend, the joint tests, and diagnostics.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have level ``1 - alpha``.
-        title : str, optional
-        """
-        return summarise(
-            self, alpha, title or f"Empirical-stratum treatment effects, by {self._unit}"
-        )
-
-    def refit(self, *, score: Any = None, model: Any = None) -> Self:
-        """Another score or working model on the same nuisances, which are not fitted again.
-
-        Parameters
-        ----------
-        score, model : optional
-            As in `ete`.
-        """
-        return self._refitted(score, model)
-
-    def report(
+    def plot_curve(
         self,
-        path: str | os.PathLike[str],
+        ax: Any = None,
         *,
+        at: Any = None,
         alpha: float = 0.05,
-        q: int = 4,
-        targeting: Any = False,
-    ) -> Path:
-        """Write one self-contained HTML file on all the arms and outcomes.
+        band: Band = DEFAULT_BAND,
+        score: str | None = None,
+        groups: bool | int = False,
+        distribution: bool = True,
+        scale: EffectScale = "difference",
+        **style: Any,
+    ) -> "Figure":
+        """Plot each effect curve with its band. Arms share a panel, and each outcome has its own.
 
         Parameters
         ----------
-        path, alpha, q, targeting
-            As in `ETEResults.report`.
+        ax : matplotlib Axes, optional
+            With several outcomes, a sequence of one for each. By default a new figure.
+        at, alpha, band, score, groups, distribution, scale, **style
+            As in `ETEResults.plot_curve`.
         """
-        return write_joint(self, path, alpha, q, targeting)
+        arms = style.pop("arms", False)
+        look = Look(at, alpha, band, score, arms, groups, distribution, scale, style)
+        return plot_study(self._contrasts, ax, look)
 
     def __getitem__(self, key: Any) -> Any:
         """The ordinary result of one arm or outcome, with every further analysis."""
@@ -258,55 +189,50 @@ class JointResults(Coefficients):
             return super().__getattr__(name)
 
     @property
-    @abstractmethod
-    def _contrasts(self) -> list[Comparison]:
-        """The two-arm results within."""
+    def _each(self) -> list[ETEResults]:
+        """The results of one contrast within."""
+        return [
+            one
+            for own in self._results.values()
+            for one in ([own] if isinstance(own, ETEResults) else [own[arm] for arm in own])
+        ]
 
-    @abstractmethod
-    def _refitted(self, score: Any, model: Any) -> Self:
-        """See `refit`."""
+    @property
+    def _contrasts(self) -> list[Contrast]:
+        contrasts = [own for result in self._results.values() for own in contrasts_of(result)]
+        if self._unit == "arm":
+            return [replace(own, names_arm=True) for own in contrasts]
+        return [replace(own, names_outcome=True) for own in contrasts]
 
     @property
     def _projections(self) -> list[Projection]:
-        return [contrast.result._projection for contrast in self._contrasts]
+        return [contrast.projection for contrast in self._contrasts]
 
     @property
     def _fits(self) -> list[Fit]:
-        return [projection.fit for projection in self._projections]
+        return [contrast.fit for contrast in self._contrasts]
 
     @property
-    def _sloped(self) -> list[Comparison]:
-        """Those whose model is not a constant; or all, so that they can say why they refuse."""
-        return [
-            own for own in self._contrasts if not own.result._projection.is_flat
-        ] or self._contrasts
-
-    @property
-    def _whose(self) -> str:
-        """As in "no arm's effect has a trend"."""
-        return "contrast's" if len(self._contrasts) > len(self._results) else f"{self._unit}'s"
+    def _targets(self) -> list[Targets]:
+        return [result.targeting for result in self._each]
 
     @property
     def _warnings(self) -> list[EteWarning]:
         """Each warning once. One that concerns only some arms or outcomes names them."""
         raised: dict[str, tuple[EteWarning, list[str]]] = {}
+        of_data = set(map(str, self._fit.sample.warnings))
         for label, result in self._results.items():
-            for warning in result._warnings:
-                raised.setdefault(str(warning), (warning, []))[1].append(label)
+            for warning in result.warnings:
+                if str(warning) not in of_data:
+                    raised.setdefault(str(warning), (warning, []))[1].append(label)
         unit, count = self._unit.capitalize(), len(self._results)
         return [
             warning if len(found) == count else warning.reworded(f"{unit} {listing(found)}: ")
             for warning, found in raised.values()
         ]
 
-    @abstractmethod
-    def _with(self, results: Iterator[ETEResults]) -> Self:
-        """Quietly, with other results in the places of the `_contrasts`."""
-
-    def _without_rows(self) -> Self:
-        warnings = [own.result._warnings for own in self._contrasts]
-        projections = for_sharing(self._projections, warnings)
-        return self._with(ETEResults(projection, quiet=True) for projection in projections)
+    def _like(self, projections: Sequence[Projection], quiet: bool) -> Any:
+        return gathered(projections, quiet)
 
     def _families(self) -> list[str]:
         projections = self._projections
@@ -317,6 +243,121 @@ class JointResults(Coefficients):
         for label, frame in zip(self, frames, strict=True):
             frame.insert(0, self._unit, label)
         return pd.concat(frames, **how)
+
+
+class MultiArmResults(JointResults):
+    """Each arm's ETE curve against one control, as `ete` returns with ``control=``.
+
+    ``params`` has the blocks of `ETEResults` once for each arm, as in ``effect[ARM]:score``, with
+    one joint covariance. ``res[ARM]`` is the ordinary result of that contrast, with every further
+    analysis. Each contrast is over everyone in the study, whichever arm they were in.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> df = datasets.simulate(2000).assign(arm=lambda d: d.Z * (1 + d.index % 2))
+    >>> res = ete("Y ~ arm | M ~ X1 + X2", df, control=0)
+    >>> res.arms
+    ['1', '2']
+    >>> test = res.t_test("effect[1]:score = effect[2]:score")
+    >>> groups = res[2].groups()
+    """
+
+    _unit = "arm"
+
+    @property
+    def arms(self) -> list[str]:
+        """The labels of the arms that are compared with the control."""
+        return list(self._results)
+
+    @property
+    def control(self) -> str:
+        """The label of the control arm."""
+        return self._fit.sample.arms[0]
+
+    @cached_property
+    def arm_means(self) -> JointEstimates:
+        """The mean outcome if everyone were in each arm, named ``mean[ARM]``; the control first."""
+        names = [f"mean[{arm}]" for arm in (self.control, *self.arms)]
+        return JointEstimates(
+            self._fit, "Mean outcome by arm", names, across_contrasts.means(self._fits)
+        )
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Each row's cross-fitted score, with a column for each arm."""
+        return pd.concat({arm: self[arm].scores for arm in self.arms}, axis=1)
+
+    def test_equality(self) -> WaldTest:
+        """Test that all arms have the same effect curve.
+
+        Returns
+        -------
+        WaldTest
+            Like the Wald rows of the summary, it is unreliable if the score is weak.
+        """
+        return across_contrasts.test_equal(self._projections)
+
+
+class MultiOutcomeResults(JointResults):
+    """Each outcome's ETE curve over one score, as `ete` returns for ``Y1 + Y2 ~ ...``.
+
+    ``params`` has the blocks of `ETEResults` once for each outcome, as in ``effect[Y1]:score``,
+    with one joint covariance. With several arms too, that is ``effect[Y1][ARM]:score``.
+    ``res["Y1"]`` is the result that a call on that outcome alone gives on the same rows.
+
+    Examples
+    --------
+    >>> from etereg import datasets, ete
+    >>> df = datasets.simulate(1000).assign(good=lambda d: d["Y"] > 1)
+    >>> res = ete("Y + good ~ Z | M ~ X1 + X2 + X3", df)
+    >>> res.outcomes
+    ['Y', 'good']
+    >>> test = res.t_test("effect[Y]:score = effect[good]:score")
+    >>> groups = res["good"].groups()
+    """
+
+    _unit = "outcome"
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The outcomes' names."""
+        return list(self._results)
+
+    @property
+    def scores(self) -> pd.Series | pd.DataFrame:
+        """Each row's cross-fitted score, which the outcomes share."""
+        return self[self.outcomes[0]].scores
+
+
+def gathered(projections: Sequence[Projection], quiet: bool = False) -> Any:
+    """The results of `ete`, with a layer for several arms and one for several outcomes."""
+    by_name: dict[str, dict[str, ETEResults]] = {}
+    for projection in projections:
+        sample, result = (
+            projection.fit.sample,
+            ETEResults(projection, quiet or len(projections) > 1),
+        )
+        by_name.setdefault(sample.outcome.name, {})[sample.arms[1]] = result
+    results: dict[str, StudyResults] = {}
+    for name, arms in by_name.items():
+        first, *others = arms.values()
+        results[name] = MultiArmResults(arms, quiet or len(by_name) > 1) if others else first
+    return MultiOutcomeResults(results, quiet) if len(results) > 1 else next(iter(results.values()))
+
+
+def _whole_fit(contrasts: Sequence[Contrast]) -> Fit:
+    """What describes the study, with all its arms and outcomes."""
+    fit = contrasts[0].fit
+    if contrasts[0].names_outcome:
+        fits = [arms[0].fit for arms in by_outcome(contrasts).values()]
+        outcomes = tuple(own.sample.outcome for own in fits)
+        facts = tuple(dict.fromkeys(fact for own in fits for fact in own.crossfit.facts))
+        crossfit = replace(fit.crossfit, facts=facts)
+        sample = replace(fit.sample, outcomes=outcomes)
+        study = fit.study and replace(fit.study, outcomes=outcomes)
+        fit = replace(fit, sample=sample, study=study, crossfit=crossfit)
+    return replace(fit, sample=fit.study) if fit.study and contrasts[0].names_arm else fit
 
 
 class _UnknownLabel(EteError, KeyError):

@@ -1,14 +1,11 @@
 """The results of ``get_prediction()``."""
 
-from typing import Any
-
 import pandas as pd
 
 from etereg._pickling import PickledByName
 from etereg._typing import Array
 from etereg.estimation.inference import critical_value
 from etereg.exceptions import EteError
-from etereg.inputs.table.read_table import computed
 
 
 class Prediction(PickledByName):
@@ -64,22 +61,3 @@ class Prediction(PickledByName):
         columns = {"mean": self.predicted_mean, "mean_se": self.se_mean}
         columns |= {"mean_ci_lower": lower, "mean_ci_upper": upper}
         return pd.DataFrame(columns, index=self.row_labels)
-
-
-class Predicts:
-    """Gives ``get_prediction()`` to results whose ``predict()`` has estimates and errors."""
-
-    def get_prediction(self: Any, exog: Any = None) -> Prediction:
-        """`predict`, in the form that statsmodels' ``get_prediction()`` returns.
-
-        Parameters
-        ----------
-        exog : table, optional
-            New people's baseline covariates; by default the rows of the fit.
-
-        Returns
-        -------
-        Prediction
-            With ``predicted_mean``, ``se_mean``, ``conf_int()`` and ``summary_frame()``.
-        """
-        return Prediction(computed(self.predict(exog)), self._estimate.df)

@@ -1,7 +1,5 @@
 """What the PATH statement asks of an analysis by baseline risk.
 
-``res`` is an `ETEResults`.
-
 References
 ----------
 Kent and others (2020). The Predictive Approaches to Treatment effect Heterogeneity (PATH)
@@ -9,11 +7,13 @@ statement. Annals of Internal Medicine 172, 35-45.
 """
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from etereg.analyses.groups import GroupResults, groups_of
+from etereg.checks.discrimination import discrimination
 from etereg.estimation.scores import POOLED
 from etereg.exceptions import EteError
 from etereg.fit.fit import Fit, checking_points
@@ -34,21 +34,21 @@ _NOTE = (
 )
 
 
-def risk_sections(res: Any, alpha: float) -> list[Section]:
+def risk_sections(fit: Fit, alpha: float) -> list[Section]:
     """Nothing, unless the fit's one score is the risk of its outcome."""
-    fit = res._fit
     if not _is_risk_based(fit):
         return []
     try:
-        groups = res.groups(4)
-        absolute, relative = groups.tidy(alpha), groups.risk_ratios(alpha)
-        facts = _model_facts(res)
+        groups, _ = groups_of(fit, 4)
+        found = GroupResults(groups)
+        absolute, relative = found.tidy(alpha), found.risk_ratios(alpha)
+        facts = _model_facts(fit)
     except EteError as error:
         return [Section(_TITLE, paragraphs=(f"Not available. {error}",))]
     relative = relative.rename(columns={"risk_ratio": "estimate"}).reset_index(drop=True)
     tables = (
         Facts(facts),
-        _risks_table(groups._fit, absolute, groups._groups.partition.member),
+        _risks_table(groups.fit, absolute, groups.partition.member),
         _effects_table(absolute, relative, alpha),
     )
     draw = partial(_both_scales, fit, absolute, relative, alpha)
@@ -65,8 +65,8 @@ def _is_risk_based(fit: Fit) -> bool:
     return fit.is_outcome(score.pv) and score.function is None and score.kind in ("s0", POOLED)
 
 
-def _model_facts(res: Any) -> list[tuple[str, str]]:
-    fit, found = res._fit, res.diagnostics.discrimination
+def _model_facts(fit: Fit) -> list[tuple[str, str]]:
+    found = discrimination(fit).iloc[:, 0]
     values = fit.score_quantiles(0, np.divide(_PERCENTILES, 100))
     spread = ", ".join(f"{p}th {value:.1%}" for p, value in zip(_PERCENTILES, values, strict=True))
     source = "" if fit.is_given else ", out of fold"

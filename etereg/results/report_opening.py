@@ -1,62 +1,53 @@
-"""Choose the numbers with which a report opens. ``res`` is always an `ETEResults`."""
+"""Choose the numbers with which a report opens."""
 
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
+from etereg.analyses.groups import groups_of
 from etereg.checks.model_misfit import misfit_notes
 from etereg.checks.score_strength import rounded_down
 from etereg.exceptions import EteError
+from etereg.fit.across_contrasts import test_equal
+from etereg.fit.trend_test import trend_test
 from etereg.reporting import findings, words
 from etereg.reporting.findings import Amount
-from etereg.results.joint_display import studies_of_arms
+from etereg.results.contrasts import Contrast, Study, heterogeneity_test, studies_of_arms, whose
 from etereg.thresholds import WEAK_STRENGTH
 
 
-def _is_weak(res: Any) -> bool:
-    """Also true under ``"aipw"``, whose curve is then valid but says little of the true score."""
-    return res._is_unreliable() or (res.diagnostics.is_weak and not res._projection.is_flat)
+def opening(study: Study, alpha: float, q: int) -> list[str]:
+    """Every average, then how each effect changes, and then any joint tests."""
+    contrasts, paragraphs = study.contrasts, []
+    for k, own in enumerate(contrasts):
+        paragraphs.append(findings.average(own.fit, Amount.each(own.fit, study.averages, alpha)[k]))
+    reasons = list(map(caveats, contrasts))
+    if study.is_joint and all(reason == reasons[0] for reason in reasons):  # as for one score
+        paragraphs, reasons = paragraphs + reasons[0], [[] for _ in contrasts]
+    for own, reason in zip(contrasts, reasons, strict=True):
+        lead = f"For {own.brief}." if own.names_outcome else f"Arm {words.versus(own.fit)}."
+        paragraphs.append(" ".join([lead] * study.is_joint + reason + _variation(own, alpha, q)))
+    if study.is_joint:
+        with suppress(EteError):  # each paragraph has already said why there is no test
+            pvalue = heterogeneity_test(contrasts, "trend").pvalue
+            claim = f"some {whose(contrasts)} effect varies with the score"
+            text = findings.certainty("The joint trend test", pvalue, alpha, claim)
+            paragraphs.append(f"{text} Unlike those above, it allows for their number.")
+    differences = [lead + _arms_differ(own, alpha) for lead, own in studies_of_arms(contrasts)]
+    return paragraphs + differences
 
 
-def opening(res: Any, alpha: float, q: int) -> list[str]:
-    """The paragraphs for two arms."""
-    return [_average(res, alpha), " ".join([*caveats(res), *_variation(res, alpha, q)])]
-
-
-def joint_opening(joint: Any, alpha: float, q: int) -> list[str]:
-    """The paragraphs for a `JointResults`: every average, each change, and the joint tests."""
-    results = [own.result for own in joint._contrasts]
-    paragraphs, reasons = [_average(res, alpha) for res in results], list(map(caveats, results))
-    if all(reason == reasons[0] for reason in reasons):  # as when they share their score
-        paragraphs, reasons = paragraphs + reasons[0], [[] for _ in results]
-    for own, res, reason in zip(joint._contrasts, results, reasons, strict=True):
-        lead = f"Arm {words.versus(res._fit)}" if joint._unit == "arm" else f"For {own.brief}"
-        paragraphs.append(" ".join([f"{lead}.", *reason, *_variation(res, alpha, q)]))
-    with suppress(EteError):  # each paragraph has already said why there is no test
-        pvalue = joint.test_heterogeneity("trend").pvalue
-        claim = f"some {joint._whose} effect varies with the score"
-        text = findings.certainty("The joint trend test", pvalue, alpha, claim)
-        paragraphs.append(f"{text} Unlike those above, it allows for their number.")
-    return paragraphs + [lead + _arms_differ(own, alpha) for lead, own in studies_of_arms(joint)]
-
-
-def _average(res: Any, alpha: float) -> str:
-    (effect,) = Amount.each(res._fit, res.ate._estimate, alpha)
-    return findings.average(res._fit, effect)
-
-
-def caveats(res: Any) -> list[str]:
+def caveats(own: Contrast) -> list[str]:
     """Why the findings do not come from the curve, if they do not."""
-    if res._projection.is_flat:
+    if own.projection.is_flat:
         return ["The working model holds the effect constant, so only the groups show any change."]
-    if res._projection.is_tautology:
+    if own.projection.is_tautology:
         return ["The curve is exact by definition, so only the groups show any change."]
-    if res._is_biased():
+    if own.is_biased:
         return ["The score is miscalibrated and the curve biased, so the findings rest on groups."]
-    if _is_weak(res):
-        return [_weakness(res)]
-    if misfit_notes(res._projection):
+    if own.is_unreliable or own.is_weak:  # a curve under "aipw" says little of the true score
+        return [_weakness(own)]
+    if misfit_notes(own.projection):
         return [
             "The working model does not suit these data, as the notes under Coefficients say, so "
             "the findings rest on groups."
@@ -64,40 +55,40 @@ def caveats(res: Any) -> list[str]:
     return []
 
 
-def _variation(res: Any, alpha: float, q: int) -> list[str]:
+def _variation(own: Contrast, alpha: float, q: int) -> list[str]:
     """How the effect changes across each score, and how sure that is."""
-    scores = range(len(res._fit.scores))
-    describe = _by_groups if caveats(res) else _by_curve
-    return [*(describe(res, j, alpha, q) for j in scores), *_certainty(res, alpha, q)]
+    scores = range(len(own.fit.scores))
+    describe = _by_groups if caveats(own) else _by_curve
+    return [*(describe(own, j, alpha, q) for j in scores), *_certainty(own, alpha, q)]
 
 
-def _arms_differ(study: Any, alpha: float) -> str:
-    if any(study[arm]._is_unreliable() or study[arm]._is_biased() for arm in study.arms):
+def _arms_differ(arms: list[Contrast], alpha: float) -> str:
+    if any(own.is_unreliable or own.is_biased for own in arms):
         return "Whether the arms' curves differ cannot be tested reliably with such a score."
     try:
-        pvalue = study.test_equality().pvalue
+        pvalue = test_equal([own.projection for own in arms]).pvalue
     except EteError as error:
         return str(error)
     return findings.certainty("The joint test", pvalue, alpha, "the arms' effect curves differ")
 
 
-def _weakness(res: Any) -> str:
-    if res.diagnostics.is_weak:
-        strength = rounded_down(np.min(res.diagnostics.strength))
+def _weakness(own: Contrast) -> str:
+    if own.strength is not None and own.is_weak:
+        strength = rounded_down(own.strength.strength.min())
         what = f"weak (strength {strength}, where {WEAK_STRENGTH:g} is needed)"
     else:
         what = "too weak for a curve of this shape"
     return f"The score is {what}, so the findings rest on groups and on the trend test."
 
 
-def _by_curve(res: Any, j: int, alpha: float, q: int) -> str:
-    fit, projection = res._fit, res._projection
+def _by_curve(own: Contrast, j: int, alpha: float, q: int) -> str:
+    fit, projection = own.fit, own.projection
     is_line = all(model.degree in (0, 1) and model.knots is None for model in projection.models)
     is_line = is_line and all(model.link == "identity" for model in projection.models)
     at = fit.score_quantiles(j, [0.1, 0.9] if is_line else [0.1, 0.5, 0.9])
     if np.ptp(at) == 0:  # most people share one score
-        return _by_groups(res, j, alpha, q)
-    curve = projection.joint(projection.along(j, at))
+        return _by_groups(own, j, alpha, q)
+    curve = projection.joint(fit.along(j, at))
     first, *_, last = np.eye(len(at))
     (gap,) = Amount.each(fit, curve.linear(np.array([last - first])), alpha)
     held = " (the other scores at their means)" if len(fit.scores) > 1 else ""
@@ -105,40 +96,43 @@ def _by_curve(res: Any, j: int, alpha: float, q: int) -> str:
     return findings.along_curve(score, list(at), Amount.each(fit, curve, alpha), gap)
 
 
-def _by_groups(res: Any, j: int, alpha: float, q: int) -> str:
-    name = res._fit.score_names[j]
+def _by_groups(own: Contrast, j: int, alpha: float, q: int) -> str:
+    name = own.fit.score_names[j]
     try:
-        groups = res.groups(q, score=name)
+        groups, _ = groups_of(own.fit.only(name), q)
     except EteError as error:
         return f"The score's groups cannot be compared. {error}"
-    low, *_, high = Amount.each(res._fit, groups._estimate, alpha)
-    (gap,) = Amount.each(res._fit, groups.contrast._estimate, alpha)
-    score, sizes = words.scores_words(res._fit.only(name)), list(groups.tidy()["n"])
+    low, *_, high = Amount.each(own.fit, groups.effects, alpha)
+    (gap,) = Amount.each(own.fit, groups.top_minus_bottom(), alpha)
+    score, sizes = (
+        words.scores_words(own.fit.only(name)),
+        list(groups.partition.describe(groups.fit)["n"]),
+    )
     return findings.between_groups(score, sizes, low, high, gap)
 
 
-def _certainty(res: Any, alpha: float, q: int) -> list[str]:
+def _certainty(own: Contrast, alpha: float, q: int) -> list[str]:
     try:
-        test = res.test_heterogeneity("trend")
+        test = trend_test(own.fit)
     except EteError as error:
         return [f"The trend test is not available. {error}"]
     if test.pvalue < alpha:
         return [findings.certainty("The trend test", test.pvalue, alpha, test.direction)]
-    claim = f"the effect varies with the {'scores' if len(res._fit.scores) > 1 else 'score'}"
+    claim = f"the effect varies with the {'scores' if len(own.fit.scores) > 1 else 'score'}"
     verdict = findings.certainty("The trend test", test.pvalue, alpha, claim)
-    return [verdict, *_dissent(res, alpha, q)]
+    return [verdict, *_dissent(own, alpha, q)]
 
 
-def _dissent(res: Any, alpha: float, q: int) -> list[str]:
+def _dissent(own: Contrast, alpha: float, q: int) -> list[str]:
     """Groups can show what the trend test misses, such as a U shape.
 
     They are a second look at one question, so they must pass a Bonferroni level.
     """
-    names, found = res._fit.score_names, []
+    names, found = own.fit.score_names, []
     for name in names:
         with suppress(EteError):
-            pvalue = res.groups(q, score=name).test_equality().pvalue
+            pvalue = groups_of(own.fit.only(name), q)[0].test_equal().pvalue
             if pvalue < alpha / (1 + len(names)):
-                score = words.scores_words(res._fit.only(name)) if len(names) > 1 else "the score"
+                score = words.scores_words(own.fit.only(name)) if len(names) > 1 else "the score"
                 found.append(findings.groups_dissent(score, pvalue, alpha))
     return found

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.analyses.curve_methods import Band, CurveResults
+from etereg.analyses.curve_methods import Band, CurveResults, Plotted
 from etereg.analyses.smoothing.estimate import GRID_POINTS, Smoother
-from etereg.checks.score_strength import wald_is_unreliable
+from etereg.checks.score_strength import curve_is_biased, wald_is_unreliable
 from etereg.exceptions import EteWarning
 from etereg.fit.bands import read_points
 from etereg.reporting import words
@@ -30,10 +30,8 @@ class SmoothResults(CurveResults):
     Fan and Gijbels (1996). *Local Polynomial Modelling and Its Applications*. Chapman and Hall.
     """
 
-    _grid_points = GRID_POINTS
-
     def __init__(self, smoother: Smoother) -> None:
-        self._curve = self._smoother = smoother
+        self._smoother = smoother
 
     @property
     def bandwidth(self) -> float:
@@ -97,7 +95,7 @@ class SmoothResults(CurveResults):
         t = fit.score_quantiles(0, np.divide(_PERCENTILES, 100))
         names = [f"{value:.4g} (p{level})" for value, level in zip(t, _PERCENTILES, strict=True)]
         caption = "Effect at percentiles of the score"
-        if self._is_biased():
+        if curve_is_biased(fit):
             caption += " (miscalibrated score: biased)"
         elif wald_is_unreliable(fit):
             caption += " (weak score: unreliable)"
@@ -115,10 +113,12 @@ class SmoothResults(CurveResults):
         return EteSummary("Smoothed ETE curve", tables, [note], raised)
 
     @property
-    def _curve_label(self) -> str:  # type: ignore[override]
-        if self._smoother.is_straight:
-            return "Straight line (no bandwidth serves)"
-        return "Smoothed ETE (widened in places)" if self._smoother.is_widened else "Smoothed ETE"
+    def _plotted(self) -> Plotted:
+        smoother = self._smoother
+        label = "Smoothed ETE (widened in places)" if smoother.is_widened else "Smoothed ETE"
+        if smoother.is_straight:
+            label = "Straight line (no bandwidth serves)"
+        return Plotted(smoother, label, GRID_POINTS, False, curve_is_biased(smoother.fit))
 
     def _bandwidth_facts(self) -> list[tuple[str, str]]:
         smoother = self._smoother
@@ -135,9 +135,6 @@ class SmoothResults(CurveResults):
             reason = "where a narrower kernel is unstable; see local_bandwidth()"
             facts.append(("Widened", f"up to {widths.max():.3g} for {where}, {reason}"))
         return facts
-
-    def _along(self, j: int, values: Array) -> Array:
-        return values[None]
 
 
 def _stretches(grid: Array, chosen: Array) -> str:

@@ -310,6 +310,10 @@ class TargetingResults(Coefficients):
             return draw(panel, kind or "toc")
 
 
+def targeting_of(results: TargetingResults) -> Targeting:
+    return results._targeting
+
+
 def _read_shares(at: Any, kind: str) -> Array:
     try:
         shares = np.array(at, dtype=float, ndmin=1)
