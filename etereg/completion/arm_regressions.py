@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
-from zlib import crc32
 
 import numpy as np
 from scipy.special import expit, logit
@@ -12,7 +11,7 @@ from etereg._typing import Array
 from etereg.completion.penalised_fits import LevelEffects, Logistic, Regressors
 from etereg.exceptions import EteError
 from etereg.inputs.covariates.matrix import Covariates
-from etereg.nuisance.fold_fits import Complaint, guarded, predict, stream
+from etereg.nuisance.fold_fits import Complaint, guarded, key_number, predict, stream
 from etereg.nuisance.folds.random_split import deal
 from etereg.nuisance.glm.whitening import Whitener
 from etereg.nuisance.learners.choose import ROLES, choose_learners
@@ -132,9 +131,6 @@ class _Problem:
     seed: int
     path: tuple[int, ...]
 
-    def __sizeof__(self) -> int:
-        return 2048 + self.rows.x.nbytes
-
 
 def cross_predict(
     arm: Arm, regression: Regression, x: Array, is_usable: Array, persons: Array | None = None
@@ -145,7 +141,7 @@ def cross_predict(
     """
     study, target = arm.study, regression.target
     persons = np.arange(len(x)) if persons is None else persons
-    path = (_STREAM, arm.repeat, crc32(f"{arm.label} {regression.role}".encode()))
+    path = (_STREAM, arm.repeat, key_number(f"{arm.label} {regression.role}"))
     units, fold = study.units[arm.rows], arm.fold
     if np.ptp(fold) == 0 and not regression.learner.parametric:
         # Its own training rows would flatter a flexible learner, and the errors would be too small.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.blocks import block_shares, is_constant_within, of_each
+from etereg.design.blocks import Cells, block_shares, is_constant_within, of_each
 from etereg.design.design import RANDOMISED, Design
 from etereg.design.survey_strata import Strata
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_between, listing, plain, show
@@ -122,7 +122,7 @@ def complete_blocks(
 ) -> tuple[Array, tuple[str, ...]]:
     """The rows of the blocks that have every arm, and the names of the other blocks."""
     blocks, name = codes_of(columns), ", ".join(column.name for column in columns)
-    is_complete = _counts(blocks, arms).min(axis=0) > 0
+    is_complete = Cells.of(blocks, arms, None).sizes.min(axis=1) > 0
     rows, what = is_complete[blocks], "both arms" if arms.max() == 1 else "every arm"
     if not rows.any():
         raise EteError(
@@ -145,12 +145,6 @@ def complete_blocks(
         )
     )
     return rows, labels
-
-
-def _counts(blocks: Array, arms: Array) -> Array:
-    """The rows of each arm in each block."""
-    shape = (arms.max() + 1, blocks.max() + 1)
-    return np.bincount(arms * shape[1] + blocks, minlength=shape[0] * shape[1]).reshape(shape)
 
 
 def read_strata(

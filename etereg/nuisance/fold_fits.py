@@ -46,9 +46,6 @@ class Splits:
     glm_keys: list[str]
     seed: int
 
-    def __sizeof__(self) -> int:
-        return self.training.__sizeof__()
-
 
 @dataclass(frozen=True)
 class FoldTask:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from etereg._version import __version__
+from etereg.inputs.formula.split_parts import groups
 from etereg.reporting.summary import TextTable
 from etereg.reporting.write_file import write_whole
 
@@ -62,17 +63,11 @@ def write_report(path: Path, page: Page) -> None:
 
 def formula_pieces(formula: str) -> list[str]:
     """The formula, cut after each ``+``, ``~`` and ``|`` between terms, where a line may break."""
-    pieces, depth, quote = [""], 0, ""
-    for char in formula:
-        pieces[-1] += char
-        if quote:
-            quote = "" if char == quote else quote
-        elif char in "'\"`":
-            quote = char
-        elif char in "+~|" and depth == 0:
+    pieces = [""]
+    for group in groups(formula):
+        pieces[-1] += group
+        if group in ("+", "~", "|"):
             pieces.append("")
-        else:
-            depth += (char in "([{") - (char in ")]}")
     return pieces
 
 

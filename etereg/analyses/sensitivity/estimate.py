@@ -310,7 +310,7 @@ def _share(gain: float, whole: float) -> float:
 def _held_contrast(fit: Fit, multipliers: Array) -> Array:
     repeats = fit.crossfit.repeats
     values = [replace(fit.estimator, repeats=[nuisances]).arm_values() for nuisances in repeats]
-    return (multipliers * values).sum(axis=1).mean(axis=0)
+    return _per_row(multipliers * values)
 
 
 def _benchmark_sets(fit: Fit, option: Any) -> dict[str, set[str]]:

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from etereg.analyses.sensitivity import estimate as sensitivity
-from etereg.analyses.sensitivity.estimate import NO_BOUNDS, Contrast, compare, confounding
+from etereg.analyses.sensitivity.estimate import NO_BOUNDS, Contrast, compare, confounding, expose
 from etereg.base.results import Results
 from etereg.checks.overlap_balance import is_by_design, is_completed
 from etereg.exceptions import (
@@ -84,7 +83,7 @@ class SensitivityResults(Results):
         check_between("alpha", alpha, 0, 1)
         self._fit, self._null, self._alpha = fit, null, alpha
         self._cf_y, self._cf_d, self._rho = cf_y, cf_d, rho
-        self._exposures = {c.name: sensitivity.expose(fit, c) for c in contrasts}
+        self._exposures = {c.name: expose(fit, c) for c in contrasts}
         self._holds_score = all(c.is_flat for c in contrasts)
         if doubt is not None:
             self._doubt = doubt

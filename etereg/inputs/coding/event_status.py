@@ -185,7 +185,7 @@ def _rows_with(keys: list[str], status: Column, spellings: Spellings) -> Array:
     return status.codes([level for key in keys for level in spellings[key]]) >= 0
 
 
-def _censored(spellings: Spellings, given: Any = None) -> list[str]:
+def _censored(spellings: Spellings, given: Any) -> list[str]:
     """The levels that ``censored=`` names, or else those that plainly say "no event"."""
     if given is not None:
         return _keys(given, spellings)

@@ -15,10 +15,9 @@ from etereg.exceptions import DataWarning, EteWarning, listing, plain, show
 from etereg.inputs.covariates.computed_terms import Inputs, contrast_of, levels_argument
 from etereg.inputs.covariates.fill_missing import Filling
 from etereg.inputs.covariates.matrix import Computed, Covariates, Factor, Unchanged, assemble
-from etereg.inputs.formula import syntax_tree
 from etereg.inputs.formula.engines import Term
 from etereg.inputs.formula.evaluate import EngineTerms, Evaluator
-from etereg.inputs.formula.syntax_tree import aliases_in, called, tree
+from etereg.inputs.formula.syntax_tree import aliases_in, called, needed_in, restore_column, tree
 from etereg.inputs.table.column_types import Column
 from etereg.inputs.table.text_columns import check_factor, check_not_identifier, date_error
 from etereg.memory_limit import check_memory, completion_bytes, design_bytes
@@ -140,7 +139,7 @@ def build_covariates(
     ``columns`` holds the variables and what is computed from them, on the rows that are used.
     """
     evaluator, derived = terms.evaluator, terms.inputs.derived
-    used = syntax_tree.aliases_in(" ".join(terms.factors), columns)
+    used = aliases_in(" ".join(terms.factors), columns)
     inputs = {alias: columns[alias] for alias in used}
     levels = _find_levels(terms, inputs, notes)
     plain_terms = _plain_terms(terms, columns, levels)
@@ -172,7 +171,8 @@ def build_covariates(
     headings = _plain_headings(plain_inputs, levels, evaluator)
     owners = [heading.inputs[0] for heading in headings]
     in_matrix = {alias: matrix[:, j] for j, alias in enumerate(owners) if alias not in levels}
-    headings += [_restored_heading(name, inputs, evaluator) for name in aliased]
+    for name in aliased:
+        headings.append(_Heading(restore_column(name, evaluator.labels), aliases_in(name, inputs)))
 
     def variables_of(aliases: list[str]) -> set[str]:
         found = [derived[alias].training if alias in derived else [alias] for alias in aliases]
@@ -188,9 +188,7 @@ def build_covariates(
     if filling is not None:  # which then shares those copies
         fitted = {alias: variables.get(alias, column) for alias, column in filling.fitted.items()}
         filling = replace(filling, fitted=fitted)
-    needed = {
-        a for term in terms.written for f in term for a in syntax_tree.needed_in(f, variables)
-    }
+    needed = {a for term in terms.written for f in term for a in needed_in(f, variables)}
     return Covariates(
         matrix=matrix if len(kept) == len(headings) else np.asfortranarray(matrix[:, kept]),
         names=[headings[j].name for j in kept],
@@ -263,7 +261,7 @@ def _plain_terms(
     terms: Terms, columns: Mapping[str, Column], levels: Mapping[str, list[Any]]
 ) -> dict[Term, str]:
     """The terms that need no engine, with their inputs, in the order of their columns."""
-    mentions = (syntax_tree.aliases_in(":".join(term), columns) for term in terms.written)
+    mentions = (aliases_in(":".join(term), columns) for term in terms.written)
     counts = Counter(alias for aliases in mentions for alias in aliases)
     found: dict[Term, str] = {}
     rest: list[Term] = []
@@ -286,16 +284,16 @@ def _extensible(terms: Terms, levels: Mapping[str, list[Any]]) -> set[str]:
     """The factors that are never used as numbers, nor with a fixed list of levels."""
     allowed = set(levels)
     for factor in terms.factors:
-        node = syntax_tree.tree(factor)
+        node = tree(factor)
         if isinstance(node, ast.Name):
             allowed -= {factor} if terms.inputs.is_number(factor) else set()
         elif not _takes_any_levels(node):
-            allowed -= set(syntax_tree.aliases_in(factor, levels))
+            allowed -= set(aliases_in(factor, levels))
     return allowed
 
 
 def _takes_any_levels(node: ast.expr) -> bool:
-    if syntax_tree.called(node) != "C" or not isinstance(node, ast.Call):
+    if called(node) != "C" or not isinstance(node, ast.Call):
         return False
     contrast = contrast_of(node)
     text = "treatment" if contrast is None else ast.unparse(contrast).lower()
@@ -312,7 +310,7 @@ def _engine_terms(
     if not terms:
         return None
     text = " + ".join(map(":".join, terms))
-    training = {alias: inputs[alias] for alias in syntax_tree.aliases_in(text, inputs)}
+    training = {alias: inputs[alias] for alias in aliases_in(text, inputs)}
     return EngineTerms(evaluator, text, training, exact=frozenset(levels))
 
 
@@ -328,12 +326,6 @@ def _plain_headings(
             names = [label]
         headings += [_Heading(name, [alias]) for name in names]
     return headings
-
-
-def _restored_heading(name: str, inputs: Mapping[str, Column], evaluator: Evaluator) -> _Heading:
-    return _Heading(
-        syntax_tree.restore_column(name, evaluator.labels), syntax_tree.aliases_in(name, inputs)
-    )
 
 
 def _own_copy(column: Column, in_matrix: Array | None) -> Column:

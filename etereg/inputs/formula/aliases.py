@@ -43,7 +43,6 @@ class Names:
         self.taken: set[str] = set()  # the names that '.' leaves out
         self._aliases: dict[tuple[str, str], str] = {}
         self._unused = (a for j in itertools.count() if (a := f"_v{j}_") not in text)
-        self._first: str | None = None
 
     def new(self, label: str) -> str:
         """An alias that stands for nothing yet."""
@@ -101,15 +100,14 @@ class Names:
     def count_rows(self) -> int | None:
         """The number of rows, if the table or an earlier variable has settled it."""
         rows = self.table.count_rows()
-        if rows is None and self._first is not None:
-            return len(self.series(self._first))
+        if rows is None and self.variables:
+            return len(self.series(next(iter(self.variables))))
         return rows
 
     def _variable(self, key: tuple[str, str], label: str, read: Callable[[], Any]) -> str:
         if key not in self._aliases:
             alias = self._aliases[key] = self.new(label)
             self.variables[alias] = read
-            self._first = self._first or alias
         return self._aliases[key]
 
 

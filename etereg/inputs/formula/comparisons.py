@@ -11,11 +11,11 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import DataWarning, EteError, EteWarning
-from etereg.inputs.formula import syntax_tree
 from etereg.inputs.formula.syntax_tree import (
     COMPARES,
     WholeColumnTransformer,
     aliases_in,
+    called,
     method_call,
     tree,
     words,
@@ -80,7 +80,7 @@ def watched(code: str) -> str:
     return ast.unparse(_Watched().visit(ast.parse(code, mode="eval").body))
 
 
-class _Watched(syntax_tree.WholeColumnTransformer):
+class _Watched(WholeColumnTransformer):
     def __init__(self) -> None:
         self._count = 0
 
@@ -91,11 +91,9 @@ class _Watched(syntax_tree.WholeColumnTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
-        name, method = syntax_tree.called(node), node.func
+        name, method = called(node), node.func
         is_cast = name == "astype" and [*map(ast.unparse, node.args)] in (["bool"], ["'bool'"])
-        is_method = (
-            is_cast or name in syntax_tree.COMPARES or (name == "isin" and len(node.args) == 1)
-        )
+        is_method = is_cast or name in COMPARES or (name == "isin" and len(node.args) == 1)
         if is_method and isinstance(method, ast.Attribute):
             method.value = self._operand(method.value)
         elif name in _LOOKUPS:
@@ -117,7 +115,7 @@ class _Watched(syntax_tree.WholeColumnTransformer):
         return call
 
     def _call(self, method: str, *arguments: ast.expr) -> ast.expr:
-        return syntax_tree.method_call(WATCH, method, ast.Constant(self._count), *arguments)
+        return method_call(WATCH, method, ast.Constant(self._count), *arguments)
 
 
 def as_typed(values: Array, numbers: Iterable[float]) -> Array:

@@ -128,10 +128,8 @@ class Derived:
 
     def _complete(self, columns: Mapping[str, Column]) -> Array:
         rows = np.ones(len(columns[next(iter(self.training))].values), dtype=bool)
-        if (
-            syntax_tree.called(syntax_tree.tree(self.code)) == syntax_tree.STACK
-        ):  # each column has its own gaps
-            return rows
+        if syntax_tree.called(syntax_tree.tree(self.code)) == syntax_tree.STACK:
+            return rows  # each column has its own gaps
         for alias in syntax_tree.needed_in(self.code, self.training):
             rows &= ~columns[alias].missing()
         return rows

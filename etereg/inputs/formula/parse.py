@@ -14,7 +14,6 @@ from etereg.inputs.formula import pitfalls, size_limits
 from etereg.inputs.formula.aliases import Names
 from etereg.inputs.formula.engines import ENGINES, Term
 from etereg.inputs.formula.evaluate import Evaluator
-from etereg.inputs.formula.pitfalls import misreadings, quotients
 from etereg.inputs.formula.resolve_names import parse_expression, resolve
 from etereg.inputs.formula.split_parts import Parts, groups, is_numeral, is_word, operands, pieces
 from etereg.inputs.formula.syntax_tree import ALIAS, aliases_in, called, restore, tree
@@ -84,7 +83,7 @@ class Parser:
         for code in (treatment.code, *(factor for term in terms for factor in term)):
             if code in self._events:
                 raise pitfalls.unknown_function(self._events[code].measure)
-        nested = [(self._code(a), self._code(b)) for a, b in quotients(algebra)]
+        nested = [(self._code(a), self._code(b)) for a, b in pitfalls.quotients(algebra)]
         return Parsed(outcomes, treatment.code, pvs, terms, nested)
 
     def _variables(self, text: str, role: str) -> list[Response]:
@@ -120,7 +119,7 @@ class Parser:
             terms: list[Term] = [(factor,) for factor in factors]
         else:
             has_dot = "." in pieces(text)
-            sentences = misreadings(algebra, self._as_typed, has_dot)
+            sentences = pitfalls.misreadings(algebra, self._as_typed, has_dot)
             terms = self._expand(algebra, text, " ".join(sentences))
             self._notes += [DataWarning(s, code="formula-algebra", about=s) for s in sentences]
         terms = self._by_column(terms, text)
@@ -262,8 +261,6 @@ class Parser:
 
     def _code(self, factor: str) -> str:
         """patsy also takes a comparison, such as ``a > 0``, as one factor."""
-        if ALIAS.fullmatch(factor):
-            return self._codes.get(factor, factor)
         return ALIAS.sub(lambda alias: self._codes.get(alias[0], alias[0]), factor)
 
 

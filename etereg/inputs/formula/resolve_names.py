@@ -77,14 +77,11 @@ def follow(
     if is_lookup or not _is_per_row(value, names, must_align and is_whole_path):
         return done, Found(source, source, value, is_per_row=False)
     name = getattr(value, "name", None)
-    if done == 0 or not isinstance(name, str) or _computes(steps[done]):
+    is_computed = any(isinstance(step, ast.Call) for step in steps[: done + 1])
+    if done == 0 or not isinstance(name, str) or is_computed:
         return done, Found(source, source, value)
     in_table = values[done - 1] is names.table.given
     return done, Found(source, name, value, column=name if in_table else None)
-
-
-def _computes(node: ast.expr) -> bool:
-    return any(isinstance(step, ast.Call) for step in steps_of(node))
 
 
 def _take_step(step: ast.expr, value: Any, names: Names) -> Any:
@@ -115,8 +112,6 @@ def _is_per_row(value: Any, names: Names, must_align: bool) -> bool:
 
 def resolve(text: str, names: Names, namespace: Mapping[str, Any]) -> list[str]:
     """The aliased code of a factor. A matrix gives one for each of its columns."""
-    if is_word(text) and text in names.table:
-        return [names.column(text)]
     node, resolver = parse_expression(text, names, namespace)
     if isinstance(node, ast.Name) and node.id not in resolver.hidden:
         if not is_data(names.scope.get(node.id)):
@@ -181,15 +176,6 @@ class Resolver(ast.NodeTransformer):
     def unknown(self, name: str) -> EteError:
         return self._names.table.unknown(name, pitfalls.name_hint(name, self._names.table))
 
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        return self._path(node)
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
-        return self._path(node)
-
-    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
-        return self._path(node)
-
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if isinstance(node.func, ast.Name) and node.func.id == "Q" and len(node.args) == 1:
             return self._quoted(self._text_of(node.args[0]))
@@ -251,6 +237,8 @@ class Resolver(ast.NodeTransformer):
             setattr(step, "func" if isinstance(step, ast.Call) else "value", start)
             start = step
         return start
+
+    visit_Name = visit_Attribute = visit_Subscript = _path
 
     def _start(self, name: str, steps: list[ast.expr]) -> tuple[int, ast.expr]:
         """How many steps the start of a path takes up, and what replaces it."""

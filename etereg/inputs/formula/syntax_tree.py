@@ -109,7 +109,7 @@ def has_power(code: str) -> bool:
 def restore(text: str, labels: Mapping[str, str]) -> str:
     """Replace aliases by the user's names."""
     if STACK in text:
-        text = _unstacked(text)
+        text = re.sub(rf"{STACK}\((_v\d+_)[^()]*\)", r"\1", text)  # the matrix's own name
     return ALIAS.sub(lambda alias: labels.get(alias[0], alias[0]), text)
 
 
@@ -122,10 +122,6 @@ def restore_column(name: str, labels: Mapping[str, str]) -> str:
 def _is_text(value: Any) -> bool:
     values = value if isinstance(value, list | tuple | set | dict) else [value]
     return any(isinstance(item, str) for item in values)
-
-
-def _unstacked(text: str) -> str:
-    return re.sub(rf"{STACK}\((_v\d+_)[^()]*\)", r"\1", text)
 
 
 def _walk(node: ast.AST) -> Iterator[ast.AST]:

@@ -50,10 +50,9 @@ def numbers_from_text(column: Column, notes: list[EteWarning]) -> Column:
         raise date_error(name, dates[0])
     odd = [text for text in texts if not _CLEAN.fullmatch(text)]
     if not odd:
-        if all(_THOUSANDS.fullmatch(text) for text in texts if "." in text) and any(
-            "." in text for text in texts
-        ):
-            raise _text_error(name, [text for text in texts if "." in text])
+        dotted = [text for text in texts if "." in text]
+        if dotted and all(map(_THOUSANDS.fullmatch, dotted)):
+            raise _text_error(name, dotted)
         notes.append(
             DataWarning(
                 f"Column {name!r} holds numbers as text (for example <example>) and was read "

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from etereg._typing import Array
+from etereg.nuisance.glm.newton import leaves_unit_interval
 from etereg.nuisance.learners.interface import Learner, Model, TrainingRows, draw_seed
 from etereg.nuisance.learners.linear import FencedGLM, Linear
 from etereg.nuisance.learners.outliers import Ranks
@@ -97,7 +98,7 @@ class Boosting(Learner):
         booster = xgboost.Booster(settings, [train, test])
         losses = [_loss(test.get_base_margin(), test.get_label(), other_half)]
         label, best = test.get_label(), 0
-        completed = rows.binary and (rows.y.min() < 0 or rows.y.max() > 1)
+        completed = rows.binary and leaves_unit_interval(rows.y)
         objective = partial(_logistic_derivatives, rows) if completed else None
         for done in range(self.rounds):
             booster.update(train, done, objective)
