@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def profile(fit: Fit, groups: Partition) -> pd.DataFrame:
+def _profile(fit: Fit, groups: Partition) -> pd.DataFrame:
     """Weighted means or shares, and ``(top - bottom) / sqrt((var_top + var_bottom) / 2)``."""
     rows = []
     for name, level, values in _variables(fit):
@@ -55,7 +55,7 @@ class StrataProfile(Results):
     """Baseline characteristics by score group."""
 
     def __init__(self, fit: Fit, groups: Partition) -> None:
-        self._fit, self._partition, self._frame = fit, groups, profile(fit, groups)
+        self._fit, self._partition, self._frame = fit, groups, _profile(fit, groups)
         emit(groups.warnings)
 
     def tidy(self) -> pd.DataFrame:

@@ -145,8 +145,8 @@ def _finish(sample: Sample, found: Found, clip: float, log: Log | None) -> Compl
     complaints = [] if log is None else list(map(learner_warning, log.complaints))[:3]
     return Completion(
         sample=replace(sample, outcome=closed(sample.outcome), pvs=tuple(map(closed, sample.pvs))),
-        facts=tuple(facts(sample, found, clip, log)),
-        warnings=(*warnings(sample, found, clip), *complaints),
+        facts=tuple(_summary_facts(sample, found, clip, log)),
+        warnings=(*_gap_warnings(sample, found, clip), *complaints),
         columns={
             _column_name(key, variable): values
             for variable, completed in found
@@ -180,7 +180,9 @@ def _column_name(key: str, variable: Coded) -> str:
     return f"{key}[{variable.name}]"
 
 
-def facts(sample: Sample, found: Found, clip: float, log: Log | None) -> list[tuple[str, str]]:
+def _summary_facts(
+    sample: Sample, found: Found, clip: float, log: Log | None
+) -> list[tuple[str, str]]:
     """``log`` is None if the completions were read from the user's nuisances."""
     lines, assumptions = [], []
     baseline = ["the arm", "the covariates"]
@@ -209,7 +211,7 @@ def facts(sample: Sample, found: Found, clip: float, log: Log | None) -> list[tu
     return lines
 
 
-def warnings(sample: Sample, found: Found, clip: float) -> list[EteWarning]:
+def _gap_warnings(sample: Sample, found: Found, clip: float) -> list[EteWarning]:
     notes: list[EteWarning] = []
     for variable, completed in found:
         is_missing, is_censored = gaps(sample, variable)

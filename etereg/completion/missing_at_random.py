@@ -85,7 +85,10 @@ def _columns(history: list[Gaps]) -> dict[str, Array]:
 def _complete(
     arm: Arm, variable: Gaps, extras: dict[str, Array], chance: Array | None = None
 ) -> tuple[Array, Array]:
-    """``f + S (V - f) / q``, for the mean ``f`` of those seen and the chance ``q`` of being so."""
+    """``f + S (V - f) / q``, for the mean ``f`` of those seen and the chance ``q`` of being so.
+
+    ``S`` is 1 where ``V`` is seen. The mean is that of ``V`` if either ``f`` or ``q`` is right.
+    """
     is_seen, log = variable.is_seen, arm.study.log
     if not is_seen.any():
         raise _too_few(arm, variable, 0)

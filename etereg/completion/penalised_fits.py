@@ -246,7 +246,10 @@ def _sums_by(groups: Array, weights: Array, x: Matrix, size: int) -> Array:
 
 @dataclass(frozen=True)
 class LevelEffects:
-    """Each row's level, fold and weight. A row learns from its level's rows in the other folds."""
+    """Effects of many levels, added to a fitted model in place of dummies.
+
+    The arrays have an entry for each row, which learns from its level's rows in the other folds.
+    """
 
     levels: Array
     fold: Array

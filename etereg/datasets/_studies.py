@@ -119,7 +119,7 @@ GUSTO = PinnedFile(
     remedy="call load_gusto(path)",
 )
 
-_FACTORS = {
+_GUSTO_FACTORS = {
     "sex": ("male", "female"),
     "Killip": ("I", "II", "III", "IV"),
     "miloc": ("Inferior", "Other", "Anterior"),
@@ -156,7 +156,7 @@ def load_gusto(path: str | os.PathLike[str] | None = None) -> pd.DataFrame:
     >>> datasets.load_gusto()["tx"].value_counts().to_dict()
     {'SK': 20162, 'tPA': 10348, 'SK+tPA': 10320}
     """
-    return GUSTO.read(path, ["day30", "age", "sysbp", "pulse"], _FACTORS)
+    return GUSTO.read(path, ["day30", "age", "sysbp", "pulse"], _GUSTO_FACTORS)
 
 
 JOB_CORPS = PinnedFile(

@@ -183,30 +183,6 @@ def subset_mask(column: Column) -> Array:
     return column.values == 1 if column.is_number else odd
 
 
-def _cluster_advice(columns: list[Any]) -> str:
-    names = [c if isinstance(c, str) else getattr(c, "name", None) for c in columns]
-    if not all(isinstance(name, str) for name in names):
-        names = ["site", "id"]
-    return (
-        " If one identifier starts again within another, combine them: "
-        f"cluster=data.groupby({names}).ngroup() in pandas, or "
-        f"cluster=pl.concat_str({names}, separator='/') in polars. If the larger groups were "
-        "assigned or sampled whole, cluster by those alone; if they are a survey's strata, pass "
-        "them as strata=. For identifiers that cross, "
-        "multi-way clustering is not supported."
-    )
-
-
-def _name_of(values: pd.Series, frame: pd.DataFrame) -> str | None:
-    """The column that a function has picked, unless it computed something new."""
-    found = (label for label, column in frame.items() if column.equals(values))
-    return next(map(str, found), None) if frame.columns.is_unique else None
-
-
-def _is_column(item: Any) -> bool:
-    return isinstance(item, str) or is_polars_expression(item) or np.ndim(item) == 1
-
-
 def read_labels(labels: Any, known: list[str], notes: list[EteWarning]) -> dict[str, str] | None:
     """Blank labels are skipped, so that a Stata or SPSS file's own can be passed as they are."""
     if labels is None:
@@ -236,3 +212,27 @@ def read_labels(labels: Any, known: list[str], notes: list[EteWarning]) -> dict[
             )
         )
     return found
+
+
+def _cluster_advice(columns: list[Any]) -> str:
+    names = [c if isinstance(c, str) else getattr(c, "name", None) for c in columns]
+    if not all(isinstance(name, str) for name in names):
+        names = ["site", "id"]
+    return (
+        " If one identifier starts again within another, combine them: "
+        f"cluster=data.groupby({names}).ngroup() in pandas, or "
+        f"cluster=pl.concat_str({names}, separator='/') in polars. If the larger groups were "
+        "assigned or sampled whole, cluster by those alone; if they are a survey's strata, pass "
+        "them as strata=. For identifiers that cross, "
+        "multi-way clustering is not supported."
+    )
+
+
+def _name_of(values: pd.Series, frame: pd.DataFrame) -> str | None:
+    """The column that a function has picked, unless it computed something new."""
+    found = (label for label, column in frame.items() if column.equals(values))
+    return next(map(str, found), None) if frame.columns.is_unique else None
+
+
+def _is_column(item: Any) -> bool:
+    return isinstance(item, str) or is_polars_expression(item) or np.ndim(item) == 1

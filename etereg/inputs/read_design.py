@@ -37,14 +37,14 @@ def read_design(
     if "weights" in columns:
         weights = columns["weights"].values / columns["weights"].values.mean()
     if "strata" in columns:
-        strata, clusters = read_strata(
+        strata, clusters = _read_strata(
             [whole[k] for k in ("strata", "cluster") if k in whole], used, notes
         )
     elif "cluster" in columns:
         clusters = codes_of([columns["cluster"]])
     if names:
         check_effective_size(clusters, weights, [arm == a for a in (0, *arms.contrasts)], notes)
-    propensity, shown = known_propensity(per_row, columns, arms, len(arm))
+    propensity, shown = _known_propensity(per_row, columns, arms, len(arm))
     if per_row.blocks:
         blocks = codes_of([columns[key] for key in per_row.blocks])
         names["blocks"] = ", ".join(columns[key].name for key in per_row.blocks)
@@ -63,19 +63,6 @@ def read_design(
     )
     _check_matched_sets(design)
     return design
-
-
-def _check_matched_sets(design: Design) -> None:
-    """A matched set counts by its total, which must belong to one stratum."""
-    cells, strata = design.cells, design.strata
-    if cells is None or strata is None or len(cells.block) != len(strata.of_unit):
-        return
-    is_whole = cells.is_whole[cells.block]
-    if is_whole.any() and not is_constant_within(strata.of_unit[is_whole], cells.block[is_whole]):
-        raise EteError(
-            "Some matched sets of blocks= have members in different strata=, so neither one's "
-            "variance applies. Leave out strata=, which only widens the intervals."
-        )
 
 
 def codes_of(columns: list[Column]) -> Array:
@@ -147,7 +134,20 @@ def complete_blocks(
     return rows, labels
 
 
-def read_strata(
+def _check_matched_sets(design: Design) -> None:
+    """A matched set counts by its total, which must belong to one stratum."""
+    cells, strata = design.cells, design.strata
+    if cells is None or strata is None or len(cells.block) != len(strata.of_unit):
+        return
+    is_whole = cells.is_whole[cells.block]
+    if is_whole.any() and not is_constant_within(strata.of_unit[is_whole], cells.block[is_whole]):
+        raise EteError(
+            "Some matched sets of blocks= have members in different strata=, so neither one's "
+            "variance applies. Leave out strata=, which only widens the intervals."
+        )
+
+
+def _read_strata(
     whole: list[Column], used: Array, notes: list[EteWarning]
 ) -> tuple[Strata, Array | None]:
     """The strata, and the clusters within them of the ``used`` rows.
@@ -183,7 +183,7 @@ def read_strata(
     return Strata(of_each(own, clusters), sizes), clusters
 
 
-def known_propensity(
+def _known_propensity(
     per_row: PerRow, columns: Mapping[str, Column], arms: Arms, rows: int
 ) -> tuple[Array | None, str]:
     """The propensity, if any, and how it was given. With several arms, it has a row for each."""
@@ -191,7 +191,7 @@ def known_propensity(
     if given is None:
         return None, ""
     if isinstance(given, dict):
-        return _by_arm(given, columns, arms, rows)
+        return _propensity_by_arm(given, columns, arms, rows)
     if len(arms) > 2:
         example = ", ".join(f"{label!r}: ..." for label in arms.labels[:3])
         raise EteError(
@@ -205,7 +205,7 @@ def known_propensity(
     return np.full(rows, float(given)), f"{given:.4g}"
 
 
-def _by_arm(
+def _propensity_by_arm(
     given: dict[object, float], columns: Mapping[str, Column], arms: Arms, rows: int
 ) -> tuple[Array, str]:
     chances, shown = np.full((len(arms), rows), np.nan), []

@@ -42,82 +42,6 @@ from etereg.thresholds import ROWS_PER_COEFFICIENT
 JACKKNIFE, PAIRED_HALVES = "fold jackknife", "paired halves"
 
 
-@dataclass(frozen=True)
-class SplitFits:
-    """All that was fitted on one split, by the regression's key."""
-
-    fold: Array
-    models: Mapping[str, FoldModels]  # one per fold; used by the jackknife, or if not held out
-    held_out: Mapping[str, Array]  # (1, n) predictions, or (2, n) from paired halves
-    propensities: Array | None  # (arms, n), if they were fitted together
-
-
-def assemble(
-    training: Training, fits: SplitFits, noise_method: str, design: Design, clip: float
-) -> dict[int, Nuisances]:
-    """The nuisances of each arm's contrast with the control."""
-    chances = design.chances
-    if chances is None:
-        fitted = enumerate(_fitted_chances(training, fits))
-        chances = np.array([design.bounded(chance, arm, clip) for arm, chance in fitted])
-    h, mu, noise = {}, {}, {}
-    for arm in training.fitted_arms:
-        means, noise[arm] = _arm_predictions(training, fits, arm, noise_method)
-        pvs = [means[key] for key in training.pv_keys(arm)]
-        h[arm] = np.array(pvs) if training.given is None else training.given
-        mu[arm] = means[training.outcome_key(arm)]
-    return {
-        arm: Nuisances(
-            pi=chances[arm],
-            h=np.array([h[0], h[arm]]),
-            mu=np.array([mu[0], mu[arm]]),
-            fold=fits.fold,
-            noise=np.array([noise[0], noise[arm]]) if noise_method else None,
-            pi_control=chances[0] if len(chances) > 2 else None,
-        )
-        for arm in training.fitted_arms
-        if arm != 0
-    }
-
-
-def _fitted_chances(training: Training, fits: SplitFits) -> Array:
-    chances = fits.propensities
-    if chances is None:
-        chances = np.array([fits.held_out[key].mean(axis=0) for key in training.propensity_keys])
-        if len(chances) == 1:
-            chances = np.array([1 - chances[0], chances[0]])
-        else:  # each arm was fitted against the rest, so they need not sum to one
-            chances = chances.clip(1e-12)
-            chances /= chances.sum(axis=0)
-    return chances
-
-
-def _arm_predictions(
-    training: Training, fits: SplitFits, arm: int, noise_method: str
-) -> tuple[dict[str, Array], Array]:
-    """Each regression's held-out predictions, and the arm's part of `Nuisances.noise`."""
-    (n, width), keys, pv_keys = training.x.shape, training.slots[arm], training.pv_keys(arm)
-    means = {key: np.empty(n) for key in keys}
-    noise = np.empty((len(pv_keys), len(keys), n if noise_method else 0))
-    for rows in chunks(0, n, width):
-        deviations = {}
-        for key in means:
-            restore = training.regressions[key].target.restore
-            if key in fits.held_out and noise_method != JACKKNIFE:
-                halves = restore(fits.held_out[key][:, rows])
-                means[key][rows] = halves.mean(axis=0)
-                deviations[key] = halves[:1] - means[key][rows]
-            else:
-                by_fold = restore(fits.models[key](training.x[rows]))
-                means[key][rows] = by_fold[fits.fold[rows], np.arange(by_fold.shape[1])]
-                by_fold -= by_fold.mean(axis=0)
-                deviations[key] = by_fold
-        if noise_method:
-            for (j, first), (k, second) in product(enumerate(pv_keys), enumerate(keys)):
-                noise[j, k, rows] = np.einsum("kn,kn->n", deviations[first], deviations[second])
-    return means, noise
-
-
 def cross_fit(
     trainings: Sequence[Training],
     folds: list[Array],
@@ -137,7 +61,7 @@ def cross_fit(
         fitted = _fit_regressions(
             training, folds, first, want_noise, seed, runner, earlier, keeps_rows
         )
-        results.append(_assembled(fitted, folds[first:], design, clip))
+        results.append(_cross_fits(fitted, folds[first:], design, clip))
         earlier = earlier or fitted
     return results
 
@@ -205,26 +129,6 @@ def _fit_regressions(
     complaints = {text for found in others for part in found.values() for text in part.complaints}
     notes += map(learner_warning, sorted(complaints)[:3])
     return _OutcomeFits(training, whitener, method, glms, others, notes, rows)
-
-
-def _assembled(
-    fitted: _OutcomeFits, folds: list[Array], design: Design, clip: float
-) -> dict[int, CrossFit]:
-    training, method, others = fitted.training, fitted.noise_method, fitted.others
-    fits = [_gather(training, *split) for split in zip(folds, fitted.glms, others, strict=True)]
-    nuisances = [assemble(training, split, method, design, clip) for split in fits]
-    weights = _ensemble_weights(training, others)
-    return {
-        arm: CrossFit(
-            repeats=tuple(by_arm[arm] for by_arm in nuisances),
-            pv_models=(_pv_models(training, fits, 0), _pv_models(training, fits, arm)),
-            learners=training.learner_names,
-            noise_method=method,
-            ensemble_weights=training.of_contrast(weights, arm),
-            warnings=tuple(fitted.notes),
-        )
-        for arm in nuisances[0]
-    }
 
 
 def _noise_method(training: Training, fold: Array, want_noise: bool) -> str:
@@ -301,35 +205,6 @@ def _join(splits: Splits, key: str, done: list[tuple[Any, Any]]) -> HeldOut:
     return join_folds(splits.folds[task.repeat], [result for _, result in done])
 
 
-def _gather(
-    training: Training, fold: Array, glms: GlmFits, others: dict[str, HeldOut]
-) -> SplitFits:
-    models: dict[str, FoldModels] = dict(glms.models)
-    for key, found in others.items():
-        if found.models:
-            models[key] = partial(predict, found.models, regression=training.regressions[key])
-    held_out = {key: found.predictions for key, found in others.items()}
-    return SplitFits(fold, models, held_out, glms.propensities)
-
-
-def _pv_models(training: Training, fits: list[SplitFits], arm: int) -> list[PVModel]:
-    return [
-        PVModel(training.regressions[key].target, [split.models[key] for split in fits])
-        for key in training.pv_keys(arm)
-    ]
-
-
-def _ensemble_weights(
-    training: Training, splits: list[dict[str, HeldOut]]
-) -> dict[str, dict[str, float]]:
-    weights = {}
-    for key, regression in training.regressions.items():
-        blends = [blend for found in splits if key in found for blend in found[key].blends]
-        if blends and isinstance(regression.learner, Ensemble):
-            weights[key] = dict(zip(regression.learner.names, np.mean(blends, axis=0), strict=True))
-    return weights
-
-
 def _check_support(
     training: Training, fold: Array, width: int, halved: set[str], notes: list[EteWarning]
 ) -> None:
@@ -351,3 +226,128 @@ def _check_support(
         raise EteError(text)
     if rows < ROWS_PER_COEFFICIENT * width:
         notes.append(DataWarning(text, code="few-rows"))
+
+
+@dataclass(frozen=True)
+class SplitFits:
+    """All that was fitted on one split, by the regression's key."""
+
+    fold: Array
+    models: Mapping[str, FoldModels]  # one per fold; used by the jackknife, or if not held out
+    held_out: Mapping[str, Array]  # (1, n) predictions, or (2, n) from paired halves
+    propensities: Array | None  # (arms, n), if they were fitted together
+
+
+def _cross_fits(
+    fitted: _OutcomeFits, folds: list[Array], design: Design, clip: float
+) -> dict[int, CrossFit]:
+    training, method, others = fitted.training, fitted.noise_method, fitted.others
+    fits = [_gather(training, *split) for split in zip(folds, fitted.glms, others, strict=True)]
+    nuisances = [_split_nuisances(training, split, method, design, clip) for split in fits]
+    weights = _ensemble_weights(training, others)
+    return {
+        arm: CrossFit(
+            repeats=tuple(by_arm[arm] for by_arm in nuisances),
+            pv_models=(_pv_models(training, fits, 0), _pv_models(training, fits, arm)),
+            learners=training.learner_names,
+            noise_method=method,
+            ensemble_weights=training.of_contrast(weights, arm),
+            warnings=tuple(fitted.notes),
+        )
+        for arm in nuisances[0]
+    }
+
+
+def _gather(
+    training: Training, fold: Array, glms: GlmFits, others: dict[str, HeldOut]
+) -> SplitFits:
+    models: dict[str, FoldModels] = dict(glms.models)
+    for key, found in others.items():
+        if found.models:
+            models[key] = partial(predict, found.models, regression=training.regressions[key])
+    held_out = {key: found.predictions for key, found in others.items()}
+    return SplitFits(fold, models, held_out, glms.propensities)
+
+
+def _split_nuisances(
+    training: Training, fits: SplitFits, noise_method: str, design: Design, clip: float
+) -> dict[int, Nuisances]:
+    """The nuisances of each arm's contrast with the control."""
+    chances = design.chances
+    if chances is None:
+        fitted = enumerate(_fitted_chances(training, fits))
+        chances = np.array([design.bounded(chance, arm, clip) for arm, chance in fitted])
+    h, mu, noise = {}, {}, {}
+    for arm in training.fitted_arms:
+        means, noise[arm] = _arm_predictions(training, fits, arm, noise_method)
+        pvs = [means[key] for key in training.pv_keys(arm)]
+        h[arm] = np.array(pvs) if training.given is None else training.given
+        mu[arm] = means[training.outcome_key(arm)]
+    return {
+        arm: Nuisances(
+            pi=chances[arm],
+            h=np.array([h[0], h[arm]]),
+            mu=np.array([mu[0], mu[arm]]),
+            fold=fits.fold,
+            noise=np.array([noise[0], noise[arm]]) if noise_method else None,
+            pi_control=chances[0] if len(chances) > 2 else None,
+        )
+        for arm in training.fitted_arms
+        if arm != 0
+    }
+
+
+def _fitted_chances(training: Training, fits: SplitFits) -> Array:
+    chances = fits.propensities
+    if chances is None:
+        chances = np.array([fits.held_out[key].mean(axis=0) for key in training.propensity_keys])
+        if len(chances) == 1:
+            chances = np.array([1 - chances[0], chances[0]])
+        else:  # each arm was fitted against the rest, so they need not sum to one
+            chances = chances.clip(1e-12)
+            chances /= chances.sum(axis=0)
+    return chances
+
+
+def _arm_predictions(
+    training: Training, fits: SplitFits, arm: int, noise_method: str
+) -> tuple[dict[str, Array], Array]:
+    """Each regression's held-out predictions, and the arm's part of `Nuisances.noise`."""
+    (n, width), keys, pv_keys = training.x.shape, training.slots[arm], training.pv_keys(arm)
+    means = {key: np.empty(n) for key in keys}
+    noise = np.empty((len(pv_keys), len(keys), n if noise_method else 0))
+    for rows in chunks(0, n, width):
+        deviations = {}
+        for key in means:
+            restore = training.regressions[key].target.restore
+            if key in fits.held_out and noise_method != JACKKNIFE:
+                halves = restore(fits.held_out[key][:, rows])
+                means[key][rows] = halves.mean(axis=0)
+                deviations[key] = halves[:1] - means[key][rows]
+            else:
+                by_fold = restore(fits.models[key](training.x[rows]))
+                means[key][rows] = by_fold[fits.fold[rows], np.arange(by_fold.shape[1])]
+                by_fold -= by_fold.mean(axis=0)
+                deviations[key] = by_fold
+        if noise_method:
+            for (j, first), (k, second) in product(enumerate(pv_keys), enumerate(keys)):
+                noise[j, k, rows] = np.einsum("kn,kn->n", deviations[first], deviations[second])
+    return means, noise
+
+
+def _pv_models(training: Training, fits: list[SplitFits], arm: int) -> list[PVModel]:
+    return [
+        PVModel(training.regressions[key].target, [split.models[key] for split in fits])
+        for key in training.pv_keys(arm)
+    ]
+
+
+def _ensemble_weights(
+    training: Training, splits: list[dict[str, HeldOut]]
+) -> dict[str, dict[str, float]]:
+    weights = {}
+    for key, regression in training.regressions.items():
+        blends = [blend for found in splits if key in found for blend in found[key].blends]
+        if blends and isinstance(regression.learner, Ensemble):
+            weights[key] = dict(zip(regression.learner.names, np.mean(blends, axis=0), strict=True))
+    return weights

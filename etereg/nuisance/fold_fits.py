@@ -162,26 +162,6 @@ class GlmFits:
         return GlmFits(models, self.propensities if new.propensities is None else new.propensities)
 
 
-def fit_glms(
-    splits: Splits,
-    repeat: int,
-    tick: Callable[[], None] = lambda: None,
-    rows: "SortedRows | None" = None,
-) -> GlmFits:
-    """``tick`` is called once for each key. ``rows`` are the split's, if already sorted."""
-    training = splits.training
-    rows = rows or SortedRows.of(training, splits.folds[repeat], training.x, splits.whitener)
-    models, propensities = {}, None
-    for key in splits.glm_keys:
-        regression = training.regressions[key]
-        if regression.arm is not None:
-            models[key] = rows.fit(regression.target, regression.arm)
-        elif propensities is None:
-            propensities = _propensities(training, splits.folds[repeat], rows)
-        tick()
-    return GlmFits(models, propensities)
-
-
 @dataclass(frozen=True)
 class SortedRows:
     """The whitened rows, in the order of their arm and then their fold."""
@@ -233,6 +213,26 @@ class SortedRows:
         for fold, rows in data.cells:
             index[rows] += slopes[fold] @ data.x[rows].T
         return expit_inplace(index)
+
+
+def fit_glms(
+    splits: Splits,
+    repeat: int,
+    tick: Callable[[], None] = lambda: None,
+    rows: SortedRows | None = None,
+) -> GlmFits:
+    """``tick`` is called once for each key. ``rows`` are the split's, if already sorted."""
+    training = splits.training
+    rows = rows or SortedRows.of(training, splits.folds[repeat], training.x, splits.whitener)
+    models, propensities = {}, None
+    for key in splits.glm_keys:
+        regression = training.regressions[key]
+        if regression.arm is not None:
+            models[key] = rows.fit(regression.target, regression.arm)
+        elif propensities is None:
+            propensities = _propensities(training, splits.folds[repeat], rows)
+        tick()
+    return GlmFits(models, propensities)
 
 
 def _propensities(training: Training, fold: Array, rows: SortedRows) -> Array:

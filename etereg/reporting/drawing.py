@@ -95,7 +95,7 @@ def finish(
         )
     figure: Any = ax.figure
     root = figure.figure  # the axes may sit in a subfigure
-    show_once(root)
+    _show_once(root)
     return root
 
 
@@ -281,8 +281,8 @@ def _is_log(ax: "Axes") -> bool:
     return ax.get_yscale() == "log"
 
 
-def show_once(figure: Any) -> None:
-    """Drop one of the two copies of ``figure``. Outside a notebook, nothing is changed."""
+def _show_once(figure: Any) -> None:
+    """A notebook would show ``figure`` twice: as the cell's value, and by its inline backend."""
     import matplotlib
     import matplotlib.pyplot as plt
 

@@ -53,7 +53,7 @@ class ComplierResults(Coefficients):
     @property
     def methods(self) -> str:
         """A paragraph for a manuscript, true to the options used."""
-        return methods(self._compliers)
+        return _methods_paragraph(self._compliers)
 
     def robust_conf_set(self, alpha: float = 0.05) -> pd.DataFrame:
         """Anderson-Rubin confidence sets, which hold however low take-up is.
@@ -146,9 +146,9 @@ class ComplierResults(Coefficients):
             columns = {"score_min": "score from", "score_max": "to"} | columns
         stages = frame[list(columns)].rename(index={"LATE": "everyone"})
         caption = f"Effects of {words.contrast(self._fit)}"
-        effect = f"{words.capital(effect_words(compliers))} among compliers"
+        effect = f"{words.capital(_effect_words(compliers))} among compliers"
         tables = [
-            Facts([*words.design_facts(self._fit), takeup_fact(compliers)]),
+            Facts([*words.design_facts(self._fit), _takeup_fact(compliers)]),
             frame_table(stages, list(columns.values()), caption),
             coefficient_table(self._names, self._estimate, alpha, effect),
             self._robust_table(alpha),
@@ -156,7 +156,7 @@ class ComplierResults(Coefficients):
         if compliers.groups is not None:
             tests = {"Equal take-up": self.test_takeup, "Equal LATE": self.test_equality}
             tables.append(Facts([(name, test_words(test)) for name, test in tests.items()]))
-        notes = compliers_notes(compliers)
+        notes = _summary_notes(compliers)
         raised = words.analysis_warnings(self._fit, compliers.warnings)
         return EteSummary("Complier effects", tables, notes, raised)
 
@@ -173,12 +173,12 @@ class ComplierResults(Coefficients):
         compliers = self._compliers
         if ax is not None or compliers.groups is None:
             with drawing.canvas(ax) as panel:
-                return complier_figure(panel, compliers, alpha)
+                return _complier_figure(panel, compliers, alpha)
         with drawing.panels(1, 3, (14.4, 4.4)) as (left, middle, right):
-            outcome, takeup = words.outcome(self._fit), takeup_words(compliers)
-            stage_figure(left, compliers, intervals(compliers.on_outcome, alpha), outcome, alpha)
-            stage_figure(middle, compliers, intervals(compliers.on_takeup, alpha), takeup, alpha)
-            return complier_figure(right, compliers, alpha)
+            outcome, takeup = words.outcome(self._fit), _takeup_words(compliers)
+            _stage_figure(left, compliers, intervals(compliers.on_outcome, alpha), outcome, alpha)
+            _stage_figure(middle, compliers, intervals(compliers.on_takeup, alpha), takeup, alpha)
+            return _complier_figure(right, compliers, alpha)
 
     def _robust_table(self, alpha: float) -> TextTable:
         compliers, spec = self._compliers, number_format(self._estimate.std_err)
@@ -190,29 +190,29 @@ class ComplierResults(Coefficients):
         return TextTable(["", "first-stage F", f"{drawing.confidence(alpha)} robust set"], rows)
 
 
-def takeup_words(compliers: Compliers) -> str:
+def _takeup_words(compliers: Compliers) -> str:
     return words.variable(compliers.fit.sample, compliers.takeup.variable)
 
 
-def effect_words(compliers: Compliers) -> str:
+def _effect_words(compliers: Compliers) -> str:
     unit = "" if compliers.takeup.variable.is_indicator else "a unit of "
-    return f"effect of {unit}{takeup_words(compliers)} on {words.outcome(compliers.fit)}"
+    return f"effect of {unit}{_takeup_words(compliers)} on {words.outcome(compliers.fit)}"
 
 
-def takeup_fact(compliers: Compliers) -> tuple[str, str]:
+def _takeup_fact(compliers: Compliers) -> tuple[str, str]:
     coding = compliers.takeup.variable.coding
-    text = takeup_words(compliers) + (f" ({coding})" if coding else "")
+    text = _takeup_words(compliers) + (f" ({coding})" if coding else "")
     if compliers.takeup.is_one_sided:
         text += "; taken as zero among controls"
     return "Take-up", text
 
 
-def compliers_notes(compliers: Compliers) -> list[str]:
+def _summary_notes(compliers: Compliers) -> list[str]:
     fit = compliers.fit
-    z, m, y = words.contrast(fit), takeup_words(compliers), words.outcome(fit)
+    z, m, y = words.contrast(fit), _takeup_words(compliers), words.outcome(fit)
     found = [
         f"LATE is the effect of {z} on {y}, divided by its effect on {m}. It is the "
-        f"{effect_words(compliers)} among compliers, whose {m} it changes, under two assumptions "
+        f"{_effect_words(compliers)} among compliers, whose {m} it changes, under two assumptions "
         f"that the curve does not need: {z} moves {m} in the same direction for everyone "
         f"(monotonicity), and affects {y} only through {m} (the exclusion restriction).",
         "AvgETE is another quantity. It needs no exclusion restriction, and averages the effect of "
@@ -233,12 +233,11 @@ def compliers_notes(compliers: Compliers) -> list[str]:
     return found
 
 
-def methods(compliers: Compliers) -> str:
-    """A paragraph for a manuscript, true to the options used."""
+def _methods_paragraph(compliers: Compliers) -> str:
     fit = compliers.fit
-    z, m = words.contrast(fit), takeup_words(compliers)
+    z, m = words.contrast(fit), _takeup_words(compliers)
     text = [
-        f"We estimated the {effect_words(compliers)} among compliers, with {z} as the instrument, "
+        f"We estimated the {_effect_words(compliers)} among compliers, with {z} as the instrument, "
         "as the ratio of two doubly robust (AIPW) effects. This assumes monotonicity and the "
         "exclusion restriction."
     ]
@@ -257,7 +256,7 @@ def methods(compliers: Compliers) -> str:
     return " ".join(text)
 
 
-def stage_figure(
+def _stage_figure(
     ax: "Axes", compliers: Compliers, frame: pd.DataFrame, variable: str, alpha: float
 ) -> "Figure":
     """The effect of the treatment on the outcome, or on take-up."""
@@ -268,7 +267,7 @@ def stage_figure(
     return _finish(ax, compliers, f"effect of {words.contrast(compliers.fit)} on {variable}")
 
 
-def complier_figure(ax: "Axes", compliers: Compliers, alpha: float) -> "Figure":
+def _complier_figure(ax: "Axes", compliers: Compliers, alpha: float) -> "Figure":
     """A set without an end runs to the edge of the plot, and gets an arrowhead there."""
     values, sets = compliers.effects.values, compliers.robust_sets(alpha)
     shown = [0] if compliers.groups is None else list(range(1, len(values)))
@@ -284,7 +283,7 @@ def complier_figure(ax: "Axes", compliers: Compliers, alpha: float) -> "Figure":
     ax.plot(np.arange(len(shown)), visible, "o", ms=5, color=drawing.BLUE, label=label)
     if compliers.groups is not None:
         ax.axhline(values[0], color=drawing.ORANGE, lw=1, label="Overall")
-    return _finish(ax, compliers, f"{effect_words(compliers)} among compliers")
+    return _finish(ax, compliers, f"{_effect_words(compliers)} among compliers")
 
 
 def _view(compliers: Compliers, sets: list[list[tuple[float, float]]]) -> tuple[float, float]:

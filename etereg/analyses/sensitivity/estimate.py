@@ -168,7 +168,7 @@ def expose(fit: Fit, contrast: Contrast) -> Exposure:
     ]
     multipliers, true_squares, scaling = map(np.copy, np.moveaxis(np.array(terms), 2, 0))
     nu2, nu_influence, note = _weights_size(fit, pooled, multipliers, true_squares, scaling)
-    squares, tilt = squared_errors(fit), fit.sample.design.relative_weights
+    squares, tilt = _squared_errors(fit), fit.sample.design.relative_weights
     sigma2 = pooled.mean(squares)
     scale = np.sqrt(sigma2 * nu2)
     scale_influence = np.zeros(len(squares))
@@ -196,10 +196,10 @@ def _weights_size(
         return np.nan, np.zeros(fit.sample.nobs), NO_BOUNDS
     pi = np.array([nuisances.propensities for nuisances in repeats])
     correction = _per_row((squares - fit.observed.plug_in_mass * multipliers**2) / pi)
-    nu = squared_weights(fit, multipliers) + tilt * correction
+    nu = _squared_weights(fit, multipliers) + tilt * correction
     note = ""
     if pooled.mean(nu) < least:
-        nu, note = squared_weights(fit, multipliers, debiased=False), PLUG_IN
+        nu, note = _squared_weights(fit, multipliers, debiased=False), PLUG_IN
     influence = nu + _per_row(scaling)
     return pooled.mean(nu), influence - pooled.mean(influence) / tilt, note
 
@@ -230,7 +230,7 @@ def _multiplier(
     )
 
 
-def squared_weights(fit: Fit, multipliers: Array, debiased: bool = True) -> Array:
+def _squared_weights(fit: Fit, multipliers: Array, debiased: bool = True) -> Array:
     """Each row's ``alpha^2``; debiased, ``2 sum_z a_z^2 / pi_z - alpha^2``, orthogonal to pi."""
     pi = np.array([nuisances.propensities for nuisances in fit.crossfit.repeats])
     squares = fit.observed.inverse_weights(pi) ** 2
@@ -239,7 +239,7 @@ def squared_weights(fit: Fit, multipliers: Array, debiased: bool = True) -> Arra
     return fit.sample.design.relative_weights * _per_row(multipliers**2 * squares)
 
 
-def squared_errors(fit: Fit) -> Array:
+def _squared_errors(fit: Fit) -> Array:
     y, z = fit.observed.y, fit.observed.z
     in_arm = np.array([z == 0, z == 1])
     squares = [in_arm * (y - nuisances.mu) ** 2 for nuisances in fit.crossfit.repeats]
@@ -251,7 +251,7 @@ def _per_row(values: Array) -> Array:
     return values.sum(axis=1).mean(axis=0)
 
 
-def compare(fit: Fit, exposures: Sequence[Exposure], option: Any) -> pd.DataFrame:
+def benchmark_table(fit: Fit, exposures: Sequence[Exposure], option: Any) -> pd.DataFrame:
     """How strong a confounder each set of covariates would be, had it gone unmeasured."""
     rows = []
     for label, names in _benchmark_sets(fit, option).items():
@@ -262,7 +262,11 @@ def compare(fit: Fit, exposures: Sequence[Exposure], option: Any) -> pd.DataFram
 
 
 def _gains(fit: Fit, exposure: Exposure, short: Fit) -> list[float]:
-    """``cf_y``, ``cf_d``, ``rho`` and the change in the estimate, with ``a_z`` held fixed."""
+    """``cf_y``, ``cf_d``, ``rho`` and the change in the estimate, with ``a_z`` held fixed.
+
+    The covariates lower ``sigma2`` and raise ``nu2``. The root of the product of those gains bounds
+    the change, by Cauchy-Schwarz, and ``rho`` is the share of that bound which it reaches.
+    """
     if not exposure.has_bounds:
         return [np.nan] * 4
     a = exposure.multipliers
@@ -273,10 +277,10 @@ def _gains(fit: Fit, exposure: Exposure, short: Fit) -> list[float]:
         )
 
     theta, theta_short = means(lambda own: _held_contrast(own, a))
-    sigma2, sigma2_short = means(squared_errors)
-    sizes = means(lambda own: squared_weights(own, a))
+    sigma2, sigma2_short = means(_squared_errors)
+    sizes = means(lambda own: _squared_weights(own, a))
     if exposure.note == PLUG_IN or sizes.min() <= 0:
-        sizes = means(lambda own: squared_weights(own, a, debiased=False))
+        sizes = means(lambda own: _squared_weights(own, a, debiased=False))
     nu2, nu2_short = sizes
     gain_y, gain_d = max(sigma2_short - sigma2, 0), max(nu2 - nu2_short, 0)
     change, room = theta_short - theta, np.sqrt(gain_y * gain_d)
@@ -288,7 +292,7 @@ def _misfit_warnings(fit: Fit, short: Fit, label: str) -> list[EteWarning]:
     """Fewer covariates make the true propensity less extreme, so wilder weights are a misfit."""
     ones = np.ones((len(short.crossfit.repeats), 2, fit.sample.nobs))
     with_them, without = (
-        squared_weights(own, ones, debiased=False) @ own.sample.weights for own in (fit, short)
+        _squared_weights(own, ones, debiased=False) @ own.sample.weights for own in (fit, short)
     )
     if without <= BENCHMARK_MISFIT * with_them:
         return []

@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from etereg.analyses.sensitivity.estimate import NO_BOUNDS, Contrast, compare, confounding, expose
+from etereg.analyses.sensitivity.estimate import (
+    NO_BOUNDS,
+    Contrast,
+    benchmark_table,
+    confounding,
+    expose,
+)
 from etereg.base.results import Results
 from etereg.checks.overlap_balance import is_by_design, is_completed
 from etereg.exceptions import (
@@ -90,7 +96,7 @@ class SensitivityResults(Results):
             self._unreliable = tuple(c.name for c in contrasts if not c.is_flat)
         self._benchmarks = None
         if benchmark is not None:
-            self._benchmarks = compare(fit, list(self._exposures.values()), benchmark)
+            self._benchmarks = benchmark_table(fit, list(self._exposures.values()), benchmark)
         emit(self._warnings())
 
     @property

@@ -25,11 +25,11 @@ NODES_PER_BANDWIDTH = 20
 
 _OFFSETS = np.arange(-2, 4)
 _LAGRANGE = np.linalg.inv(np.vander(_OFFSETS, increasing=True))  # from powers to node weights
-_ROWS_AT_ONCE = 8192
+_ROWS_AT_ONCE = 8192  # in gathering
 _MOST_UNITS = 20_000
 LINE = polynomial(1, 1)
 
-_CHUNK = 4096  # rows
+_CHUNK = 4096  # rows at once, in summing their influence
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,7 @@ class Names:
 
 
 def hide_names(text: str, names: Names) -> tuple[str, dict[str, str]]:
-    """The text with a stand-in for each such name, and the name behind each stand-in."""
+    """The text with a stand-in for each name that Python cannot read, and the name behind each."""
     hidden: dict[str, str] = {}
     found = pieces(text)
     solid = [j for j, piece in enumerate(found) if not piece.isspace()]

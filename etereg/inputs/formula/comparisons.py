@@ -1,4 +1,9 @@
-"""Comparisons and logic that Python gets wrong for data: gaps, float32, and truth values."""
+"""Comparisons and logic that Python gets wrong for data.
+
+A comparison with a gap of the expression's own making is False, which `watched` code notices.
+A float32 column's 0.1 is not quite 0.1, so `as_typed` lets it match what the user types.
+``+`` of truth values and ``~`` of integers give other results than in R; see `logic_warnings`.
+"""
 
 import ast
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping

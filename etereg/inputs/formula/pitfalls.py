@@ -41,10 +41,22 @@ _FUNCTIONS = {
 }
 _BY_FUNCTION = {name: fix for names, fix in _FUNCTIONS.items() for name in names.split()}
 _CONSTANTS = {"TRUE": "True", "T": "True", "FALSE": "False", "F": "False"}
+_CONSTANTS |= {"NA": "np.nan", "Inf": "np.inf", "NULL": "None", "pi": "np.pi"}
+_SIGNS = {
+    "%in%": "Inside a call, write x.isin(['a', 'b']).",
+    "$": "Write data['x'], or the column's name alone.",
+    "&&": "Write (a > 0) & (b > 0).",
+    "||": "Write (a > 0) | (b > 0).",
+    "#": "Write a * b for both variables and their interaction, and a:b for the interaction alone.",
+    "::": "Leave out the package's name.",
+}
 
 
 def misreadings(text: str, display: Callable[[str], str], has_dot: bool) -> list[str]:
-    """A sentence for each such place in a part whose factors are all plain names."""
+    """A sentence wherever the algebra misreads arithmetic, as ``x**2`` for ``x``.
+
+    The factors of ``text`` are all plain names.
+    """
     found = (_misreading(*operation, has_dot) for operation in _operations(text))
     return [display(sentence) for sentence in dict.fromkeys(found) if sentence]
 
@@ -63,6 +75,67 @@ def nesting_warning(top: str, bottom: str) -> DataWarning:
         code="formula-algebra",
         about=f"{top} / {bottom}",
     )
+
+
+def unknown_function(name: str) -> EteError:
+    if name in MEASURES:
+        return EteError(
+            f"{name}() can only be the outcome or a post-treatment variable, and must stand alone."
+        )
+    fix = _BY_FUNCTION.get(name, "Import it first.")
+    if name not in _BY_FUNCTION and callable(vars(np).get(name)):
+        fix = f"Write np.{name}()."
+    return EteError(f"The formula calls {name}(), which is not defined. {fix}")
+
+
+def check_not_factorial(treatment: str) -> None:
+    """Refuse ``a * b`` as the treatment. ``I(a * b)`` would set one cell against all others."""
+    found = [piece for piece in operands(treatment) if piece.strip()]
+    names, signs = found[::2], set(found[1::2])
+    if len(names) < 2 or not signs <= set("*:+") or any(map(is_numeral, names)):
+        return
+    names = list(dict.fromkeys(names))
+    cells = " + '/' + ".join(f"{name}.astype(str)" for name in names)
+    raise EteError(
+        f"The treatment must be one variable, not {treatment!r}. For the effect of {names[0]} "
+        "alone, make it the treatment, and put the other factors, like all covariates, after the "
+        f"second '~'. To compare the cells of a factorial design, write I({cells}), and name the "
+        "reference cell with control=."
+    )
+
+
+def is_foreign_function(name: str) -> bool:
+    return name in _BY_FUNCTION
+
+
+def name_hint(name: str, columns: Container[str]) -> str:
+    """The spelling of R's constants, and of Stata's ``i.x`` and ``c.x``."""
+    if name in _CONSTANTS:
+        return f" If R's {name} is meant, write {_CONSTANTS[name]}."
+    prefix, _, rest = name.partition(".")
+    if rest and rest in columns and re.fullmatch(r"i|ib\d+|c", prefix):
+        return f" Write {rest}." if prefix == "c" else f" Write C({rest})."
+    return ""
+
+
+def sign_hint(text: str) -> str:
+    """The fix for an operator of another language, if the text has one outside its quotes."""
+    code = "".join(piece for piece in pieces(text) if piece[0] not in "'\"`")
+    if re.search(r"!(?!=)", code):
+        return " Write ~ for 'not', as in I(~x.isna())."
+    return next((f" {fix}" for sign, fix in _SIGNS.items() if sign in code), "")
+
+
+def is_caret_power(node: ast.AST) -> bool:
+    """Whether a node is ``x ^ 2``, which Python computes as an exclusive or."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
+        return False
+    # ^ binds weakly, so in x ^ 2 / 100 the exponent is the start of the right side.
+    exponent = node.right
+    while isinstance(exponent, ast.BinOp | ast.UnaryOp):
+        exponent = exponent.left if isinstance(exponent, ast.BinOp) else exponent.operand
+    sides = (node.left, exponent)
+    return any(isinstance(s, ast.Constant) and not isinstance(s.value, bool) for s in sides)
 
 
 def _operations(text: str) -> list[tuple[str, Any, Any]]:
@@ -151,75 +224,3 @@ def _text(node: Any) -> str:
 
 def _arithmetic(node: Any) -> str:
     return _text(node).replace(" : ", " * ").replace(" ^ ", "**")
-
-
-_CONSTANTS |= {"NA": "np.nan", "Inf": "np.inf", "NULL": "None", "pi": "np.pi"}
-_SIGNS = {
-    "%in%": "Inside a call, write x.isin(['a', 'b']).",
-    "$": "Write data['x'], or the column's name alone.",
-    "&&": "Write (a > 0) & (b > 0).",
-    "||": "Write (a > 0) | (b > 0).",
-    "#": "Write a * b for both variables and their interaction, and a:b for the interaction alone.",
-    "::": "Leave out the package's name.",
-}
-
-
-def unknown_function(name: str) -> EteError:
-    if name in MEASURES:
-        return EteError(
-            f"{name}() can only be the outcome or a post-treatment variable, and must stand alone."
-        )
-    fix = _BY_FUNCTION.get(name, "Import it first.")
-    if name not in _BY_FUNCTION and callable(vars(np).get(name)):
-        fix = f"Write np.{name}()."
-    return EteError(f"The formula calls {name}(), which is not defined. {fix}")
-
-
-def check_not_factorial(treatment: str) -> None:
-    """Refuse ``a * b`` as the treatment. ``I(a * b)`` would set one cell against all others."""
-    found = [piece for piece in operands(treatment) if piece.strip()]
-    names, signs = found[::2], set(found[1::2])
-    if len(names) < 2 or not signs <= set("*:+") or any(map(is_numeral, names)):
-        return
-    names = list(dict.fromkeys(names))
-    cells = " + '/' + ".join(f"{name}.astype(str)" for name in names)
-    raise EteError(
-        f"The treatment must be one variable, not {treatment!r}. For the effect of {names[0]} "
-        "alone, make it the treatment, and put the other factors, like all covariates, after the "
-        f"second '~'. To compare the cells of a factorial design, write I({cells}), and name the "
-        "reference cell with control=."
-    )
-
-
-def is_foreign_function(name: str) -> bool:
-    return name in _BY_FUNCTION
-
-
-def name_hint(name: str, columns: Container[str]) -> str:
-    """The spelling of R's constants, and of Stata's ``i.x`` and ``c.x``."""
-    if name in _CONSTANTS:
-        return f" If R's {name} is meant, write {_CONSTANTS[name]}."
-    prefix, _, rest = name.partition(".")
-    if rest and rest in columns and re.fullmatch(r"i|ib\d+|c", prefix):
-        return f" Write {rest}." if prefix == "c" else f" Write C({rest})."
-    return ""
-
-
-def sign_hint(text: str) -> str:
-    """The fix for an operator of another language, if the text has one outside its quotes."""
-    code = "".join(piece for piece in pieces(text) if piece[0] not in "'\"`")
-    if re.search(r"!(?!=)", code):
-        return " Write ~ for 'not', as in I(~x.isna())."
-    return next((f" {fix}" for sign, fix in _SIGNS.items() if sign in code), "")
-
-
-def is_caret_power(node: ast.AST) -> bool:
-    """Whether a node is ``x ^ 2``, which Python computes as an exclusive or."""
-    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
-        return False
-    # ^ binds weakly, so in x ^ 2 / 100 the exponent is the start of the right side.
-    exponent = node.right
-    while isinstance(exponent, ast.BinOp | ast.UnaryOp):
-        exponent = exponent.left if isinstance(exponent, ast.BinOp) else exponent.operand
-    sides = (node.left, exponent)
-    return any(isinstance(s, ast.Constant) and not isinstance(s.value, bool) for s in sides)

@@ -169,7 +169,7 @@ class Table:
         """The error for a missing column, with its likeliest cause."""
         if not self.names:
             return EteError(f"{name!r} is not defined. Pass the table that holds it as data=.")
-        hint = hint or misreading_hint(name, self.names, self._data) or suggest(name, self.names)
+        hint = hint or _misreading_hint(name, self.names, self._data) or suggest(name, self.names)
         return EteError(
             f"There is no column {name!r} in the data.{hint} "
             f"The columns are {listing([n[:60] for n in self.names], 8)}."
@@ -295,8 +295,8 @@ def _as_frame(data: Any) -> Any:
         raise EteError(f"The data cannot be read as a table: {error}") from error
 
 
-def misreading_hint(name: str, columns: list[str], data: Any) -> str:
-    """Why ``name`` may not be among a table's columns; nothing if there is no such sign."""
+def _misreading_hint(name: str, columns: list[str], data: Any) -> str:
+    """Why ``name`` may not be a column, such as a wrong separator, header row or encoding."""
     if isinstance(data, pd.DataFrame):
         if name in data.index.names:
             return " It is in the index: call data.reset_index() first."

@@ -18,7 +18,6 @@ from etereg._typing import Array
 from etereg.design.blocks import is_constant_within
 from etereg.exceptions import EteError, EteWarning, FitWarning
 from etereg.inputs.sample import Sample
-from etereg.nuisance.folds import rare_levels
 from etereg.nuisance.folds.rare_levels import (
     Census,
     Levels,
@@ -26,7 +25,11 @@ from etereg.nuisance.folds.rare_levels import (
     Pooling,
     count_units,
     find_levels,
+    left_out_sentences,
+    level_warnings,
+    pooled_sentences,
     sparse_slopes,
+    split_facts,
 )
 from etereg.thresholds import (
     CLUSTER_LEVEL_COLUMNS,
@@ -76,7 +79,7 @@ def plan_layout(sample: Sample, labels: Array | None, must_split: bool) -> Layou
     x, unit = sample.covariates.matrix, "rows" if units is None else "clusters"
     merges, propensity_merges = [], []
     sentences: list[str] = []
-    notes: list[EteWarning] = [leak_warning()] if is_leaky and is_within else []
+    notes: list[EteWarning] = [_leak_warning()] if is_leaky and is_within else []
     for census in censuses:
         rare = census.lacking
         if labels is not None:
@@ -91,13 +94,13 @@ def plan_layout(sample: Sample, labels: Array | None, must_split: bool) -> Layou
             merges.append(_merge(x, census, rare, LEVEL_FEWEST_UNITS))
         if thin.any():
             propensity_merges.append(_merge(x, census, thin, LEVEL_FEW_UNITS))
-        sentences += rare_levels.pooled(sample, census, rare, thin, unit)
-        notes += rare_levels.warnings(sample, census, rare, thin, one_sided)
+        sentences += pooled_sentences(sample, census, rare, thin, unit)
+        notes += level_warnings(sample, census, rare, thin, one_sided)
     zeroed = _uninformed_slopes(sample, factors, units)
-    sentences += rare_levels.left_out(sample, zeroed, unit)
+    sentences += left_out_sentences(sample, zeroed, unit)
 
     whole = design.fold_units(is_within)
-    facts = rare_levels.split_facts(sample, is_within, whole, labels is None)
+    facts = split_facts(sample, is_within, whole, labels is None)
     if avoids_leak:
         facts = [KEPT_WHOLE]
     if sentences:
@@ -211,7 +214,7 @@ def leaks(sample: Sample, units: Array | None) -> bool:
     return _cluster_level_columns(sample.covariates.matrix, clusters) > CLUSTER_LEVEL_COLUMNS
 
 
-def leak_warning() -> FitWarning:
+def _leak_warning() -> FitWarning:
     return FitWarning(
         "Several covariates describe the clusters, and the folds split the clusters. The score can "
         "then learn each cluster's luck, so its strength is overstated and slopes are biased "

@@ -248,7 +248,9 @@ def split_facts(
     return [("Folds", text + "; the covariance is still clustered" * is_within)]
 
 
-def pooled(sample: Sample, census: Census, rare: Array, thin: Array, unit: str) -> list[str]:
+def pooled_sentences(
+    sample: Sample, census: Census, rare: Array, thin: Array, unit: str
+) -> list[str]:
     """``rare`` levels are pooled in every model, and ``thin`` ones in the propensity."""
     sentences = []
     if rare.any():
@@ -264,7 +266,7 @@ def pooled(sample: Sample, census: Census, rare: Array, thin: Array, unit: str) 
     return sentences
 
 
-def left_out(sample: Sample, columns: tuple[int, ...], unit: str) -> list[str]:
+def left_out_sentences(sample: Sample, columns: tuple[int, ...], unit: str) -> list[str]:
     if not columns:
         return []
     names = [sample.covariates.names[j] for j in columns]
@@ -272,7 +274,7 @@ def left_out(sample: Sample, columns: tuple[int, ...], unit: str) -> list[str]:
     return [f"{shown} left out, for being nonzero in under {LEVEL_FEWEST_UNITS} {unit} of an arm"]
 
 
-def warnings(
+def level_warnings(
     sample: Sample, census: Census, rare: Array, thin: Array, one_sided: Array
 ) -> list[EteWarning]:
     name = census.levels.name

@@ -3,6 +3,8 @@
 Where the training rows leave coefficients undetermined, the fit takes the shortest slope vector
 in whitened coordinates: the solution whose predictions vary least over the whole sample. That
 choice does not depend on the scale, origin, order, duplication or coding of the covariates.
+
+A design that is mostly dummies stays sparse, and its whitened rows are never formed.
 """
 
 from contextlib import suppress
@@ -17,10 +19,10 @@ from etereg._typing import Array
 from etereg.thresholds import COLLINEAR_EIGENVALUE
 from etereg.warnings_and_threads import thread_pools
 
-_FEWEST_COLUMNS = 64
-_DENSEST = 0.1
 Matrix = Any  # whitened rows: an array, or `SparseRows`
 
+_FEWEST_COLUMNS = 64  # for sparse rows to pay
+_DENSEST = 0.1  # likewise, as a share of nonzero entries
 _NEGLIGIBLE = 1e-10  # an eigenvalue below this share of the total weight is rounding error
 _SMALL_PRODUCT = 10**6  # multiplications, up to which OpenBLAS has kernels that copy nothing
 _NARROW = 40  # columns; for more, it pays to save multiplications rather than calls
