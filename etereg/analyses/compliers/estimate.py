@@ -165,12 +165,12 @@ class Compliers:
 def complier_effects(
     fit: Fit, q: Any, cuts: Any, score: str | None, takeup: Any, one_sided: bool
 ) -> Compliers:
-    """``takeup`` and ``one_sided`` are as in `_find_takeup`."""
+    """``takeup`` and ``one_sided`` are as in `find_takeup`."""
     is_grouped = q is not None or cuts is not None
     if is_grouped or score is not None:
         fit = fit.only(score)
     was_refitted, fit = fit.held_out is not fit.crossfit, held_out(fit)
-    found = _find_takeup(fit, takeup, one_sided)
+    found = find_takeup(fit, takeup, one_sided)
     signs = np.array([-1.0, 1.0])
     effects = np.array([signs @ fit.estimator.arm_values(), found.effects])
     means = effects @ fit.sample.weights / fit.sample.nobs
@@ -194,7 +194,7 @@ def complier_effects(
     return compliers
 
 
-def _find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> Takeup:
+def find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> Takeup:
     """``takeup`` is a post-treatment variable's name, any other column, or None."""
     sample = fit.sample
     notes: list[EteWarning] = []
