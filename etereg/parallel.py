@@ -75,7 +75,7 @@ class Runner:
         self.expect(len(tasks))
         results = []
         backend, _ = get_active_backend()
-        if type(backend).__name__ == "DaskDistributedBackend":
+        if _is_dask(backend):
             stream = _dask_results(backend, function, shared, tasks)
         else:
             stream = _joblib_results(self._n_jobs, function, shared, tasks)
@@ -136,6 +136,12 @@ def _joblib_results(
                 raise EteError(_LOST_WORKER) from error
             reason = str(error.__cause__ or error).strip('"\n').rpartition("\n")[2]
             raise EteError(CANNOT_LOAD.format(reason)) from error
+
+
+def _is_dask(backend: Any) -> bool:
+    """joblib does not document these parts. Without them, it runs the tasks on Dask itself."""
+    has_parts = hasattr(backend, "client") and hasattr(backend, "submit_kwargs")
+    return has_parts and type(backend).__name__ == "DaskDistributedBackend"
 
 
 def _dask_results(

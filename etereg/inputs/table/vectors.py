@@ -47,7 +47,7 @@ def is_dask(value: Any) -> bool:
 def lazily(function: Callable[[pd.DataFrame], pd.DataFrame], table: Any) -> Any:
     """A row-wise function of a Dask table. It is tried on one row at once, to show any error."""
     first = next((part for part in (p.head(1) for p in table.partitions) if len(part)), None)
-    blank = function(table._meta if first is None else first).iloc[:0]
+    blank = function(table.head(0) if first is None else first).iloc[:0]
     return table.map_partitions(lambda part: function(part) if len(part) else blank, meta=blank)
 
 

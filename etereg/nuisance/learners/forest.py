@@ -15,6 +15,7 @@ from etereg.nuisance.learners.interface import (
     is_trivial,
 )
 from etereg.nuisance.learners.outliers import Ranks
+from etereg.nuisance.learners.scikit_internals import tree_means
 from etereg.thresholds import FOREST_BAG_SHARE
 
 
@@ -27,7 +28,7 @@ class _Trees:
 
     def __call__(self, x: Array) -> Array:
         scaled = self.x_scaler(x)
-        total: Any = sum(tree.predict(scaled).ravel() for tree in self.trees)
+        total: Any = sum(tree_means(tree, scaled) for tree in self.trees)
         return self.restore(total / len(self.trees))
 
     def restore(self, scaled: Array) -> Array:
@@ -83,7 +84,7 @@ class Forest(Learner):
                 bag = (rng.permutation(count) < max(1, round(FOREST_BAG_SHARE * count)))[units]
                 weights = None if rows.weights is None else rows.weights[bag]
                 trees.append(grower.fit(x[bag], y[bag], weights, check_input=False).tree_)
-                total[~bag] += trees[-1].predict(x[~bag]).ravel()
+                total[~bag] += tree_means(trees[-1], x[~bag])
                 votes += ~bag
         model = _Trees(trees, x_scaler, y_scaler, rows.binary)
         return model, model.restore(total / np.maximum(votes, 1))

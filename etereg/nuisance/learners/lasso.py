@@ -14,6 +14,7 @@ from etereg._typing import Array
 from etereg.nuisance.glm.whitening import LinearModels, expit_inplace
 from etereg.nuisance.learners.interface import Learner, TrainingRows
 from etereg.nuisance.learners.linear import Linear
+from etereg.nuisance.learners.scikit_internals import gram_lasso
 from etereg.thresholds import INNER_FOLDS, LASSO_PATIENCE, LASSO_RELAXATION
 
 _MOST_STEPS = 25
@@ -137,8 +138,6 @@ class LassoPath:
 
 def _descend(grams: Array, pulls: Array, slopes: Array, penalty: float) -> Array:
     """For each fit, the step that minimises ``d' gram d / 2 - pull' d + penalty |slopes + d|``."""
-    from sklearn.linear_model import lasso_path
-
     if not slopes.any() and np.abs(pulls).max(initial=0) <= penalty * (1 + 1e-9):
         return np.zeros_like(slopes)
     fits, width = slopes.shape
@@ -149,20 +148,9 @@ def _descend(grams: Array, pulls: Array, slopes: Array, penalty: float) -> Array
         joint[block, block] += gram
     start, pull = slopes.ravel(), pulls.ravel()
     products = joint @ start + pull
-    # Given a Gram matrix, the solver reads only the number of rows and the target's norm. So one
-    # row stands in for all, with about their norm: that of the fits, plus a residual of 1 each.
+    # The target's norm sets the tolerance. It is about that of the fits, plus a residual of 1 each.
     norm = np.sqrt(max(start @ (products + pull), 0) + fits)
-    _, solutions, _ = lasso_path(
-        np.zeros((1, len(start))),
-        np.array([norm]),
-        alphas=np.array([penalty]),
-        precompute=joint,
-        Xy=products,
-        coef_init=start.copy(),
-        check_input=False,
-        tol=1e-4,
-        max_iter=5000,
-    )
+    solutions = gram_lasso(joint, products, norm, start, penalty)
     return solutions.reshape(slopes.shape) - slopes
 
 

@@ -5,7 +5,6 @@ The functions change the estimator in place, so they are given a private copy.
 
 import copy
 import inspect
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pickle import PickleError
@@ -23,15 +22,13 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from etereg._typing import Array
 from etereg.exceptions import EteError
 from etereg.nuisance.learners.interface import TrainingRows, draw_seed
+from etereg.nuisance.learners.scikit_internals import asks_for_routing
 
 _FROZEN = "FrozenEstimator"  # by name, since older scikit-learn lacks it
 # Of a search, a stack, a vote or a bag, and other wrappers. The first that exists predicts.
 _FITTED_PARTS = ("best_estimator_", "final_estimator_", "estimators_", "estimator_", "regressor_")
 _SEEDS = ("random_state", "random_seed", "seed")
 _THREADS = ("n_jobs", "nthread", "n_threads", "num_threads", "thread_count")
-_REFUSAL = re.compile(
-    r"(unexpected keyword|unexpected argument|not support|n't support).{0,20}sample.weight"
-)
 
 
 def unfitted_copy(estimator: Any) -> Any:
@@ -200,14 +197,9 @@ def fit_with_weights(
     try:
         return fit(estimator, routing=False, **{f"{prefix}sample_weight": weights})
     except ValueError as error:
-        if "enable_metadata_routing" not in str(error):
+        if not asks_for_routing(error):
             raise
     return fit(_with_requests(fresh_copy()), routing=True, sample_weight=weights)
-
-
-def is_refusal(error: Exception) -> bool:
-    """Whether an error says that some part takes no weights."""
-    return isinstance(error, TypeError | ValueError) and bool(_REFUSAL.search(str(error)))
 
 
 def doubtful_parts(estimator: Any) -> list[Any]:

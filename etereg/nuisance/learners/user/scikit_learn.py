@@ -23,6 +23,7 @@ from etereg.nuisance.learners.interface import (
     draw_seed,
     has_two_values,
 )
+from etereg.nuisance.learners.scikit_internals import refuses_weights
 from etereg.nuisance.learners.user import nested_estimators
 from etereg.nuisance.learners.user.input_columns import (
     Features,
@@ -121,7 +122,7 @@ class Scikit(Learner):
             except (MemoryError, Unsuitable):
                 raise
             except Exception as error:  # it may need another form of the covariates
-                if nested_estimators.is_refusal(error):
+                if refuses_weights(error):
                     raise Unsuitable(
                         f"{self.name} cannot take weights. Use a learner that accepts sample_weight"
                     ) from error
