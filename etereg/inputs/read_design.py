@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.design.blocks import block_shares, is_constant_within, of_each
+from etereg.design.blocks import Cells, block_shares, is_constant_within, of_each
 from etereg.design.design import RANDOMISED, Design
 from etereg.design.survey_strata import Strata
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_between, listing, plain, show
@@ -37,14 +37,14 @@ def read_design(
     if "weights" in columns:
         weights = columns["weights"].values / columns["weights"].values.mean()
     if "strata" in columns:
-        strata, clusters = read_strata(
+        strata, clusters = _read_strata(
             [whole[k] for k in ("strata", "cluster") if k in whole], used, notes
         )
     elif "cluster" in columns:
         clusters = codes_of([columns["cluster"]])
     if names:
         check_effective_size(clusters, weights, [arm == a for a in (0, *arms.contrasts)], notes)
-    propensity, shown = known_propensity(per_row, columns, arms, len(arm))
+    propensity, shown = _known_propensity(per_row, columns, arms, len(arm))
     if per_row.blocks:
         blocks = codes_of([columns[key] for key in per_row.blocks])
         names["blocks"] = ", ".join(columns[key].name for key in per_row.blocks)
@@ -63,19 +63,6 @@ def read_design(
     )
     _check_matched_sets(design)
     return design
-
-
-def _check_matched_sets(design: Design) -> None:
-    """A matched set counts by its total, which must belong to one stratum."""
-    cells, strata = design.cells, design.strata
-    if cells is None or strata is None or len(cells.block) != len(strata.of_unit):
-        return
-    is_whole = cells.is_whole[cells.block]
-    if is_whole.any() and not is_constant_within(strata.of_unit[is_whole], cells.block[is_whole]):
-        raise EteError(
-            "Some matched sets of blocks= have members in different strata=, so neither one's "
-            "variance applies. Leave out strata=, which only widens the intervals."
-        )
 
 
 def codes_of(columns: list[Column]) -> Array:
@@ -122,7 +109,7 @@ def complete_blocks(
 ) -> tuple[Array, tuple[str, ...]]:
     """The rows of the blocks that have every arm, and the names of the other blocks."""
     blocks, name = codes_of(columns), ", ".join(column.name for column in columns)
-    is_complete = _counts(blocks, arms).min(axis=0) > 0
+    is_complete = Cells.of(blocks, arms, None).sizes.min(axis=1) > 0
     rows, what = is_complete[blocks], "both arms" if arms.max() == 1 else "every arm"
     if not rows.any():
         raise EteError(
@@ -147,13 +134,20 @@ def complete_blocks(
     return rows, labels
 
 
-def _counts(blocks: Array, arms: Array) -> Array:
-    """The rows of each arm in each block."""
-    shape = (arms.max() + 1, blocks.max() + 1)
-    return np.bincount(arms * shape[1] + blocks, minlength=shape[0] * shape[1]).reshape(shape)
+def _check_matched_sets(design: Design) -> None:
+    """A matched set counts by its total, which must belong to one stratum."""
+    cells, strata = design.cells, design.strata
+    if cells is None or strata is None or len(cells.block) != len(strata.of_unit):
+        return
+    is_whole = cells.is_whole[cells.block]
+    if is_whole.any() and not is_constant_within(strata.of_unit[is_whole], cells.block[is_whole]):
+        raise EteError(
+            "Some matched sets of blocks= have members in different strata=, so neither one's "
+            "variance applies. Leave out strata=, which only widens the intervals."
+        )
 
 
-def read_strata(
+def _read_strata(
     whole: list[Column], used: Array, notes: list[EteWarning]
 ) -> tuple[Strata, Array | None]:
     """The strata, and the clusters within them of the ``used`` rows.
@@ -189,7 +183,7 @@ def read_strata(
     return Strata(of_each(own, clusters), sizes), clusters
 
 
-def known_propensity(
+def _known_propensity(
     per_row: PerRow, columns: Mapping[str, Column], arms: Arms, rows: int
 ) -> tuple[Array | None, str]:
     """The propensity, if any, and how it was given. With several arms, it has a row for each."""
@@ -197,7 +191,7 @@ def known_propensity(
     if given is None:
         return None, ""
     if isinstance(given, dict):
-        return _by_arm(given, columns, arms, rows)
+        return _propensity_by_arm(given, columns, arms, rows)
     if len(arms) > 2:
         example = ", ".join(f"{label!r}: ..." for label in arms.labels[:3])
         raise EteError(
@@ -211,7 +205,7 @@ def known_propensity(
     return np.full(rows, float(given)), f"{given:.4g}"
 
 
-def _by_arm(
+def _propensity_by_arm(
     given: dict[object, float], columns: Mapping[str, Column], arms: Arms, rows: int
 ) -> tuple[Array, str]:
     chances, shown = np.full((len(arms), rows), np.nan), []

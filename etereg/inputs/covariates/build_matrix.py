@@ -15,10 +15,9 @@ from etereg.exceptions import DataWarning, EteWarning, listing, plain, show
 from etereg.inputs.covariates.computed_terms import Inputs, contrast_of, levels_argument
 from etereg.inputs.covariates.fill_missing import Filling
 from etereg.inputs.covariates.matrix import Computed, Covariates, Factor, Unchanged, assemble
-from etereg.inputs.formula import syntax_tree
 from etereg.inputs.formula.engines import Term
 from etereg.inputs.formula.evaluate import EngineTerms, Evaluator
-from etereg.inputs.formula.syntax_tree import aliases_in, called, tree
+from etereg.inputs.formula.syntax_tree import aliases_in, called, needed_in, restore_column, tree
 from etereg.inputs.table.column_types import Column
 from etereg.inputs.table.text_columns import check_factor, check_not_identifier, date_error
 from etereg.memory_limit import check_memory, completion_bytes, design_bytes
@@ -41,7 +40,130 @@ class Budget:
         return design_bytes(self.rows, columns) + completion
 
 
-def check_size(
+@dataclass(frozen=True)
+class Terms:
+    """The covariates' terms as written and as the engine will see them, and their inputs."""
+
+    written: list[Term]
+    lowered: list[Term]
+    inputs: Inputs
+    evaluator: Evaluator
+
+    @property
+    def factors(self) -> list[str]:
+        return list(dict.fromkeys(factor for term in self.lowered for factor in term))
+
+
+class _Heading(NamedTuple):
+    """A column of the matrix."""
+
+    name: str
+    inputs: list[str]
+
+
+def build_covariates(
+    terms: Terms,
+    columns: Mapping[str, Column],
+    scores: list[Unchanged],
+    fills: bool,
+    budget: Budget,
+    notes: list[EteWarning],
+) -> Covariates:
+    """Build the matrix, without constant or repeated columns.
+
+    ``columns`` holds the variables and what is computed from them, on the rows that are used.
+    """
+    evaluator, derived = terms.evaluator, terms.inputs.derived
+    used = aliases_in(" ".join(terms.factors), columns)
+    inputs = {alias: columns[alias] for alias in used}
+    levels = _find_levels(terms, inputs, notes)
+    plain_terms = _plain_terms(terms, columns, levels)
+    absorbed = _check_size(terms.lowered, plain_terms, inputs, levels, evaluator, budget)
+    _check_computed(terms, columns, levels, notes)
+
+    filling = None
+    flags: list[Array] = []
+    if fills:
+        filling = Filling.learn(inputs, frozenset(levels), _extensible(terms, levels))
+        inputs, flags = filling.apply(inputs, notes)
+        levels |= filling.own_level
+    unchanged = list(scores)
+    if absorbed is not None:
+        codes = {level: float(code) for code, level in enumerate(levels[absorbed])}
+        unchanged.append(Unchanged(absorbed, codes, is_required=False))
+    inputs = {**columns, **inputs}
+
+    plain_inputs = [alias for alias in plain_terms.values() if alias != absorbed]
+    other_terms = [term for term in terms.lowered if term not in plain_terms]
+    engine_terms = _engine_terms(other_terms, inputs, levels, evaluator)
+    extra = engine_terms.learn() if engine_terms else None
+    last = flags + [found.values(inputs[found.alias]) for found in unchanged]
+    matrix = assemble(budget.rows, plain_inputs, inputs, levels, extra, last)
+
+    aliased = engine_terms.names if engine_terms else []
+    aliased += filling.flag_names if filling else []
+    aliased += [found.alias for found in unchanged]
+    headings = _plain_headings(plain_inputs, levels, evaluator)
+    owners = [heading.inputs[0] for heading in headings]
+    in_matrix = {alias: matrix[:, j] for j, alias in enumerate(owners) if alias not in levels}
+    for name in aliased:
+        headings.append(_Heading(restore_column(name, evaluator.labels), aliases_in(name, inputs)))
+
+    def variables_of(aliases: list[str]) -> set[str]:
+        found = [derived[alias].training if alias in derived else [alias] for alias in aliases]
+        return {evaluator.labels[alias] for group in found for alias in group}
+
+    kept = _distinct_columns(matrix, protected=len(unchanged))
+    behind = [headings[j].inputs for j in kept]
+    variables = {
+        alias: _own_copy(column, in_matrix.get(alias))
+        for alias, column in columns.items()
+        if alias not in derived
+    }
+    if filling is not None:  # which then shares those copies
+        fitted = {alias: variables.get(alias, column) for alias, column in filling.fitted.items()}
+        filling = replace(filling, fitted=fitted)
+    needed = {a for term in terms.written for f in term for a in needed_in(f, variables)}
+    return Covariates(
+        matrix=matrix if len(kept) == len(headings) else np.asfortranarray(matrix[:, kept]),
+        names=[headings[j].name for j in kept],
+        origins=list(map(variables_of, behind)),
+        variables=variables,
+        levels=levels,
+        plain=plain_inputs,
+        engine_terms=engine_terms,
+        kept=kept,
+        may_be_missing=variables.keys() - needed,
+        computed=tuple(Computed(alias, found, columns[alias]) for alias, found in derived.items()),
+        filling=filling,
+        unchanged=tuple(unchanged),
+        factors=tuple(
+            _factor(alias, inputs[alias], found, behind)
+            for alias, found in levels.items()
+            if alias != absorbed
+        ),
+        is_absorbing=absorbed is not None,
+    )
+
+
+def _find_levels(
+    terms: Terms, inputs: Mapping[str, Column], notes: list[EteWarning]
+) -> dict[str, list[Any]]:
+    levels, bare = {}, set(terms.factors)
+    for alias, column in inputs.items():
+        is_wrapped = alias in terms.inputs.wrapped
+        if is_wrapped or (alias in bare and column.is_factor):
+            is_computed = alias in terms.inputs.derived
+            in_order = is_computed and column.is_factor
+            levels[alias] = list(column.values.categories) if in_order else column.levels()
+            if not is_computed:
+                check_factor(column, levels[alias], is_wrapped, notes)
+        elif alias in bare and not column.is_number:
+            raise date_error(column.name, column.example())
+    return levels
+
+
+def _check_size(
     terms: list[Term],
     plain: Mapping[Term, str],
     inputs: Mapping[str, Column],
@@ -106,130 +228,6 @@ def _basis_size(call: ast.Call, inputs: Mapping[str, Column], evaluator: Evaluat
     return max(sizes)
 
 
-@dataclass(frozen=True)
-class Terms:
-    """The covariates' terms as written and as the engine will see them, and their inputs."""
-
-    written: list[Term]
-    lowered: list[Term]
-    inputs: Inputs
-    evaluator: Evaluator
-
-    @property
-    def factors(self) -> list[str]:
-        return list(dict.fromkeys(factor for term in self.lowered for factor in term))
-
-
-class _Heading(NamedTuple):
-    """A column of the matrix."""
-
-    name: str
-    inputs: list[str]
-
-
-def build_covariates(
-    terms: Terms,
-    columns: Mapping[str, Column],
-    scores: list[Unchanged],
-    fills: bool,
-    budget: Budget,
-    notes: list[EteWarning],
-) -> Covariates:
-    """Build the matrix, without constant or repeated columns.
-
-    ``columns`` holds the variables and what is computed from them, on the rows that are used.
-    """
-    evaluator, derived = terms.evaluator, terms.inputs.derived
-    used = syntax_tree.aliases_in(" ".join(terms.factors), columns)
-    inputs = {alias: columns[alias] for alias in used}
-    levels = _find_levels(terms, inputs, notes)
-    plain_terms = _plain_terms(terms, columns, levels)
-    absorbed = check_size(terms.lowered, plain_terms, inputs, levels, evaluator, budget)
-    _check_computed(terms, columns, levels, notes)
-
-    filling = None
-    flags: list[Array] = []
-    if fills:
-        filling = Filling.learn(inputs, frozenset(levels), _extensible(terms, levels))
-        inputs, flags = filling.apply(inputs, notes)
-        levels |= filling.own_level
-    unchanged = list(scores)
-    if absorbed is not None:
-        codes = {level: float(code) for code, level in enumerate(levels[absorbed])}
-        unchanged.append(Unchanged(absorbed, codes, is_required=False))
-    inputs = {**columns, **inputs}
-
-    plain_inputs = [alias for alias in plain_terms.values() if alias != absorbed]
-    other_terms = [term for term in terms.lowered if term not in plain_terms]
-    engine_terms = _engine_terms(other_terms, inputs, levels, evaluator)
-    extra = engine_terms.learn() if engine_terms else None
-    last = flags + [found.values(inputs[found.alias]) for found in unchanged]
-    matrix = assemble(budget.rows, plain_inputs, inputs, levels, extra, last)
-
-    aliased = engine_terms.names if engine_terms else []
-    aliased += filling.flag_names if filling else []
-    aliased += [found.alias for found in unchanged]
-    headings = _plain_headings(plain_inputs, levels, evaluator)
-    owners = [heading.inputs[0] for heading in headings]
-    in_matrix = {alias: matrix[:, j] for j, alias in enumerate(owners) if alias not in levels}
-    headings += [_restored_heading(name, inputs, evaluator) for name in aliased]
-
-    def variables_of(aliases: list[str]) -> set[str]:
-        found = [derived[alias].training if alias in derived else [alias] for alias in aliases]
-        return {evaluator.labels[alias] for group in found for alias in group}
-
-    kept = _distinct_columns(matrix, protected=len(unchanged))
-    behind = [headings[j].inputs for j in kept]
-    variables = {
-        alias: _own_copy(column, in_matrix.get(alias))
-        for alias, column in columns.items()
-        if alias not in derived
-    }
-    if filling is not None:  # which then shares those copies
-        fitted = {alias: variables.get(alias, column) for alias, column in filling.fitted.items()}
-        filling = replace(filling, fitted=fitted)
-    needed = {
-        a for term in terms.written for f in term for a in syntax_tree.needed_in(f, variables)
-    }
-    return Covariates(
-        matrix=matrix if len(kept) == len(headings) else np.asfortranarray(matrix[:, kept]),
-        names=[headings[j].name for j in kept],
-        origins=list(map(variables_of, behind)),
-        variables=variables,
-        levels=levels,
-        plain=plain_inputs,
-        engine_terms=engine_terms,
-        kept=kept,
-        may_be_missing=variables.keys() - needed,
-        computed=tuple(Computed(alias, found, columns[alias]) for alias, found in derived.items()),
-        filling=filling,
-        unchanged=tuple(unchanged),
-        factors=tuple(
-            _factor(alias, inputs[alias], found, behind)
-            for alias, found in levels.items()
-            if alias != absorbed
-        ),
-        is_absorbing=absorbed is not None,
-    )
-
-
-def _find_levels(
-    terms: Terms, inputs: Mapping[str, Column], notes: list[EteWarning]
-) -> dict[str, list[Any]]:
-    levels, bare = {}, set(terms.factors)
-    for alias, column in inputs.items():
-        is_wrapped = alias in terms.inputs.wrapped
-        if is_wrapped or (alias in bare and column.is_factor):
-            is_computed = alias in terms.inputs.derived
-            in_order = is_computed and column.is_factor
-            levels[alias] = list(column.values.categories) if in_order else column.levels()
-            if not is_computed:
-                check_factor(column, levels[alias], is_wrapped, notes)
-        elif alias in bare and not column.is_number:
-            raise date_error(column.name, column.example())
-    return levels
-
-
 def _check_computed(
     terms: Terms,
     columns: Mapping[str, Column],
@@ -263,7 +261,7 @@ def _plain_terms(
     terms: Terms, columns: Mapping[str, Column], levels: Mapping[str, list[Any]]
 ) -> dict[Term, str]:
     """The terms that need no engine, with their inputs, in the order of their columns."""
-    mentions = (syntax_tree.aliases_in(":".join(term), columns) for term in terms.written)
+    mentions = (aliases_in(":".join(term), columns) for term in terms.written)
     counts = Counter(alias for aliases in mentions for alias in aliases)
     found: dict[Term, str] = {}
     rest: list[Term] = []
@@ -286,16 +284,16 @@ def _extensible(terms: Terms, levels: Mapping[str, list[Any]]) -> set[str]:
     """The factors that are never used as numbers, nor with a fixed list of levels."""
     allowed = set(levels)
     for factor in terms.factors:
-        node = syntax_tree.tree(factor)
+        node = tree(factor)
         if isinstance(node, ast.Name):
             allowed -= {factor} if terms.inputs.is_number(factor) else set()
         elif not _takes_any_levels(node):
-            allowed -= set(syntax_tree.aliases_in(factor, levels))
+            allowed -= set(aliases_in(factor, levels))
     return allowed
 
 
 def _takes_any_levels(node: ast.expr) -> bool:
-    if syntax_tree.called(node) != "C" or not isinstance(node, ast.Call):
+    if called(node) != "C" or not isinstance(node, ast.Call):
         return False
     contrast = contrast_of(node)
     text = "treatment" if contrast is None else ast.unparse(contrast).lower()
@@ -312,7 +310,7 @@ def _engine_terms(
     if not terms:
         return None
     text = " + ".join(map(":".join, terms))
-    training = {alias: inputs[alias] for alias in syntax_tree.aliases_in(text, inputs)}
+    training = {alias: inputs[alias] for alias in aliases_in(text, inputs)}
     return EngineTerms(evaluator, text, training, exact=frozenset(levels))
 
 
@@ -328,12 +326,6 @@ def _plain_headings(
             names = [label]
         headings += [_Heading(name, [alias]) for name in names]
     return headings
-
-
-def _restored_heading(name: str, inputs: Mapping[str, Column], evaluator: Evaluator) -> _Heading:
-    return _Heading(
-        syntax_tree.restore_column(name, evaluator.labels), syntax_tree.aliases_in(name, inputs)
-    )
 
 
 def _own_copy(column: Column, in_matrix: Array | None) -> Column:
