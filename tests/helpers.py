@@ -1,9 +1,9 @@
+import re
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-import pytest
 
 from etereg import EteWarning, WeakScoreWarning, datasets
 
@@ -30,18 +30,53 @@ def weak_scores_allowed():
 
 
 @contextmanager
-def warns(code, *facts):
-    """Expect a warning with this code, whose text names each fact: a column, a count, a remedy."""
-    with pytest.warns(EteWarning) as record:
+def warns(code, *facts, category=EteWarning):
+    """Expect a warning with this code, whose text names each fact: a column, a count, a remedy.
+
+    A fact is text, a number or a compiled pattern. Every other warning is issued again, so an
+    unexpected one still fails the test.
+    """
+    with _taken(lambda warning: _matches(warning, code, facts, category)) as record:
         yield record
-    assert_warned([found.message for found in record], code, *facts)
+        assert_warned([found.message for found in record], code, *facts, category=category)
 
 
-def assert_warned(raised, code, *facts):
-    """The same for a list of warnings, such as ``res.warnings``."""
-    texts = [str(warning) for warning in raised if getattr(warning, "code", None) == code]
-    assert any(all(str(fact) in text for fact in facts) for text in texts), list(raised)
+def allowed(code):
+    """Let warnings with this code pass, if there are any."""
+    return _taken(lambda warning: _matches(warning, code))
+
+
+def assert_warned(raised, code, *facts, category=EteWarning):
+    """The same as `warns` for a list of warnings, such as ``res.warnings``."""
+    found = [(getattr(warning, "code", None), warning) for warning in raised]
+    assert any(_matches(warning, code, facts, category) for _, warning in found), (
+        f"No {category.__name__} {code!r} that names {facts} among {found}"
+    )
 
 
 def codes(raised):
     return [warning.code for warning in raised]
+
+
+@contextmanager
+def _taken(is_expected):
+    with warnings.catch_warnings(record=True, action="always") as record:
+        yield record
+    for found in record:
+        if not is_expected(found.message):
+            warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
+
+
+def _matches(warning, code, facts=(), category=EteWarning):
+    is_ours = isinstance(warning, category) and warning.code == code
+    return is_ours and all(_pattern(fact).search(str(warning)) for fact in facts)
+
+
+def _pattern(fact):
+    """A number must stand whole: 4 is not found in 40, 0.4 or 4,000."""
+    if isinstance(fact, re.Pattern):
+        return fact
+    text = str(fact)
+    before = r"(?<!\d)(?<!\d[.,])" if text[0].isdigit() else ""
+    after = r"(?![.,]?\d)" if text[-1].isdigit() else ""
+    return re.compile(before + re.escape(text) + after)
