@@ -8,12 +8,11 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
-import pytest
 from sklearn.linear_model import LinearRegression
 
-from etereg import FitWarning, ete
+from etereg import ete
 from etereg.warnings_and_threads import collected_warnings
-from tests.helpers import FORMULA, ROOT
+from tests.helpers import FORMULA, ROOT, warns
 
 
 def overlap(context, inside, meanwhile=lambda: None):
@@ -76,7 +75,7 @@ def test_a_learner_that_changes_the_filters_does_not_silence_the_process(df):
             warnings.simplefilter("ignore")
             return super().fit(x, y)
 
-    with pytest.warns(FitWarning, match="heard"), joblib.parallel_config(backend="threading"):  # noqa: PT031
+    with warns("learner", "heard"), joblib.parallel_config(backend="threading"):
         before = list(warnings.filters)
         ete(FORMULA, df, learner={"propensity": Rude()}, n_jobs=2)
         assert warnings.filters == before

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from benchmarks.designs import ARM, Design
-from etereg import EteError, MonotonicityWarning, ete
+from etereg import EteError, ete
 from tests import manual
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, warns
 
 
 @pytest.mark.parametrize("stratum", ["compliers", "always-takers", "never-takers"])
@@ -66,7 +66,7 @@ def test_average_ete_never_holds_the_score_fixed(df, res):
 def test_defiers_are_detected_and_empty_strata_refused(df):
     frame = Design().draw(3000, 0)
     frame["M"] = np.random.default_rng(0).random(3000) < expit(frame["Z"] * (1 + 2 * frame["X1"]))
-    with pytest.warns(MonotonicityWarning, match="contradict monotonicity for 'M'"):
+    with warns("monotonicity", "'M'"):
         res = ete(FORMULA, frame, score="compliers")
     check, negative = res.diagnostics.monotonicity, res.scores < 0
     assert check.share_negative == pytest.approx(negative.mean())

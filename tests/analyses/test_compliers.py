@@ -15,8 +15,8 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.decisions import Encouragement
 from benchmarks.peers import plain_logistic
 from benchmarks.real_studies import STUDIES
-from etereg import EteError, MonotonicityWarning, WeakScoreWarning, ete
-from tests.helpers import weak_scores_allowed
+from etereg import EteError, MonotonicityWarning, ete
+from tests.helpers import warns, weak_scores_allowed
 
 FORMULA = "y ~ z | m ~ x + u"
 
@@ -88,7 +88,7 @@ def test_robust_sets_invert_the_anderson_rubin_test(data, seed):
     frame["y"] += 0.2 * frame["z"] * (seed % 2) - data["m"] * (1 + data["x"])
     with weak_scores_allowed():
         res = ete(FORMULA, frame, model="constant")
-    with pytest.warns(WeakScoreWarning, match="robust_conf_set"):
+    with warns("weak-takeup", "robust_conf_set"):
         found = res.complier_effect()
     top, bottom = contrast(res, frame, "y", "mu"), contrast(res, frame, "m", "h")
     values = np.tan(np.linspace(-1.569, 1.569, 301))

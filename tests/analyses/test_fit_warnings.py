@@ -40,4 +40,6 @@ def test_also_without_rows(res):
     saved = io.BytesIO()
     res.save(saved, remove_data=True)
     saved.seek(0)
-    assert printed(load(saved).groups()).count("Poor overlap") == 1
+    loaded = load(saved)
+    (overlap,) = (warning for warning in loaded.warnings if warning.code == "poor-overlap")
+    assert printed(loaded.groups()).count(str(overlap)[:50]) == 1

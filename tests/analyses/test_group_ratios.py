@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit, logit
 
 from benchmarks.sites import Study
-from etereg import DataWarning, EteError, ete
+from etereg import EteError, ete
 from tests import manual
+from tests.helpers import warns
 
 
 @pytest.fixture
@@ -68,12 +69,12 @@ def test_an_undefined_group_does_not_block_the_others(trial):
     trial.loc[(trial["X"] < -1) & (trial["Z"] == 1), "Y"] = 0
     groups = fit(trial).groups(cuts=[-1, 0, 1])
     for ratios in (groups.risk_ratios, groups.odds_ratios):
-        with pytest.warns(DataWarning, match="undefined in group 1, where one arm has no events"):
+        with warns("undefined-ratio", "group 1", "no events"):
             assert ratios().isna().any(axis=1).tolist() == [True, False, False, False]
-    with pytest.warns(DataWarning):
+    with warns("undefined-ratio", "group 1") as caught:
         test = groups.test_equality(scale="ratio")
     assert (test.df, test.null) == (2, "groups 2, 3, 4 have the same risk ratio")
-    assert "undefined in group 1" in " ".join(groups.summary().as_text().split())
+    assert str(caught[0].message) in " ".join(groups.summary().as_text().split())
 
 
 def test_ratios_are_refused_where_they_mean_nothing(trial):

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 from benchmarks.designs import Design
 from benchmarks.held_score import Cell
-from etereg import DataWarning, EteError, FitWarning, ete
+from etereg import EteError, ete
 from tests import manual
-from tests.helpers import FORMULA, assert_same, weak_scores_allowed
+from tests.helpers import FORMULA, assert_same, warns, weak_scores_allowed
 
 
 def test_groups_respect_weights_clusters_and_repeats():
@@ -82,7 +82,7 @@ def test_a_noisy_score_fitted_on_all_rows_does_not_form_the_groups(options):
 
 def test_a_curve_over_a_noisy_score_fitted_on_all_rows_warns():
     cell = Cell()
-    with pytest.warns(FitWarning, match="folds=1.*biases the slopes"):
+    with warns("in-sample-score", "folds=1"):
         ete(cell.formula, cell.draw(0), score="s0", estimator="aipw", folds=1)
 
 
@@ -125,7 +125,7 @@ def test_moment_groups_are_means_of_the_fitted_contrast(df):
 def test_people_with_equal_covariates_share_a_group(df, options):
     df["level"] = pd.cut(df["X1"], [-9, -0.3, 0.8, 9], labels=False)
     res = ete("Y ~ Z | M ~ C(level)", df, **options)
-    with pytest.warns(DataWarning, match="Tied scores allow only 3 groups, not 10"):
+    with warns("fewer-groups", "Tied", "3 groups", 10):
         groups = res.groups(10)
     assert (groups.membership.cat.codes == df["level"]).all()
 
@@ -147,7 +147,7 @@ def test_impossible_groups_are_refused(res, options, message):
 
 
 def test_small_groups_warn_and_risk_ratios_need_events(df, res):
-    with pytest.warns(DataWarning, match="unreliable"):
+    with warns("small-group"):
         res.groups([0.025])
     with pytest.raises(EteError, match="coded 0 and 1"):
         res.groups().risk_ratios()

@@ -7,9 +7,9 @@ from scipy.stats import norm
 from sklearn.linear_model import Ridge
 
 from benchmarks.designs import Design
-from etereg import EteError, FitWarning, OverlapWarning, WeakScoreWarning, datasets, ete
+from etereg import EteError, OverlapWarning, datasets, ete
 from tests import manual
-from tests.helpers import FORMULA, weak_scores_allowed
+from tests.helpers import FORMULA, warns, weak_scores_allowed
 
 
 def test_close_points_keep_their_own_bounds(res):
@@ -101,7 +101,7 @@ def test_a_target_without_bounds_keeps_its_row_and_says_why():
     with weak_scores_allowed():
         res = ete(Design(noise=10).formula, frame, estimator="eif", learner={"pv": Ridge()})
     assert res.diagnostics.reliability < 0
-    with pytest.warns(WeakScoreWarning, match="'effect:score' has no bounds.*groups=True"):
+    with warns("no-bounds", "'effect:score'", "groups=True") as caught:
         found = res.sensitivity(benchmark="X1")
     rows = found.tidy().set_index("term")
     assert rows.loc["effect:score", "estimate"] == res.params["effect:score"]
@@ -111,10 +111,10 @@ def test_a_target_without_bounds_keeps_its_row_and_says_why():
     assert_allclose(rows.loc["ATE", flat.columns].astype(float), flat.loc["ATE"])
     assert found.robustness_values["rv"].isna().tolist() == [False, True]
     assert found.benchmarks["cf_y"].isna().tolist() == [False, True]
-    assert "has no bounds" in found.summary().as_text()
+    assert str(caught[0].message) in " ".join(found.summary().as_text().split())
     assert "nan" not in found.summary().as_text().split()
     assert "ATE" in found.plot().axes[0].get_title("left")
-    with pytest.raises(EteError, match="has no bounds"):
+    with pytest.raises(EteError, match=r"'effect:score'.*groups=True"):
         found.plot("effect:score")
 
 
@@ -170,7 +170,7 @@ def test_bounds_on_a_completed_outcome_say_what_they_leave_out(df):
 
 
 def test_bounds_say_that_the_model_is_too_rich_for_the_score(res):
-    with pytest.warns(WeakScoreWarning, match="more detail"):
+    with warns("model-too-rich"):
         rich = res.refit(model="cubic")
     assert not rich.diagnostics.is_weak
     with weak_scores_allowed():
@@ -184,7 +184,7 @@ def test_bounds_say_that_the_model_is_too_rich_for_the_score(res):
 
 
 def test_bounds_say_that_a_strong_score_is_miscalibrated():
-    with pytest.warns(FitWarning, match="miscalibrated"):
+    with warns("miscalibrated"):
         res = ete(FORMULA, datasets.simulate(3000), learner={"pv": Ridge(2000)})
     bounds = res.sensitivity()
     assert bounds.tidy()["note"].str.contains("miscalibrated").tolist() == [False, True]

@@ -14,7 +14,7 @@ from etereg.analyses.smoothing import estimate as smoothing
 from etereg.analyses.smoothing import local_linear
 from etereg.estimation.inference import resampled_critical_value, uniform_critical_value
 from tests import manual
-from tests.helpers import FORMULA, weak_scores_allowed
+from tests.helpers import FORMULA, warns, weak_scores_allowed
 
 
 def test_the_smoother_follows_a_u_shape_that_the_line_misses():
@@ -100,7 +100,7 @@ def test_the_bandwidth_is_not_below_the_scores_noise():
     smooth = res.smooth()
     assert smooth.score_noise == pytest.approx(np.sqrt(res.nuisances["var_h1"].mean()))
     assert smooth.bandwidth > smooth.score_noise
-    with pytest.warns(WeakScoreWarning, match="below the score's own noise"):
+    with warns("narrow-bandwidth"):
         res.smooth(smooth.score_noise / 2)
     with pytest.raises(EteError, match="bandwidth must be"):
         res.smooth(0)
@@ -140,7 +140,7 @@ def test_a_thin_tail_of_scores_gets_no_spike_and_one_that_remains_is_warned_of(m
     largest = held.smooth().curve()["std_err"].max()
     assert res.smooth().curve()["std_err"].max() < 5 * largest
     monkeypatch.setattr(local_linear, "LOCAL_DIVISOR_ERROR", np.inf)
-    with pytest.warns(WeakScoreWarning, match="times the largest of the curve over the learned"):
+    with warns("noisy-smoother"):
         assert res.smooth().curve()["std_err"].max() > 5 * largest
 
 
@@ -162,10 +162,8 @@ def test_where_no_bandwidth_serves_the_learned_score_is_advised():
     frame["M"] = np.random.default_rng(0).permutation(frame["M"])
     with weak_scores_allowed():
         res = ete(Design(noise=10).formula, frame)
-    with pytest.warns(WeakScoreWarning) as caught:
+    with warns("weak-score"), warns("no-bandwidth", "estimator='aipw'", category=WeakScoreWarning):
         smooth = res.smooth()
-    assert "No bandwidth serves" in str(caught[-1].message)
-    assert "estimator='aipw'" in str(caught[-1].message)
     assert np.isinf(smooth.local_bandwidth()).all()
     values = smooth.curve()["estimate"]
     assert_allclose(np.diff(values, 2), 0, atol=1e-6 * values.abs().max())

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.decisions import Trial
-from etereg import DataWarning, EteError, datasets, ete
+from etereg import EteError, datasets, ete
 from etereg.analyses.targeting import estimate
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, warns
 
 
 def contrasts(res, data, outcome="Y", treatment="Z"):
@@ -215,9 +215,9 @@ def test_each_arm_of_several_is_targeted_over_everyone(df):
 def test_thin_ends_are_left_out_or_warned_of(res):
     found = res.targeting()
     assert 0.02 < found.curve()["share"].min() < 0.06
-    with pytest.warns(DataWarning, match="fewer than 10 rows"):
+    with warns("thin-ranking", "10 rows"):
         found.curve(0.01)
-    with pytest.warns(DataWarning, match="share of 0.005"):
+    with warns("thin-ranking", 0.005):
         assert res.targeting(budget=0.005).rule.share <= 0.005
 
 

@@ -5,7 +5,7 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks.sites import Study
 from etereg import datasets, ete
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, allowed
 
 
 def by_pairs(is_ordered, t):
@@ -41,13 +41,13 @@ def test_a_given_score_with_ties_is_set_against_the_outcome(df):
     assert found.iloc[1:].isna().all()  # ratios of a score that can be negative
 
 
-@pytest.mark.filterwarnings("ignore:One row.*carries")
 @pytest.mark.parametrize(("measure", "sign"), [("risk", 1), ("survival", -1), ("rmst", -1)])
 def test_a_censored_response_gives_harrells_c(measure, sign):
     frame = Study(frozenset()).draw(800, np.random.default_rng(0))
     frame["time"] = np.ceil(20 * frame["time"]) / 20
     event = f"{measure}(time, event, 2)"
-    res = ete(f"{event} ~ Z | {event} ~ X1 + X2", frame, score="s0", estimator="aipw")
+    with allowed("extreme-response"):
+        res = ete(f"{event} ~ Z | {event} ~ X1 + X2", frame, score="s0", estimator="aipw")
     own = frame[frame["Z"] == 0]
     time, happened = own["time"].to_numpy(), (own["event"] == 1).to_numpy()
     is_first = (time[:, None] < time) | ((time[:, None] == time) & ~happened)

@@ -6,11 +6,11 @@ import pytest
 from scipy.special import expit
 
 from etereg import EteError, ete
+from tests.helpers import assert_warned, codes
 
 pytestmark = pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 
 FORMULA = "y ~ z | y ~ x + common + rare"
-SAID = "score's logarithm"
 
 
 @pytest.fixture(scope="module")
@@ -23,19 +23,17 @@ def trial():
     return pd.DataFrame({"x": x, "z": z, "y": y, "rare": rare, "common": rng.random(n) < 0.4})
 
 
-def told(formula, data, **options):
-    """The warnings, or the refusal if the equation has no root."""
-    try:
-        return " ".join(map(str, ete(formula, data, **({"score": "s0"} | options)).warnings))
-    except EteError as error:
-        return str(error)
-
-
 @pytest.mark.parametrize("model", ["odds-ratio", "risk-ratio"])
 @pytest.mark.parametrize("options", [{}, {"repeats": 3}, {"estimator": "eif"}])
 def test_the_separating_covariate_is_named(trial, model, options):
-    text = told(FORMULA, trial, model=model, **options)
-    assert SAID in text
+    try:
+        raised = ete(FORMULA, trial, score="s0", model=model, **options).warnings
+    except EteError as error:  # the equation has no root, and the refusal gives the cause
+        text = str(error)
+        assert "logarithm" in text
+    else:
+        assert_warned(raised, "separation", "'rare'")
+        text = " ".join(map(str, raised))
     assert "'rare'" in text
     assert "'common'" not in text
 
@@ -50,10 +48,11 @@ def test_the_separating_covariate_is_named(trial, model, options):
 )
 def test_each_remedy_ends_the_warning(trial, formula, options):
     res = ete(formula, trial, score="s0", **options)
-    assert not [warning for warning in res.warnings if SAID in str(warning)]
+    assert "separation" not in codes(res.warnings)
 
 
 def test_shards_say_it_once(trial):
     dd = pytest.importorskip("dask.dataframe")
     table = dd.from_pandas(trial, npartitions=2)
-    assert told(FORMULA, table, model="odds-ratio", shards=2).count(SAID) == 1
+    res = ete(FORMULA, table, score="s0", model="odds-ratio", shards=2)
+    assert codes(res.warnings).count("separation") == 1

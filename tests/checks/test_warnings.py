@@ -1,5 +1,6 @@
 """Warnings name the true cause, stay quiet on clean data, and advise only what is left to do."""
 
+import re
 import warnings
 
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.tree import DecisionTreeRegressor
 from benchmarks.designs import Design
 from benchmarks.real_studies import STUDIES
 from etereg import DataWarning, FitWarning, OverlapWarning, WeakScoreWarning, ete
+from tests.helpers import assert_warned, codes, warns
 
 FORMULA = "Y ~ Z | M ~ x + w + site"
 
@@ -30,8 +32,10 @@ def raised(frame, formula=FORMULA, **options):
         return ete(formula, frame, progress=False, **options).warnings
 
 
-def only(notes, category):
+def only(notes, category, code, *facts):
+    """The text of the one warning of this class."""
     (note,) = (note for note in notes if type(note) is category)
+    assert_warned([note], code, *facts)
     return str(note)
 
 
@@ -39,22 +43,21 @@ def only(notes, category):
 @pytest.mark.parametrize(
     ("learner", "intercept", "symptom"),
     [
-        (LogisticRegression(class_weight="balanced"), -2.2, "it averages 0.4"),
-        (LogisticRegression(class_weight="balanced"), -0.7, "it averages 0.4"),
-        (Ridge(2000), 0.0, "varies too little"),
+        (LogisticRegression(class_weight="balanced"), -2.2, re.compile(r"averages 0\.4")),
+        (LogisticRegression(class_weight="balanced"), -0.7, re.compile(r"averages 0\.4")),
+        (Ridge(2000), 0.0, "too little"),
     ],
 )
 def test_a_miscalibrated_learner_is_named(estimator, learner, intercept, symptom):
     options = {"learner": {"pv": learner}, "estimator": estimator, "folds": 3, "n_boot": 2}
     notes = raised(trial(3000, intercept), **options)
-    assert symptom in only(notes, FitWarning)
+    only(notes, FitWarning, "miscalibrated", symptom)
     assert not any(isinstance(note, WeakScoreWarning) for note in notes)
 
 
 def test_uncorrected_overfitting_is_not_blamed_on_the_covariates():
     notes = raised(trial(), learner={"pv": DecisionTreeRegressor()}, estimator="eif", folds=3)
-    assert "varies too much" in only(notes, FitWarning)
-    assert "the default estimator" in only(notes, FitWarning)
+    only(notes, FitWarning, "miscalibrated", "too much", "default estimator")
     assert len(notes) == 1
 
 
@@ -62,17 +65,17 @@ def test_leaked_and_reversed_nuisances_are_named():
     frame = trial()
     honest = ete(FORMULA, frame).nuisances
     own = honest["h1"].where(frame["Z"] == 0, 0.8 * honest["h1"] + 0.2 * frame["M"])
-    assert "leak" in only(raised(frame, nuisances=honest.assign(h1=own)), FitWarning)
-    text = only(raised(frame, nuisances=honest.assign(h1=1 - honest["h1"])), FitWarning)
-    slope = float(text.split("calibration slope ")[1].split(")")[0])
-    assert "runs against" in text
+    only(raised(frame, nuisances=honest.assign(h1=own)), FitWarning, "miscalibrated", "leak")
+    notes = raised(frame, nuisances=honest.assign(h1=1 - honest["h1"]))
+    text = only(notes, FitWarning, "miscalibrated", "against")
+    slope = float(re.search(r"slope\D*?(-?\d+\.\d+)", text)[1])
     assert slope == pytest.approx(-1, abs=0.1)
 
 
 def test_an_honest_weak_score_is_only_weak():
     for seed in range(25):
         notes = raised(trial(500, slope=0, seed=seed))
-        assert "robust_conf_set()" in only(notes, WeakScoreWarning)
+        only(notes, WeakScoreWarning, "weak-score", "robust_conf_set()")
         assert len(notes) == 1
 
 
@@ -91,7 +94,7 @@ def test_weakness_does_not_depend_on_the_estimator():
 def test_a_class_weighted_propensity_is_named():
     frame = trial(3000).query("Z == 0 or index % 4 == 0")
     learner = {"propensity": LogisticRegression(class_weight="balanced")}
-    assert "miscalibrated" in only(raised(frame, learner=learner, folds=3), OverlapWarning)
+    only(raised(frame, learner=learner, folds=3), OverlapWarning, "miscalibrated-propensity")
 
 
 @pytest.mark.parametrize("level", ["a", "z"])  # the reference level has no column of its own
@@ -101,38 +104,38 @@ def test_a_small_level_is_blamed_and_not_the_largest_imbalance(level):
     frame.loc[:2, ["site", "Z"]] = [[level, 1], [level, 1], [level, 0]]
     nuisances = ete("Y ~ Z | M ~ x + w", frame).nuisances
     nuisances.loc[2, "pi"] = 0.99
-    text = only(raised(frame, nuisances=nuisances), OverlapWarning)
-    assert f"the rows with site = '{level}' are 2 treated and 1 control" in text
+    facts = f"site = '{level}'", "2 treated", "1 control"
+    text = only(raised(frame, nuisances=nuisances), OverlapWarning, "poor-overlap", *facts)
     assert "'w'" not in text
 
 
 def test_the_share_of_the_variance_is_that_of_the_influence_values():
     frame = trial().set_axis([f"id{i}" for i in range(1500)])
     frame.loc["id7", ["x", "Z"]] = [80, 1]
-    with pytest.warns(DataWarning, match="One row .index 'id7'.*'x' reaches 80") as caught:
+    with warns("extreme-prediction", "(index 'id7')", "'x'", 80) as caught:
         res = ete(FORMULA, frame, propensity=0.5)
     squares = res.influence["effect:score"] ** 2
-    share = int(str(caught[0].message).split("carries ")[1].split("%")[0])
+    share = int(re.search(r"(\d+)%", str(caught[0].message))[1])
     assert share == pytest.approx(100 * squares["id7"] / squares.sum(), abs=1)
 
 
 def test_an_extreme_outcome_or_weight_is_named():
     frame = trial()
     extreme = frame.assign(Y=frame["Y"].mask(frame.index == 3, 999))
-    assert "extreme values of 'Y' (999" in only(raised(extreme), DataWarning)
+    only(raised(extreme), DataWarning, "extreme-response", "'Y'", 999)
     notes = raised(frame, weights=np.where(frame.index < 3, 60, 1))
-    assert any("60 times the median" in str(note) for note in notes)
+    assert_warned(notes, "extreme-weight", 60)
 
 
 def test_overlap_advice_leaves_out_what_was_done():
     frame = trial(3000)
     pi = expit(3.5 * frame["w"]).clip(0.001, 0.999)
     frame["Z"] = 1 * (np.random.default_rng(1).random(3000) < pi)
-    fitted = only(raised(frame), OverlapWarning)
-    assert all(part in fitted for part in ("'w'", "subset=", "propensity="))
-    assert "subset=" not in only(raised(frame, subset=frame["x"] > -2), OverlapWarning)
+    only(raised(frame), OverlapWarning, "poor-overlap", "'w'", "subset=", "propensity=")
+    notes = raised(frame, subset=frame["x"] > -2)
+    assert "subset=" not in only(notes, OverlapWarning, "poor-overlap")
     frame.loc[pi.idxmin(), "Z"] = 1
-    assert "propensity=" not in only(raised(frame, propensity=pi), OverlapWarning)
+    assert "propensity=" not in only(raised(frame, propensity=pi), OverlapWarning, "poor-overlap")
 
 
 @pytest.mark.parametrize(("share", "is_warned"), [(0.08, True), (0.5, False)])
@@ -140,12 +143,12 @@ def test_a_long_tail_is_warned_of_only_beside_a_small_arm(share, is_warned):
     frame, rng = trial(3000), np.random.default_rng(1)
     frame = frame.assign(Z=1 * (rng.random(3000) < share), Y=rng.lognormal(0, 1.3, 3000))
     frame = frame[(frame["Z"] == 0) | (frame["Y"] < 20) | (share == 0.5)]  # no extremes to be seen
-    assert any("too skewed" in str(warning) for warning in raised(frame)) == is_warned
+    assert ("skewed-outcome" in codes(raised(frame))) == is_warned
 
 
 def test_a_benchmark_that_breaks_the_propensity_model_is_warned_of():
     res = STUDIES["k401ksubs"].fit()
-    with pytest.warns(FitWarning, match="Without 'inc' the propensity model fits badly"):
+    with warns("unreliable-benchmark", "'inc'"):
         res.sensitivity(benchmark="inc")
     assert 0 < res.sensitivity(benchmark=[["inc", "incsq"]]).benchmarks["cf_d"][0] < 0.5
 
@@ -153,5 +156,4 @@ def test_a_benchmark_that_breaks_the_propensity_model_is_warned_of():
 def test_the_arm_that_some_levels_lack_is_named():
     frame = trial(3000)
     frame["Z"] *= 1 + (frame["site"].eq("b") & (frame.index % 2 == 0))
-    said = " ".join(map(str, raised(frame, control=0)))
-    assert "Arm '2' is all but absent from site = " in said
+    assert_warned(raised(frame, control=0), "level-lacks-arm", "'2'", "site = ")

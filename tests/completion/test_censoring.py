@@ -10,8 +10,8 @@ from lifelines.utils import restricted_mean_survival_time
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks.incomplete import HORIZON, FollowUp
-from etereg import MissingDataWarning, ete
-from tests.helpers import assert_same
+from etereg import ete
+from tests.helpers import assert_same, warns
 
 RISK, RMST = (f"{measure}(time, status, {HORIZON})" for measure in ("risk", "rmst"))
 COVARIATES = "X1 + X2 + X3"
@@ -183,7 +183,7 @@ def test_a_predicted_restricted_mean_stays_within_the_horizon():
 
 def test_heavy_censoring_warns():
     data = FollowUp().draw(1000, 7)
-    with pytest.warns(MissingDataWarning, match="Heavy censoring.*earlier horizon"):
+    with warns("heavy-censoring", "earlier horizon"):
         fit(data, "risk(time, status, 20)")
 
 
@@ -191,7 +191,7 @@ def test_a_stratum_that_censoring_empties_borrows_from_the_others():
     data = grouped(900)
     is_cut = (data["g"] == "a") & (data["time"] > 3)
     data.loc[is_cut, ["time", "status"]] = 3.0, 0
-    with pytest.warns(MissingDataWarning, match="Heavy censoring"):
+    with warns("heavy-censoring"):
         assert "Cox regression" in str(fit(data, covariates="g").summary())
 
 

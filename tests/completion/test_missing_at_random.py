@@ -9,8 +9,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 
 from benchmarks.incomplete import Attrition
-from etereg import EteError, OverlapWarning, ete
-from tests.helpers import assert_same
+from etereg import EteError, ete
+from tests.helpers import assert_same, assert_warned, warns
 
 FORMULA = Attrition().formula
 
@@ -138,16 +138,16 @@ def test_flexible_learners_are_cross_fitted_even_with_one_fold():
 
 def test_an_outcome_that_a_group_never_has_is_warned_of():
     whole = Attrition().draw(1500, 11, whole=True)
-    with pytest.warns(OverlapWarning, match="resemble nobody.*after death"):
+    with warns("rarely-observed", "'Y'", "nobody", "death"):
         adjusted(whole.assign(Y=whole["Y"].where(whole["M"] == 1)))
 
 
 def test_small_chances_are_bounded_and_counted():
-    with pytest.warns(OverlapWarning, match=r"chances were bounded at 0\.3") as caught:
+    with warns("rarely-observed", 0.3) as caught:
         res = adjusted(Attrition().draw(1500, 12), clip=0.3, propensity=0.5)
     chance = res.nuisances["p_observed[Y]"]
     assert chance.min() == 0.3
-    assert any(f"{(chance == 0.3).sum()} chances" in str(w.message) for w in caught)
+    assert_warned([w.message for w in caught], "rarely-observed", (chance == 0.3).sum())
 
 
 def test_too_few_values_are_refused():

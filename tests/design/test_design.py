@@ -9,10 +9,11 @@ from sklearn.linear_model import LinearRegression
 
 from benchmarks import combined
 from benchmarks.combined import FORMULA, RISK_BASED, trial
-from etereg import DataWarning, OverlapWarning, ete
+from etereg import ete
 from etereg.analyses.compliers.estimate import find_takeup
 from etereg.design.design import Design
 from tests.design.test_blocks import contrasts
+from tests.helpers import warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::etereg.WeakScoreWarning")
 
@@ -92,7 +93,7 @@ def test_peoples_own_weights_stay_out_of_the_shares_of_pairs(controls, share):
 def test_weights_that_small_blocks_cannot_sort_out_warn():
     formula, df, options, _ = combined.informative(generator(), 4, n=4000)
     df["w"] *= np.where((df["Z"] == 0) & (df["level"] > 0), 5, 1) * np.exp(df["X2"] / 10)
-    with pytest.warns(DataWarning, match="too small to tell these apart"):
+    with warns("weights-differ-by-arm"):
         ete(formula, df, **options)
 
 
@@ -148,7 +149,7 @@ def test_a_small_trial_is_told_what_randomisation_would_gain():
     rng = generator()
     noise = pd.DataFrame(rng.standard_normal((200, 20))).add_prefix("N")
     df, formula = trial(rng, 200).join(noise), f"{FORMULA} + {' + '.join(noise)}"
-    with pytest.warns(match="."):  # of so many covariates
+    with warns("few-rows"):
         fitted, known = ete(formula, df), ete(formula, df, propensity="randomised")
     gain = 1 - known.ate.std_err / fitted.ate.std_err
     assert f"of the average effect by {gain:.0%}" in " ".join(str(fitted.summary()).split())
@@ -181,5 +182,5 @@ def test_randomised_yields_to_blocks_and_to_a_column_of_that_name(unequal):
 
 
 def test_randomised_warns_when_the_covariates_contradict_it(unequal):
-    with pytest.warns(OverlapWarning, match="differ in 'level'.*pass blocks="):
+    with warns("not-randomised", "'level'", "blocks="):
         ete(f"{FORMULA} + level", unequal, propensity="randomised")

@@ -12,8 +12,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks.populations import FORMULA, normal_points, observe, truths
 from benchmarks.real_studies import STUDIES
-from etereg import ETE, EteError, OverlapWarning, ete
-from tests.helpers import assert_same
+from etereg import ETE, EteError, ete
+from tests.helpers import assert_same, warns
 
 # For each population, h and its derivative.
 WEIGHTS = {
@@ -132,7 +132,7 @@ def test_overlap_is_judged_on_the_side_that_matters():
     frame = truths(rng.standard_normal((4000, 3)), 0.0).assign(X3=lambda d: d["X3"].clip(upper=0))
     frame = observe(frame.assign(pi=expit(3 * frame["X3"])), rng)  # many could hardly be treated
     for population in ("all", "control"):
-        with pytest.warns(OverlapWarning, match="population='treated' or 'overlap'"):
+        with warns("poor-overlap", "population='treated'", "'overlap'"):
             ete(FORMULA, frame, population=population)
     for population in ("treated", "overlap"):
         assert ete(FORMULA, frame, population=population).warnings == []
@@ -142,7 +142,7 @@ def test_an_end_of_the_score_that_the_other_arm_does_not_reach_is_named():
     """The few treated people there are left out, so that no weight is large."""
     frame = draw(4000).assign(pi=lambda d: expit(1.3 * d["score"] - 0.4))
     frame = observe(frame, np.random.default_rng(0)).query("Z == 0 or pi > 0.12")
-    with pytest.warns(OverlapWarning, match="lowest scores.*treated arm.*'treated' or 'overlap'"):
+    with warns("thin-end", "lowest", "treated arm", "population='treated'", "'overlap'"):
         ete(FORMULA, frame, population="control")
     assert ete(FORMULA, draw(4000), population="control").warnings == []
 
@@ -168,7 +168,7 @@ def test_a_range_without_one_arm_is_named_though_the_propensity_is_smooth(popula
     frame = draw(4000)
     frame["nodes"] = np.random.default_rng(1).geometric(0.15, 4000) * (frame.index % 3 > 0)
     frame = frame.query("nodes > 0 or Z == 0")
-    with pytest.warns(OverlapWarning, match="part of 'nodes'.*lower value than anyone in the tre"):
+    with warns("range-lacks-arm", "'nodes'", "lower", "treated"):
         ete(FORMULA + " + nodes", frame, population=population)
     kept = ete(FORMULA + " + nodes", frame, population=population, subset="nodes > 0")
     assert kept.warnings == []

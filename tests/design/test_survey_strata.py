@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.real_studies import STUDIES
-from etereg import DataWarning, EteError, datasets, ete
+from etereg import EteError, datasets, ete
 from tests.design.test_blocks import contrasts
-from tests.helpers import FORMULA, assert_same
+from tests.helpers import FORMULA, assert_same, warns
 
 SURVEY = {"strata": "stratum", "cluster": "unit", "weights": "w"}
 
@@ -53,9 +53,7 @@ def test_without_clusters_the_units_are_rows(survey):
 
 def test_a_stratum_of_one_unit_is_centred_overall(survey):
     survey.loc[survey["stratum"] == 3, "unit"] = 0
-    with pytest.warns(
-        DataWarning, match=r"1 of the 12 strata of 'stratum' have a single cluster \(3\)"
-    ):
+    with warns("lone-units", 1, 12, "'stratum'", "cluster", "(3)"):
         res = ete(FORMULA, survey, **SURVEY)
     assert_allclose(res.ate.std_err, linearised_error(survey, res, survey["unit"]))
 

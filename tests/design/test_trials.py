@@ -7,12 +7,12 @@ import pyarrow as pa
 import pytest
 
 from etereg import EteError
+from tests.helpers import assert_warned
 from tests.inputs.samples import (
     ENGINES,
     assert_columns,
     assert_same_span,
     for_new,
-    said,
     sample_of,
     study,
 )
@@ -76,7 +76,7 @@ def test_adjust_changes_nothing_without_gaps_and_still_fills_new_rows(d):
         np.log(d.u.quantile(0.5, "lower")),
     ]
     np.testing.assert_allclose(found[0], typical)
-    assert "where the fit had none" in str(notes[0])
+    assert_warned(notes[:1], "new-gaps", "'x'", "'np.log(u)'", "'g'")
 
 
 def test_the_flow_of_rows_by_arm(holes):
@@ -97,14 +97,15 @@ def test_the_warning_counts_assigned_rows_and_fits_the_variable(d):
     d.loc[150:, ["Z", "x"]] = np.nan
     assert not sample_of("x", d).warnings
     every_fifth = d.index % 5 == 0
-    text = said(sample_of("x", d.assign(x=d.x.mask(every_fifth))))
-    assert "30 rows (20%)" in text
-    assert "lack 'x', by filling" in text
-    assert "at random" not in text
-    assert "lack 'Y' are kept by missing='adjust', which assumes" in said(
-        sample_of("x", d.assign(Y=d.Y.mask(every_fifth)))
-    )
-    assert "adjust" not in said(sample_of("x", d, weights=d.u.mask(every_fifth), missing="adjust"))
+    (loss,) = sample_of("x", d.assign(x=d.x.mask(every_fifth))).warnings
+    facts = "30 rows", "20%", "'x'", "missing='adjust'", "filling"
+    assert_warned([loss], "heavy-loss", *facts)
+    assert "at random" not in str(loss)
+    (loss,) = sample_of("x", d.assign(Y=d.Y.mask(every_fifth))).warnings
+    assert_warned([loss], "heavy-loss", "'Y'", "missing='adjust'", "at random")
+    (loss,) = sample_of("x", d, weights=d.u.mask(every_fifth), missing="adjust").warnings
+    assert loss.code == "heavy-loss"
+    assert "adjust" not in str(loss)
 
 
 @pytest.mark.parametrize("missing", ["drop", "raise", "adjust"])
@@ -205,7 +206,7 @@ def test_blocks_that_lack_an_arm_are_dropped_and_named(d, three):
     sample = sample_of(".", d, blocks="g")
     assert (sample.rows.dropped_blocks, sample.rows.in_dropped_blocks) == (("lone",), 4)
     assert [flow.excluded for flow in sample.rows.flow] == [0, 4]
-    assert "1 of 4 blocks of 'g' lack an arm" in said(sample)
+    assert_warned(sample.warnings, "dropped-blocks", "1 of 4", "'g'")
     assert sample.covariates.names == ["x"]
     several = sample_of("x", three, control="usual", blocks=three.index // 149)
     assert several.rows.dropped_blocks == ("2",)
@@ -287,26 +288,29 @@ def test_a_query_selects_what_pandas_selects(d, convert, query):
 
 
 @pytest.mark.parametrize(
-    ("query", "message"),
+    ("query", "expected"),
     [
-        ("u != 1", "keeps 9 rows only because 'u' is missing"),
-        ("not u > 1", "keeps 9 rows only because 'u' is missing"),
-        ("g != 'A'", "no row has the value 'A'"),
-        ("g in ['a', 'B']", "no row has the value 'B'"),
-        ("~g.isin(['a', 'B'])", "no row has the value 'B'"),
-        ("~u.isin([1])", "keeps 9 rows only because 'u' is missing"),
-        ("flag + (x > 0) == 1", "For a count"),
-        ("k != '2'", "no row has the value '2'"),
-        ("u != 1 and u.notna()", ""),
-        ("u != 1 or u.isna()", ""),
-        ("u.isin([np.nan]) or flag", ""),
-        ("u > 1 or k != 7", ""),
+        ("u != 1", ("subset-keeps-gaps", "9 rows", "'u'")),
+        ("not u > 1", ("subset-keeps-gaps", "9 rows", "'u'")),
+        ("g != 'A'", ("subset-absent-value", "value 'A'")),
+        ("g in ['a', 'B']", ("subset-absent-value", "value 'B'")),
+        ("~g.isin(['a', 'B'])", ("subset-absent-value", "value 'B'")),
+        ("~u.isin([1])", ("subset-keeps-gaps", "9 rows", "'u'")),
+        ("flag + (x > 0) == 1", ("logic-as-arithmetic", "1 * a + 1 * b")),
+        ("k != '2'", ("subset-absent-value", "value '2'")),
+        ("u != 1 and u.notna()", None),
+        ("u != 1 or u.isna()", None),
+        ("u.isin([np.nan]) or flag", None),
+        ("u > 1 or k != 7", None),
     ],
 )
-def test_a_query_that_may_not_mean_what_it_says_warns(d, query, message):
+def test_a_query_that_may_not_mean_what_it_says_warns(d, query, expected):
     d["u"] = d.u.mask(d.index < 9)
-    found = said(sample_of("x", d, subset=query))
-    assert message in found if message else not found
+    raised = sample_of("x", d, subset=query).warnings
+    if expected:
+        assert_warned(raised, *expected)
+    else:
+        assert not raised
 
 
 @pytest.mark.parametrize(
@@ -348,7 +352,9 @@ def test_bad_subsets(d, subset, message):
 def test_labels_are_checked(d):
     sample = sample_of("I(x**2)", d, labels={"Y": "pay", "w": None, "I(x**2)": "square"})
     assert (sample.labels, sample.warnings) == ({"Y": "pay", "I(x ** 2)": "square"}, ())
-    assert "Did you mean 'age'" in said(sample_of("x", d, labels={"aeg": "age"}))
+    assert_warned(
+        sample_of("x", d, labels={"aeg": "age"}).warnings, "unknown-label", "'aeg'", "'age'"
+    )
     for labels in (["pay"], {"Y": 3}):
         with pytest.raises(EteError, match="label"):
             sample_of("x", d, labels=labels)
@@ -356,7 +362,8 @@ def test_labels_are_checked(d):
 
 def test_a_covariate_that_the_dot_loses_to_a_subset_is_named(d):
     few = d[["Y", "Z", "M", "x", "age", "flag"]]
-    assert "'.' leaves out 'age'" in said(sample_of(".", few, subset=few.age > 40))
+    raised = sample_of(".", few, subset=few.age > 40).warnings
+    assert_warned(raised, "unclear-dot", "leaves out", "'age'")
     assert not sample_of(". + age", few, subset=few.age > 40).warnings
     assert not sample_of(".", few, subset=few.flag).warnings
 
@@ -371,13 +378,15 @@ def test_the_dot_leaves_out_a_column_that_a_function_picks(d, convert, weights):
 
 def test_the_dot_warns_where_a_name_and_its_values_disagree(d):
     few = d[["Y", "Z", "M", "x", "age"]]
-    for cluster, message in ((few.age // 2, "leaves out"), (few.age.to_numpy(), "includes")):
-        assert f"'.' {message} 'age'" in said(sample_of(".", few, cluster=cluster))
+    for cluster, choice in ((few.age // 2, "leaves out"), (few.age.to_numpy(), "includes")):
+        assert_warned(sample_of(".", few, cluster=cluster).warnings, "unclear-dot", choice, "'age'")
         for terms in (". + age", ". - age"):
             assert not sample_of(terms, few, cluster=cluster).warnings
     assert not sample_of(".", few, cluster=few.age[::-1]).warnings
     later = pd.DataFrame({"x": d.w})  # noqa: F841
-    assert "'.' leaves out 'x'" in said(sample_of("later.x ~ Z | M ~ .", few))
+    assert_warned(
+        sample_of("later.x ~ Z | M ~ .", few).warnings, "unclear-dot", "leaves out", "'x'"
+    )
     assert not sample_of("d.Y ~ Z | M ~ .", few).warnings
 
 
@@ -392,4 +401,5 @@ def test_a_mistyped_arm_is_named(three):
     with pytest.raises(EteError, match="'hihg' of 'Z' has only 1 row"):
         sample_of("x", three, control="usual", blocks="k")
     three.loc[:2, "Z"] = "hihg"
-    assert "'hihg' of 'Z' has only 3 rows" in said(sample_of("x", three, control="usual"))
+    raised = sample_of("x", three, control="usual").warnings
+    assert_warned(raised, "tiny-arm", "'hihg'", "'Z'", "3 rows")

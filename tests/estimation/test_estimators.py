@@ -10,10 +10,10 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from benchmarks.designs import Design
-from etereg import EteError, WeakScoreWarning, WorkingModel, datasets, ete
+from etereg import EteError, WorkingModel, datasets, ete
 from etereg.estimation import moment
 from tests import manual
-from tests.helpers import FORMULA, JOB_CORPS, assert_same, weak_scores_allowed
+from tests.helpers import FORMULA, JOB_CORPS, assert_same, warns, weak_scores_allowed
 
 OUTCOMES = {"exponential": "positive", "logistic": "binary"}
 CASES = [
@@ -152,14 +152,14 @@ def test_strength_and_reliability_follow_their_definition(df, res):
 def test_an_unpredictable_score_warns_and_names_the_remedies(options):
     frame = Design(noise=40).draw(2000, 0)
     frame["M"] = np.random.default_rng(0).integers(2, size=2000)
-    with pytest.warns(WeakScoreWarning, match="groups.*trend.*aipw.*robust"):
+    with warns("weak-score", "groups()", "trend", "aipw", "robust"):
         res = ete(Design(noise=40).formula, frame, **options)
     assert res.diagnostics.strength < 2
     assert "is weak" in res.summary().as_text()
 
 
 def test_a_model_richer_than_the_score_warns(df):
-    with pytest.warns(WeakScoreWarning, match="more detail"):
+    with warns("model-too-rich"):
         ete(FORMULA, df, model=WorkingModel(degree=5))
     with pytest.raises(EteError, match="only 2 distinct values: too few for 3"):
         ete("Y ~ Z | M ~ I(X1 > 0)", df, model="quadratic", estimator="aipw")

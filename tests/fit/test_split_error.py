@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from benchmarks.designs import Design
-from etereg import EteError, FitWarning, ete
+from etereg import EteError, ete
 from etereg.fit import split_error
 from etereg.thresholds import FIRST_REPEATS
-from tests.helpers import assert_same
+from tests.helpers import assert_same, warns
 
 NOISY = Design(noise=12)
 FORMULA = NOISY.formula
@@ -38,7 +38,7 @@ def test_the_split_error_is_the_spread_over_seeds(small):
 
 def test_auto_says_when_it_stops_at_its_cap(small, monkeypatch):
     monkeypatch.setattr(split_error, "MOST_REPEATS", FIRST_REPEATS)
-    with pytest.warns(FitWarning, match="cap of 10 splits"):
+    with warns("unsettled-splits", "10 splits"):
         ete(FORMULA, small, repeats="auto")
 
 

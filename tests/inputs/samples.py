@@ -41,10 +41,6 @@ def sample_of(formula, data, given_score=False, **options):
     return build_sample(formula, Table(data), scope, DataOptions(**options), None, given_score)
 
 
-def said(sample):
-    return " ".join(map(str, sample.warnings))
-
-
 def assert_columns(sample, *columns):
     np.testing.assert_allclose(sample.covariates.matrix, np.column_stack(columns).astype(float))
 

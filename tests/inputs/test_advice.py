@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from etereg import EteError
-from tests.inputs.samples import ENGINES, said, sample_of, study
+from tests.helpers import assert_warned, codes
+from tests.inputs.samples import ENGINES, sample_of, study
 
 
 @pytest.fixture
@@ -72,7 +73,7 @@ def by_state(rng, years):
     [("x + C(state) + C(year)", {}), ("x", {"cluster": "state"}), ("x", {"blocks": "state"})],
 )
 @pytest.mark.parametrize(
-    ("periods", "treated", "warns"),
+    ("periods", "treated", "is_panel"),
     [
         (10, staggered, True),
         (2, staggered, True),
@@ -81,10 +82,12 @@ def by_state(rng, years):
         (2, at_random, False),
     ],
 )
-def test_a_panel_warns_unless_its_order_is_random(terms, options, periods, treated, warns):
-    found = said(sample_of(terms, panel(periods, treated), **options))
-    assert found.startswith("The data look like a panel") == warns
-    assert ("each 'state' changes over 'year'" in found) == warns
+def test_a_panel_warns_unless_its_order_is_random(terms, options, periods, treated, is_panel):
+    raised = sample_of(terms, panel(periods, treated), **options).warnings
+    if is_panel:
+        assert_warned(raised[:1], "panel", re.compile("'state'.*'year'"))
+    else:
+        assert "panel" not in codes(raised)
 
 
 def test_repeated_measures_and_sorted_trials_are_no_panels(d):
@@ -99,7 +102,9 @@ def test_a_panel_with_gaps_and_dates():
     d = panel(10, staggered)
     d["date"] = pd.to_datetime((2000 + d.pop("year")).astype(str))
     d["state"] = d.state.map("s{}".format).mask(d.state == 0)
-    assert "changes over 'date'" in said(sample_of("state", d, missing="adjust"))
+    assert_warned(
+        sample_of("state", d, missing="adjust").warnings, "panel", re.compile("'state'.*'date'")
+    )
 
 
 def test_every_unreadable_variable_is_reported_at_once(d):
@@ -118,8 +123,9 @@ def test_an_arm_that_the_reader_took_for_missing(d):
     lost = pd.read_csv(io.StringIO(text))
     for options in ({"control": "None"}, {}, {"subset": "Z != 'call'"}):
         assert re.search("missing in 100 rows.*keep_default_na", refusal("x", lost, **options))
-    assert "100 rows have an outcome but no" in said(sample_of("x", lost, treated="call"))
-    assert "keep_default_na" in said(sample_of("Y ~ I(Z == 'call') | M ~ x", lost))
+    assert_warned(sample_of("x", lost, treated="call").warnings, "unassigned-rows", "100 rows")
+    compared = sample_of("Y ~ I(Z == 'call') | M ~ x", lost)
+    assert_warned(compared.warnings, "unassigned-rows", "keep_default_na")
     kept = pd.read_csv(io.StringIO(text), keep_default_na=False)
     assert sample_of("x", kept, control="None").arms == ("None", "call", "letter")
 

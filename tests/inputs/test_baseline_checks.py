@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 from etereg import EteError, ete
-from tests.inputs.samples import said, sample_of, study
+from tests.helpers import assert_warned
+from tests.inputs.samples import sample_of, study
 
 FORMULA = "rmst(time, died, 1) ~ Z | M ~ x + w"
-LATE = "not known before treatment"
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def fitted(d):
     "values", ["time", "died", "M", "Z", "spent", "log(time)", "5 - 3 * died", "2 + took", "long"]
 )
 def test_cost_and_compare(fitted, d, option, values):
-    with pytest.raises(EteError, match=LATE):
+    with pytest.raises(EteError, match=f"{option}.*before treatment"):
         fitted.targeting(**{option: values if values in d else d.eval(values).to_numpy()})
 
 
@@ -43,7 +43,8 @@ def test_baseline_values_pass(fitted, d):
 
 @pytest.mark.parametrize("blocks", ["died", "fate", "took", "long", ["g", "died"]])
 def test_blocks(d, blocks):
-    assert LATE in said(sample_of("rmst(time, died, 0.4) ~ Z | M ~ x", d, blocks=blocks))
+    sample = sample_of("rmst(time, died, 0.4) ~ Z | M ~ x", d, blocks=blocks)
+    assert_warned(sample.warnings, "after-treatment", "blocks")
 
 
 def test_sites_on_different_scales_and_a_site_without_controls_still_fit(d):
@@ -53,7 +54,8 @@ def test_sites_on_different_scales_and_a_site_without_controls_still_fit(d):
 
 def test_blocks_cut_from_the_outcome(d):
     thirds = pd.qcut(d.Y, 3, labels=["low", "mid", "high"]).astype(str)
-    assert LATE in said(sample_of("I(Y - x) ~ Z | M ~ x", d.assign(Y=d.Y + d.x), blocks=thirds))
+    sample = sample_of("I(Y - x) ~ Z | M ~ x", d.assign(Y=d.Y + d.x), blocks=thirds)
+    assert_warned(sample.warnings, "after-treatment", "blocks")
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_blocks_cut_from_the_outcome(d):
     ],
 )
 def test_a_subset_warns(d, subset):
-    assert "known before treatment" in said(sample_of(FORMULA, d, subset=subset))
+    assert_warned(sample_of(FORMULA, d, subset=subset).warnings, "after-treatment", "subset")
 
 
 @pytest.mark.parametrize(
@@ -95,4 +97,5 @@ def test_chance_is_counted_in_clusters(d):
     d = d.assign(school=d.index // 10, Z=d.index // 10 % 2)
     d["rural"] = d.school.isin([1, 3])
     assert not sample_of("x", d, subset="not rural", cluster="school").warnings
-    assert "not among the controls" in said(sample_of("x", d, subset="not rural"))
+    sample = sample_of("x", d, subset="not rural")
+    assert_warned(sample.warnings, "after-treatment", "'rural'", "controls")

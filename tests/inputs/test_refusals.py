@@ -1,5 +1,6 @@
 """Bad input gives an error or a warning that names the column, a value and the fix."""
 
+import re
 import subprocess
 import sys
 
@@ -7,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from etereg import ETE, DataWarning, EteError, OverlapWarning, WorkingModel, datasets, ete
-from tests.helpers import FORMULA, weak_scores_allowed
+from etereg import ETE, EteError, WorkingModel, datasets, ete
+from tests.helpers import FORMULA, warns, weak_scores_allowed
 
 ALL = "Y ~ Z | M ~ ."
 
@@ -185,26 +186,32 @@ def test_more_covariates_than_an_arm_supports_points_to_the_lasso(df):
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(800, 400))).add_prefix("n")
     with pytest.raises(EteError, match=r"404 coefficients.*only \d+ rows.*'lasso'"):
         ete(ALL, df.join(noise))
-    with pytest.warns(DataWarning, match="lasso"):
+    with warns("few-rows", "lasso"):
         ete(ALL, df.join(noise.iloc[:, :100]), model="constant", propensity=0.5)
 
 
 @pytest.mark.parametrize(
-    ("column", "message"),
+    ("column", "expected"),
     [
-        ({"site": [f"s{i % 60}" for i in range(4000)]}, r"'site' has 60 levels.*'s0'.*C\(site\)"),
-        ({"sex": ["male", "Male", "female", "female"] * 1000}, "letter case.*'Male', 'male'"),
-        ({"city": ["Bren", *(["Bern", "Basel", "Chur"] * 1333)]}, "only once.*'Bren'"),
-        ({"Unnamed: 0": range(4000)}, "saved row index"),
+        (
+            {"site": [f"s{i % 60}" for i in range(4000)]},
+            ["many-levels", "'site'", "60 levels", "'s0'", "C(site)"],
+        ),
+        (
+            {"sex": ["male", "Male", "female", "female"] * 1000},
+            ["labels-differ-in-case", "'Male', 'male'"],
+        ),
+        ({"city": ["Bren", *(["Bern", "Basel", "Chur"] * 1333)]}, ["lone-levels", "'Bren'"]),
+        ({"Unnamed: 0": range(4000)}, ["saved-index", "'Unnamed: 0'"]),
     ],
 )
-def test_doubtful_covariates_warn(column, message):
-    with pytest.warns(DataWarning, match=message):
+def test_doubtful_covariates_warn(column, expected):
+    with warns(*expected):
         ete(ALL, datasets.simulate(4000).assign(**column))
 
 
 def test_few_clusters_warn(df):
-    with pytest.warns(DataWarning, match="only 6 clusters"), weak_scores_allowed():
+    with warns("few-units", "6 clusters"), weak_scores_allowed():
         ete(FORMULA, df, cluster=ROWS % 6, folds=3)
 
 
@@ -212,13 +219,13 @@ def test_few_clusters_warn(df):
     "options", [{"cluster": np.maximum(ROWS, 700)}, {"weights": 1 + 1e4 * (ROWS < 8)}]
 )
 def test_a_dominant_cluster_or_weight_warns(df, options):
-    with pytest.warns(DataWarning, match="unequal sizes and weights"):
+    with warns("few-units"):
         ETE.from_formula(FORMULA, df, **options)
 
 
 def test_poor_overlap_warns_and_is_counted(df):
     df["Z"] = df["X2"] + 0.2 * np.random.default_rng(0).normal(size=800) > 0
-    with pytest.warns(OverlapWarning, match="clipped at 0.02.*'X2'"), weak_scores_allowed():
+    with warns("poor-overlap", re.compile(r"clipped\D*0\.02"), "'X2'"), weak_scores_allowed():
         res = ete(FORMULA, df, clip=0.02)
     clipped = res.nuisances["pi"].isin([0.02, 0.98]).sum()
     assert f"{clipped} rows clipped" in res.summary().as_text()
@@ -226,7 +233,7 @@ def test_poor_overlap_warns_and_is_counted(df):
 
 def test_a_known_propensity_is_used_and_checked(df):
     assert (ete(FORMULA, df, propensity=0.5).nuisances["pi"] == 0.5).all()
-    with pytest.warns(OverlapWarning, match="averages 0.700"):
+    with warns("wrong-propensity", "0.700"):
         ete(FORMULA, df, propensity=0.7)
 
 

@@ -14,7 +14,8 @@ from etereg.inputs.formula.evaluate import Evaluator
 from etereg.inputs.subset_query import Query
 from etereg.inputs.table.column_types import read_column
 from etereg.inputs.table.read_table import Table
-from tests.inputs.samples import ENGINES, assert_columns, for_new, said, sample_of, study
+from tests.helpers import assert_warned
+from tests.inputs.samples import ENGINES, assert_columns, for_new, sample_of, study
 
 pytestmark = pytest.mark.filterwarnings("error::FutureWarning")
 
@@ -168,7 +169,7 @@ def test_dates_in_a_query(d, storage):
         "day - @START in ['1 days', '3 days']": [1, 3],
     }.items():
         sample = sample_of("x", data, subset=query)
-        assert (selected(sample), said(sample)) == (d.t.isin(days).tolist(), ""), query
+        assert (selected(sample), sample.warnings) == (d.t.isin(days).tolist(), ()), query
 
 
 @pytest.mark.parametrize(("storage", "engine"), list(zip(STORAGE, ENGINES * 3, strict=True)))
@@ -196,7 +197,7 @@ def test_a_missing_date(d):
     assert selected(sample_of("x", d, subset="day <= @CUT")) == d.t.between(1, 4).tolist()
     assert selected(sample_of("x", d, subset="day != ''")) == (d.t > 0).tolist()
     assert_columns(sample_of("I(day.fillna(CUT) >= CUT)", d), (d.t == 0) | (d.t >= 4))
-    assert "only because 'day' is missing" in said(sample_of("x", d, subset="day != @CUT"))
+    assert_warned(sample_of("x", d, subset="day != @CUT").warnings, "subset-keeps-gaps", "'day'")
 
 
 @pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%y", "%d%b%Y", "%b %Y", "%d%b%Y:%H:%M:%S"])

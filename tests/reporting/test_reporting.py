@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 
 from benchmarks.designs import Design
 from etereg import EteError, MissingDataWarning, ete
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, warns
 
 NASTY = "<b>a_b & $c%</b>"
 
@@ -162,13 +162,13 @@ def test_the_report_is_complete_and_self_contained(everything, tmp_path):
 )
 @pytest.mark.usefixtures("unrendered")
 def test_the_methods_paragraph_matches_the_options(df, tmp_path, options, present, absent):
-    with pytest.warns(MissingDataWarning):
+    with warns("heavy-loss", "100 rows", category=MissingDataWarning) as caught:
         res = ete(FORMULA, df.assign(X1=df["X1"].mask(df.index % 8 == 0)), **options)
     text = Page(res.report(tmp_path / "report.html").read_text("utf-8")).text
     methods = text[text.index("We used") :]
     assert all(words in methods for words in [*present, "excluded 100 rows"])
     assert absent not in methods
-    assert "were dropped for missing values" in text
+    assert str(caught[0].message) in text
 
 
 @pytest.mark.usefixtures("unrendered")

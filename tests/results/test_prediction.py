@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from etereg import EteError, ExtrapolationWarning, WorkingModel, ete
 from tests import manual
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, warns
 
 TERMS = "Y ~ Z | M ~ center(X1) * g + bs(X2, df=4) + standardize(X3) + C(k) + h"
 
@@ -85,7 +85,7 @@ def test_imputing_from_the_new_batch_is_refused(df, engine):
 
 
 def test_a_score_outside_the_fitted_range_warns(res):
-    with pytest.warns(ExtrapolationWarning, match="1 of 2 values.*outside the fitted range"):
+    with warns("extrapolation", "1 of 2"):
         res.predict({"X1": [0, 50], "X2": [0, 0], "X3": [0, 0]})
     with pytest.warns(ExtrapolationWarning):
         res.curve(at=2)

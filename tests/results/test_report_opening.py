@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks.designs import Design
-from etereg import EteError, FitWarning, WeakScoreWarning, datasets, ete
+from etereg import EteError, WeakScoreWarning, datasets, ete
 from etereg.reporting import html_page
 from etereg.reporting.findings import Amount, certainty
-from tests.helpers import FORMULA, weak_scores_allowed
+from tests.helpers import FORMULA, warns, weak_scores_allowed
 from tests.reporting.test_drawing import texts
 
 DENIALS = re.compile(r"no effect|not vary|no difference|no heterogeneity|is constant|no evidence")
@@ -112,7 +112,7 @@ def test_groups_that_differ_are_mentioned_where_the_line_is_flat(df, page):
 def miscalibrated():
     frame, rng = datasets.simulate(3000), np.random.default_rng(0)
     frame["M"] = (rng.random(3000) < 1 / (1 + np.exp(2.2 - frame["X1"]))).astype(int)
-    with pytest.warns(FitWarning, match="miscalibrated"):
+    with warns("miscalibrated"):
         return ete(FORMULA, frame, learner={"pv": LogisticRegression(class_weight="balanced")})
 
 

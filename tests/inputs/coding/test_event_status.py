@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from etereg import EteError, ete
-from tests.inputs.samples import said, sample_of, study
+from tests.helpers import assert_warned
+from tests.inputs.samples import sample_of, study
 
 POLICIES = ["drop", "raise", "adjust"]
 NO_EVENT = """PFSCNSR oscnsr CNSR2 rightcensored is_cens Censure zensiert eventfree DiseaseFree
@@ -120,12 +121,13 @@ def test_a_blank_beside_a_code_for_censoring(d):
 @pytest.mark.parametrize("term", ["why == 1, 5", "why, 5, cause=1", "day <= 8, 5"])
 def test_blanks_that_may_be_the_censored_do_not_pass_in_silence(d, term):
     d["why"], d["day"] = d.status.replace(0, np.nan), d.time.where(d.died == 1)
-    assert "add censored=np.nan" in said(read(f"risk(time, {term})", d, missing="adjust"))
+    sample = read(f"risk(time, {term})", d, missing="adjust")
+    assert_warned(sample.warnings, "blank-event", "censored=np.nan")
 
 
 def test_a_few_blanks_where_everyone_else_has_the_event_only_warn(d):
     d["end"] = pd.Series(1, d.index).mask(d.index < 4)
-    assert "4 blanks" in said(read("risk(time, end, 5)", d))
+    assert_warned(read("risk(time, end, 5)", d).warnings, "blank-event", "4 blanks")
 
 
 def test_a_few_unknown_statuses_and_an_unrecorded_arm_are_no_flags(d):
@@ -157,7 +159,7 @@ def test_a_time_from_two_columns_is_told_the_spelling_that_works(d, time, missin
 def test_a_time_that_few_of_the_censored_have_warns(d):
     d["to_death"] = d.time.where((d.died == 1) | (d.index % 10 == 0))
     term = "risk(np.where(died == 1, to_death, time), died, 5)"
-    assert ".fillna(" in said(read(term, d, missing="adjust"))
+    assert_warned(read(term, d, missing="adjust").warnings, "time-missing", ".fillna(")
     d["time"] = d.time.mask(d.index % 10 == 0)
     assert not read("risk(time, died, 5)", d, missing="adjust").warnings
 

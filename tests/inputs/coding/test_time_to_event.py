@@ -11,7 +11,8 @@ from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
 from etereg import EteError
-from tests.inputs.samples import said, sample_of, study
+from tests.helpers import assert_warned
+from tests.inputs.samples import sample_of, study
 
 TIME = [0, 0, 3, 3, 3, 5, 5, 5, 8, 8]
 STATUS = [0, 2, 0, 1, 2, 0, 1, 2, 0, 2]
@@ -139,10 +140,10 @@ def test_errors(d, formula, message):
 
 
 def test_doubtful_readings_warn(d):
-    assert "read as days" in said(sample_of("risk(span, died, 5) ~ Z | M ~ x", d))
-    assert "nobody is censored" in said(
-        sample_of("risk(time, died + 1, 5, cause=2) ~ Z | M ~ x", d)
-    )
+    sample = sample_of("risk(span, died, 5) ~ Z | M ~ x", d)
+    assert_warned(sample.warnings, "horizon-in-days", "'5 days'")
+    sample = sample_of("risk(time, died + 1, 5, cause=2) ~ Z | M ~ x", d)
+    assert_warned(sample.warnings, "competing-event", "'died + 1'", "nobody", "censored=")
 
 
 @pytest.mark.parametrize("missing", ["drop", "adjust"])
@@ -195,7 +196,7 @@ def test_labels_that_are_plain_need_no_option(d, event, other):
 def test_an_unknown_label_does_not_compete_in_silence(d, alive, lost, event):
     d["end"] = np.array([alive, lost, event])[d.status]
     formula = f"risk(time, end, 5, cause={event!r}{{}}) ~ Z | M ~ x"
-    assert f"{lost!r} was read as a competing event" in said(sample_of(formula.format(""), d))
+    assert_warned(sample_of(formula.format(""), d).warnings, "competing-event", repr(lost))
     for censored, expected in (([alive], INCIDENCE), ([alive, lost], RISK)):
         sample = sample_of(formula.format(f", censored={censored}"), d)
         assert_allclose(sample.outcome.values, expected)
@@ -204,7 +205,7 @@ def test_an_unknown_label_does_not_compete_in_silence(d, alive, lost, event):
 
 def test_a_mistyped_cause_among_several_warns(d):
     formula = "risk(time, why, 5, cause=['death', 'transplnt']) ~ Z | M ~ x"
-    assert "cause= lists 'transplnt'" in said(sample_of(formula, d))
+    assert_warned(sample_of(formula, d).warnings, "absent-status", "cause=", "'transplnt'")
 
 
 def test_a_copy_of_the_event_is_no_covariate(d):

@@ -16,12 +16,12 @@ import pytest
 from etereg import EteError
 from etereg.exceptions import unknown_option
 from etereg.memory_limit import completion_bytes, design_bytes
+from tests.helpers import assert_warned
 from tests.inputs.samples import (
     ENGINES,
     assert_columns,
     assert_same_span,
     for_new,
-    said,
     sample_of,
     study,
 )
@@ -326,21 +326,21 @@ def test_a_comparison_with_a_missing_value_is_missing(d):
 
 
 @pytest.mark.parametrize(
-    ("term", "spelling"),
+    ("term", "code", "facts"),
     [
-        ("u**2", "I(u**2)"),
-        ("u:u", "I(u**2)"),
-        ("w*u*u", "I(u**2)"),
-        ("np.log(u)**3", "I(np.log(u)**3)"),
-        ("(u:w)**2", "I((u * w)**2)"),
-        ("w - u", "I(w - u)"),
-        ("w / u", "I(w / u)"),
-        ("I(g == 'A')", "I(g == 'A') is False in every row that has a value"),
-        ("I(k == '2')", "I(k == '2') is False"),
+        ("u**2", "formula-algebra", ["I(u**2)"]),
+        ("u:u", "formula-algebra", ["I(u**2)"]),
+        ("w*u*u", "formula-algebra", ["I(u**2)"]),
+        ("np.log(u)**3", "formula-algebra", ["I(np.log(u)**3)"]),
+        ("(u:w)**2", "formula-algebra", ["I((u * w)**2)"]),
+        ("w - u", "formula-algebra", ["I(w - u)"]),
+        ("w / u", "formula-algebra", ["I(w / u)"]),
+        ("I(g == 'A')", "constant-term", ["I(g == 'A')", "False"]),
+        ("I(k == '2')", "constant-term", ["I(k == '2')", "False"]),
     ],
 )
-def test_what_algebra_discards_gets_a_warning(d, engine, term, spelling):
-    assert spelling in said(sample_of(f"x + {term}", d, engine=engine))
+def test_what_algebra_discards_gets_a_warning(d, engine, term, code, facts):
+    assert_warned(sample_of(f"x + {term}", d, engine=engine).warnings, code, *facts)
 
 
 @pytest.mark.parametrize("terms", ["(x + w)**2", "x * w - x:w", ". - a", "x - 1", "g / x", "x:w"])
@@ -444,7 +444,8 @@ def test_a_partly_labelled_scale_is_not_ranked(d):
     read = pd.read_stata(io.BytesIO(file.getvalue()))
     with pytest.raises(EteError, match=r"'worst', 'best'.*convert_categoricals=False"):
         sample_of("x", read)
-    assert "convert_categoricals" in said(sample_of("k", read.assign(Y=d.Y)))
+    sample = sample_of("k", read.assign(Y=d.Y))
+    assert_warned(sample.warnings, "partly-labelled", "convert_categoricals")
     assert not sample_of("C(k)", read.assign(Y=d.Y)).warnings
 
 
@@ -529,8 +530,9 @@ def test_a_slice_may_have_a_step(d, engine):
 
 def test_a_suggested_power_can_be_pasted(d):
     d["net pay"] = d.u
-    assert "I(Q('net pay')**2)" in said(sample_of("`net pay`**2", d))
-    assert said(sample_of("u**(1/2)", d)).endswith("For the power, write I(u**(1 / 2)).")
+    assert_warned(sample_of("`net pay`**2", d).warnings, "formula-algebra", "I(Q('net pay')**2)")
+    (power,) = sample_of("u**(1/2)", d).warnings  # and none for the division
+    assert_warned([power], "formula-algebra", "I(u**(1 / 2))")
 
 
 @pytest.mark.parametrize(
@@ -546,19 +548,22 @@ def test_completion_counts_towards_the_memory_limit(d, outcome, missing):
 
 
 @pytest.mark.parametrize(
-    ("formula", "message"),
+    ("formula", "facts"),
     [
-        ("I(flag + (x > 0))", "For a count"),
-        ("I((a > 0) + (b > 0)) ~ Z | M ~ x", "For a count"),
-        ("Y ~ Z | I(~M) ~ x", "-1 and -2"),
-        ("I((flag + (x > 0) + (w > 0)) / 3)", "For a count"),
-        ("I(flag + (x > 0) + w)", "For a count"),
-        ("I(Y * ~M) ~ Z | M ~ x", "-1 and -2"),
-        ("np.where(~a & ~b, x, 0)", "-1 and -2"),
-        ("I(flag + (x > 0) > 0) + I(x + np.random.normal(size=300))", ""),
-        ("I(1 * flag + (x > 0)) + I(~flag) + I(a & ~b)", ""),
+        ("I(flag + (x > 0))", ["1 * a + 1 * b"]),
+        ("I((a > 0) + (b > 0)) ~ Z | M ~ x", ["1 * a + 1 * b"]),
+        ("Y ~ Z | I(~M) ~ x", [-1, -2]),
+        ("I((flag + (x > 0) + (w > 0)) / 3)", ["1 * a + 1 * b"]),
+        ("I(flag + (x > 0) + w)", ["1 * a + 1 * b"]),
+        ("I(Y * ~M) ~ Z | M ~ x", [-1, -2]),
+        ("np.where(~a & ~b, x, 0)", [-1, -2]),
+        ("I(flag + (x > 0) > 0) + I(x + np.random.normal(size=300))", []),
+        ("I(1 * flag + (x > 0)) + I(~flag) + I(a & ~b)", []),
     ],
 )
-def test_logic_that_r_computes_differently_warns(d, formula, message):
-    found = said(sample_of(formula, d))
-    assert message in found if message else not found
+def test_logic_that_r_computes_differently_warns(d, formula, facts):
+    raised = sample_of(formula, d).warnings
+    if facts:
+        assert_warned(raised, "logic-as-arithmetic", *facts)
+    else:
+        assert not raised

@@ -11,12 +11,12 @@ import pytest
 from scipy import sparse
 
 from etereg import ETE, EteError
+from tests.helpers import assert_warned
 from tests.inputs.samples import (
     ENGINES,
     assert_columns,
     assert_same_span,
     for_new,
-    said,
     sample_of,
     study,
 )
@@ -55,16 +55,19 @@ def test_identifiers_stay_apart(d, option, ids):
 
 @pytest.mark.parametrize("option", ["cluster", "blocks"])
 @pytest.mark.parametrize(
-    ("ids", "message"),
+    ("ids", "expected"),
     [
-        (np.array(IDS, dtype=float), "last digits are lost"),
-        (np.array([2**25 + row % 30 for row in range(300)], "float32"), "last digits are lost"),
-        ([row % 9 if row < 150 else str(row % 9) for row in range(300)], "kept apart"),
-        (["north", "North", "south", "east"] * 75, "'North', 'north'"),
+        (np.array(IDS, dtype=float), ["long-identifiers"]),
+        (np.array([2**25 + row % 30 for row in range(300)], "float32"), ["long-identifiers"]),
+        (
+            [row % 9 if row < 150 else str(row % 9) for row in range(300)],
+            ["labels-differ-in-case", "0, '0'"],
+        ),
+        (["north", "North", "south", "east"] * 75, ["labels-differ-in-case", "'North', 'north'"]),
     ],
 )
-def test_identifiers_that_may_have_merged_or_split_warn(d, option, ids, message):
-    assert message in said(sample_of("x", d, **{option: ids}))
+def test_identifiers_that_may_have_merged_or_split_warn(d, option, ids, expected):
+    assert_warned(sample_of("x", d, **{option: ids}).warnings, *expected)
 
 
 def test_several_blocking_columns_in_any_form(d):

@@ -1,5 +1,6 @@
 """Data frames as researchers have them give the same result as the clean frame."""
 
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -8,8 +9,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from etereg import DataWarning, EteError, MissingDataWarning, ete
-from tests.helpers import FORMULA, assert_same, weak_scores_allowed
+from etereg import EteError, MissingDataWarning, ete
+from tests.helpers import FORMULA, assert_same, warns, weak_scores_allowed
 
 WITH_FACTOR = FORMULA + " + g + flag"
 
@@ -123,14 +124,14 @@ def test_the_summary_states_each_coding(df):
 
 
 def test_clean_numbers_as_text_are_converted_with_a_warning(df, res):
-    with pytest.warns(DataWarning, match="'X1' holds numbers as text"):
+    with warns("numbers-as-text", "'X1'"):
         assert_same(ete(FORMULA, df.assign(X1=df["X1"].map(repr))), res)
 
 
 def test_an_ordered_pv_is_scored_by_rank_with_a_warning(df):
     ranks = df["M"] + (df["X1"] > 0)
     ordered = pd.Categorical.from_codes(ranks, ["low", "mid", "high"], ordered=True)
-    with pytest.warns(DataWarning, match="0 = 'low', 1 = 'mid', 2 = 'high'"):
+    with warns("ordered-scores", "0 = 'low'", "1 = 'mid'", "2 = 'high'"):
         assert_same(ete(FORMULA, df.assign(M=ordered)), ete(FORMULA, df.assign(M=ranks)))
 
 
@@ -152,7 +153,7 @@ def test_missing_values_are_dropped_together_and_counted(clean, convert):
 
 def test_heavy_loss_warns_but_empty_rows_do_not(df, res):
     assert_same(ete(FORMULA, df.reindex(range(2000))), res)
-    with pytest.warns(MissingDataWarning, match=r"200 rows \(25%\).*X1: 200"):
+    with warns("heavy-loss", "200 rows", "25%", "X1: 200", category=MissingDataWarning):
         ete(FORMULA, df.assign(X1=df["X1"].mask(df.index % 4 == 0)))
 
 
@@ -160,7 +161,8 @@ def test_heavy_loss_warns_but_empty_rows_do_not(df, res):
 def test_loss_that_differs_by_arm_warns(df, treatment):
     df["arm"] = np.where(df["Z"], "b", "a")
     df.loc[df.index[df["Z"] == 1][:30], "Y"] = np.nan
-    with pytest.warns(MissingDataWarning, match=r"differs by arm: 7.\d% of the treated and 0.0%"):
+    rates = re.compile(r"\b7\.\d%.*treated.*\b0\.0%")
+    with warns("unequal-loss", rates, category=MissingDataWarning):
         ete(f"Y ~ {treatment} | M ~ X1 + X2 + X3", df)
 
 

@@ -16,8 +16,8 @@ import pytest
 
 from etereg import ETE, EteError, ete
 from etereg.inputs.column_lookup import find_column
-from tests.helpers import FORMULA, assert_same
-from tests.inputs.samples import assert_columns, for_new, said, sample_of, study
+from tests.helpers import FORMULA, assert_same, assert_warned
+from tests.inputs.samples import assert_columns, for_new, sample_of, study
 
 LAZY = {
     "polars": lambda d: pl.from_pandas(d).lazy(),
@@ -70,7 +70,7 @@ def test_a_number_whose_missing_code_has_a_label(d, tmp_path):
     pyreadstat.write_sav(d, sav, variable_value_labels=labels, missing_ranges={"k": [9]})
     d.to_stata(dta, value_labels=labels)
     for read, name in ((pd.read_spss(sav), "k"), (pd.read_stata(dta), "age")):
-        assert "numbers as categories" in said(sample_of(name, read))
+        assert_warned(sample_of(name, read).warnings, "numbers-as-categories", repr(name))
         assert not sample_of(f"C({name})", read).warnings
         assert sample_of(name, read.astype({name: float})).covariates.names == [name]
     own = d.assign(age=d.age.astype("category"), k=pd.qcut(d.Y, 4, labels=range(4)))

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from etereg import FitWarning, ete
+from etereg import ete
 from etereg.base.open_old_pickles import design_faults
+from tests.helpers import warns
 
 DESIGN = {"blocks": "site", "cluster": "site"}
 
@@ -56,7 +57,7 @@ def test_sites_that_must_be_split_get_a_warning(reason):
     options = {"folds": frame.index // 2 % 5} if reason == "own folds" else {}
     if reason == "gaps":
         frame.loc[::23, "y"] = np.nan
-    with pytest.warns(FitWarning, match="each cluster's luck"):
+    with warns("cluster-leak"):
         ete(formula, frame, missing="adjust", **DESIGN, **options)
 
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from benchmarks import levels
 from benchmarks.real_studies import STUDIES
-from etereg import DataWarning, EteError, OverlapWarning, datasets, ete
-from tests.helpers import FORMULA, assert_same
+from etereg import EteError, datasets, ete
+from tests.helpers import FORMULA, assert_same, warns
 
 WITH_SITE = FORMULA + " + site"
 
@@ -70,14 +70,13 @@ def test_a_rare_levels_own_slope_is_left_out():
 
 
 def test_a_large_level_without_an_arm_is_named_and_not_hidden():
-    with pytest.warns(OverlapWarning) as caught:
+    with warns("poor-overlap"), warns("level-lacks-arm", "site = 'closed'", "40 rows"):
         ete(WITH_SITE, sites([("closed", 0, 40)]))
-    assert any("absent from site = 'closed' (40 rows)" in str(w.message) for w in caught)
 
 
 def test_pooled_levels_that_predict_treatment_warn_of_confounding():
     df = sites([(f"s{k}", 5 * (k % 2), 5 * (1 - k % 2)) for k in range(20)])
-    with pytest.warns(OverlapWarning, match="confounding by them"):
+    with warns("pooled-confounder", "'site'"):
         ete(WITH_SITE, df)
 
 
@@ -85,7 +84,7 @@ def test_pair_dummies_point_to_blocks():
     df = datasets.simulate(400, seed=3)
     df["pair"] = df.groupby("Z").cumcount()
     df = df[df.duplicated("pair", keep=False)]
-    with pytest.warns(DataWarning, match="blocks='pair'"):
+    with warns("pooled-levels", "blocks='pair'"):
         found = ete(FORMULA + " + C(pair)", df)
     assert_same(found, ete(FORMULA, df))
 

@@ -18,14 +18,14 @@ from sklearn.svm import LinearSVC
 
 from benchmarks.designs import Design
 from benchmarks.peers import plain_logistic
-from etereg import EteError, FitWarning, ete
+from etereg import EteError, ete
 from etereg.nuisance.learners import lasso
 from etereg.nuisance.learners.choose import ROLES, choose_learners
 from etereg.nuisance.learners.ensemble import convex_weights
 from etereg.nuisance.learners.interface import TrainingRows
 from etereg.nuisance.learners.lasso import LassoPath
 from etereg.warnings_and_threads import collected_warnings
-from tests.helpers import FORMULA, assert_same
+from tests.helpers import FORMULA, assert_same, warns
 
 NAMED = ["lasso", "forest", "xgboost", "ensemble"]
 
@@ -312,10 +312,10 @@ def test_a_learner_without_weights_is_refused(df):
 
 
 @pytest.mark.parametrize(
-    ("fault", "text"), [("warns", "did not converge"), ("mumbles", "warned: RuntimeWarning")]
+    ("fault", "text"), [("warns", "did not converge"), ("mumbles", "RuntimeWarning")]
 )
 def test_a_learners_warnings_are_reported_once(df, fault, text):
-    with pytest.warns(FitWarning, match=text) as caught:
+    with warns("learner", "Faulty", text) as caught:
         ete(FORMULA, df, learner={"propensity": Faulty(fault)})
     assert len(caught) == 1
     assert caught[0].filename == __file__

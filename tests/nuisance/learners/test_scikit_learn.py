@@ -41,9 +41,9 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardSc
 from sklearn.tree import DecisionTreeRegressor
 from xgboost import XGBClassifier, XGBRegressor
 
-from etereg import EteError, FitWarning, datasets, ete
+from etereg import EteError, datasets, ete
 from etereg.warnings_and_threads import collected_warnings
-from tests.helpers import FORMULA, weak_scores_allowed
+from tests.helpers import FORMULA, warns, weak_scores_allowed
 
 QUICK = {"folds": 2, "estimator": "eif", "propensity": 0.5}
 WITH_FACTORS = FORMULA + " + g + h"
@@ -206,7 +206,7 @@ def test_weights_follow_the_users_own_routing(df):
 
 @pytest.mark.parametrize("wrap", [scaled, *WRAPPERS[:4]])
 def test_swallowed_weights_are_reported(df, wrap):
-    with pytest.warns(FitWarning, match="Careless accepts sample_weight, but seems to ignore"):
+    with warns("learner", "Careless", "sample_weight", "ignore"):
         predictions(df, "outcome", wrap(Careless()), weights="w")
 
 
@@ -219,7 +219,7 @@ class OnlyLabels:
 )
 def test_a_classifier_that_hides_its_kind_is_reported(df, learner):
     binary = df.assign(Y=(df["Y"] > df["Y"].median()).astype(int))
-    with pytest.warns(FitWarning, match="predicts labels"):
+    with warns("learner", "labels", "predict_proba"):
         predictions(binary, "outcome", learner)
     assert set(predictions(binary, "outcome", DecisionTreeRegressor())) == {0, 1}
 
@@ -227,11 +227,11 @@ def test_a_classifier_that_hides_its_kind_is_reported(df, learner):
 def test_a_frozen_estimator_is_reported_and_left_unchanged(df):
     frozen = pytest.importorskip("sklearn.frozen")
     earlier = LinearRegression(n_jobs=2).fit(df[["X1", "X2", "X3"]].to_numpy(), df["Y"])
-    with pytest.warns(FitWarning, match="learns nothing"):
+    with warns("learner", "frozen", "score='given'"):
         predictions(df, "outcome", frozen.FrozenEstimator(earlier))
     assert earlier.n_jobs == 2
     chain = scaled(LinearRegression()).fit(df[["X1", "X2", "X3"]].to_numpy(), df["Y"])
-    with pytest.warns(FitWarning, match="learns nothing"):
+    with warns("learner", "frozen", "score='given'"):
         predictions(df, "outcome", frozen.FrozenEstimator(chain), weights="w")
 
 
@@ -286,13 +286,13 @@ def test_a_pipeline_selects_by_name_or_type(df, learner):
 
 def test_a_selector_that_finds_nothing_is_reported(df):
     learner = by_columns(["g", "h"], make_column_selector(dtype_include=int))
-    with pytest.warns(FitWarning, match="no step uses 'X1', 'X2', 'X3'"):
+    with warns("learner", "'X1', 'X2', 'X3'"):
         predictions(df, "outcome", learner, WITH_FACTORS)
 
 
 def test_a_pipeline_that_drops_the_flag_of_filled_gaps_is_reported(df):
     df["X1"] = df["X1"].mask(df.index % 7 == 0)
-    with pytest.warns(FitWarning, match=r"no step uses 'X1\[missing\]'"):
+    with warns("learner", "'X1[missing]'"):
         predictions(df, "outcome", by_columns(["g", "h"]), WITH_FACTORS, missing="adjust")
     whole = by_columns(["g", "h"], ("X1", "X1[missing]", "X2", "X3"))
     found, expected = (
@@ -524,5 +524,5 @@ def test_probabilities_that_stray_a_little_are_reported(df):
         def predict_proba(self, x):
             return 1.3 * super().predict_proba(x) - 0.15
 
-    with weak_scores_allowed(), pytest.warns(FitWarning, match="outside 0 to 1"):
+    with weak_scores_allowed(), warns("learner", "predict_proba", "0 to 1"):
         predictions(df, "pv", Stretched())
