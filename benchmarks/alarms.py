@@ -11,7 +11,16 @@ from etereg import ete
 
 RUNS = 200
 
-_WARNINGS = {"Miscalibrated": "miscalibrated", "Weak": "is weak", "A few rows": "of the variance"}
+_WARNINGS = {
+    "Miscalibrated": {"miscalibrated", "miscalibrated-propensity"},
+    "Weak": {"weak-score"},
+    "A few rows": {
+        "extreme-prediction",
+        "extreme-propensity",
+        "extreme-response",
+        "extreme-weight",
+    },
+}
 
 
 def run(design: Design, n: int, seed: int, signal: bool = True, **options) -> list[dict]:
@@ -19,8 +28,8 @@ def run(design: Design, n: int, seed: int, signal: bool = True, **options) -> li
     if not signal:
         frame["M"] = np.random.default_rng([10, seed]).permutation(frame["M"])
     res = ete(design.formula, frame, seed=seed, progress=False, **design.options, **options)
-    said = " ".join(map(str, res.warnings))
-    return [{name: phrase in said for name, phrase in _WARNINGS.items()}]
+    raised = {warning.code for warning in res.warnings}
+    return [{name: bool(codes & raised) for name, codes in _WARNINGS.items()}]
 
 
 def with_pv(learner, estimator: str, design: Design):
