@@ -12,7 +12,7 @@ from etereg import EteError
 
 ROWS = 100_000
 REFUSED = {
-    frozenset({"blocks", "propensity"}): "cannot be given too",
+    frozenset({"blocks", "propensity"}): r"blocks=.*propensity=",
     frozenset({"arms", "treated"}): "needs two arms",
     frozenset({"arms", "overlap"}): "needs two arms",
 }

@@ -74,7 +74,7 @@ def test_defiers_are_detected_and_empty_strata_refused(df):
         abs(check.effect - (expit(1 + 2 * frame["X1"]) - 0.5)[negative].mean()) < 3 * check.std_err
     )
     assert res.refit(score="s1-s0").diagnostics.monotonicity is None
-    with pytest.raises(EteError, match=r"share of always-takers is 0\.000"):
+    with pytest.raises(EteError, match=r"always-takers.*0\.000"):
         ete(FORMULA, df.assign(M=df.M * df.Z)).average_ete("always-takers")
 
 

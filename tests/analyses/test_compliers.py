@@ -124,8 +124,8 @@ def test_take_up_can_be_named(data):
         (risk, None, "outcome itself"),
         (risk, "x", "baseline variable"),
         (risk, data["m"].where(data["x"] > 0), "is missing in"),
-        (several, None, "Say which is take-up"),
-        (ete("y ~ z | x ~ u", data, score="given"), None, "no record of who took"),
+        (several, None, r"'y', 'm'.*takeup="),
+        (ete("y ~ z | x ~ u", data, score="given"), None, r"score='given'.*takeup="),
     ]
     for res, takeup, message in refusals:
         with pytest.raises(EteError, match=message):

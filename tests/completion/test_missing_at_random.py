@@ -153,7 +153,7 @@ def test_small_chances_are_bounded_and_counted():
 def test_too_few_values_are_refused():
     data = Attrition().draw(400, 13, whole=True)
     data["Y"] = data["Y"].mask((data["Z"] == 1) & (data.groupby("Z").cumcount() > 4))
-    with pytest.raises(EteError, match=r"'Y' cannot be completed in arm 'treated'.*lasso"):
+    with pytest.raises(EteError, match=r"'Y'.*completed.*'treated'.*lasso"):
         adjusted(data)
 
 
@@ -182,5 +182,5 @@ def test_stored_nuisances_reproduce_the_fit(tmp_path):
     pd.testing.assert_frame_equal(again.nuisances, res.nuisances)
     with pytest.raises(EteError, match=r"lacks the column 'completed\[Y\]'"):
         adjusted(data, nuisances=stored.drop(columns="completed[Y]"))
-    with pytest.raises(EteError, match="made from other values"):
+    with pytest.raises(EteError, match=r"'Y'.*other values.*nuisances="):
         adjusted(data.assign(Y=data["Y"] + 1), nuisances=stored)

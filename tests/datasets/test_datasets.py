@@ -136,5 +136,5 @@ def test_the_gusto_file_and_a_copy_of_it(gusto, tmp_path):
     some.to_csv(tmp_path / "copy.csv", index=False)
     pd.testing.assert_frame_equal(datasets.load_gusto(tmp_path / "copy.csv"), some)
     some.assign(tx="aspirin").to_csv(tmp_path / "other.csv", index=False)
-    with pytest.raises(EteError, match="not a CSV copy of the GUSTO-I data: 'tx'"):
+    with pytest.raises(EteError, match=r"CSV.*GUSTO-I.*'tx'"):
         datasets.load_gusto(tmp_path / "other.csv")

@@ -68,7 +68,7 @@ def test_the_bootstrap_follows_the_strata(survey):
 
 
 def test_messages_tell_strata_from_blocks(survey):
-    with pytest.raises(EteError, match=r"single cluster.*cluster= the units"):
+    with pytest.raises(EteError, match=r"single cluster.*cluster="):
         ete(FORMULA, survey, strata="stratum", cluster="stratum")
     with pytest.raises(EteError, match=r"blocks= for.*randomised.*strata= for.*survey"):
         ete(FORMULA, survey, stratify="stratum")

@@ -121,9 +121,9 @@ def test_a_variable_recorded_in_one_arm_loses_no_row(d, missing, pv):
 def test_gaps_in_the_recorded_arm_follow_the_policy(d):
     d["M"] = d.M.where((d.Z == 1) & (d.index > 20))
     assert sample_of("x", d).rows.dropped == d.Z.head(21).sum()
-    with pytest.raises(EteError, match=r"outcome 'M' is missing throughout the arm 'control'"):
+    with pytest.raises(EteError, match=r"outcome 'M'.*missing.*'control'"):
         sample_of("M ~ Z | M ~ x", d, missing="adjust")
-    with pytest.raises(EteError, match=r"only the value 1.*missing values \(M: \d+"):
+    with pytest.raises(EteError, match=r"'Z'.*value 1.*missing.*M: \d+"):
         sample_of("M ~ Z | M ~ x", d)
 
 
@@ -161,12 +161,12 @@ def test_the_control_alone_says_which_of_two_arms_is_treated(d):
     [
         ("x", {}, "3 values.*control="),
         ("x", {"treated": "low"}, "3 values.*control="),
-        ("x", {"control": "none"}, "control='none' is not a value"),
-        ("x", {"control": "low", "treated": "low"}, "both treated and the control"),
+        ("x", {"control": "none"}, r"control='none'.*'Z'"),
+        ("x", {"control": "low", "treated": "low"}, r"'low'.*both"),
         ("x", {"control": ["low", "high"]}, "takes one value"),
-        ("Y ~ age | M ~ x", {"control": 20}, "looks like a dose"),
-        ("Y ~ u | M ~ x", {}, "300 values.*looks like a dose"),
-        ("x + is_low", {"control": "usual"}, "copy of the treatment"),
+        ("Y ~ age | M ~ x", {"control": 20}, r"'age'.*dose"),
+        ("Y ~ u | M ~ x", {}, r"300 values.*dose"),
+        ("x + is_low", {"control": "usual"}, r"'is_low'.*copy.*'Z'"),
         ("x", {"control": "usual", "propensity": 0.3}, "each one's propensity"),
         ("x", {"control": "usual", "propensity": {"low": 0.5, "high": 0.5}}, "lacks.*'usual'"),
         ("x", {"control": "low", "propensity": {"low": 0.3, "high": 0.3, "usual": 0.3}}, "to 0.9"),
@@ -224,11 +224,11 @@ def test_clusters_and_blocks(d):
     np.testing.assert_allclose(
         sample_of("x", d, blocks="block", cluster="school").design.propensity, 1 / 3
     )
-    with pytest.raises(EteError, match="more than one block"):
+    with pytest.raises(EteError, match=r"clusters.*blocks="):
         sample_of("x", d, blocks="block", cluster=d.school % 6)
     with pytest.raises(EteError, match=r"No block.*cluster="):
         sample_of("x", d, blocks="school")
-    with pytest.raises(EteError, match="propensity= cannot be given too"):
+    with pytest.raises(EteError, match=r"blocks=.*propensity="):
         sample_of("x", d, blocks="block", propensity=0.5)
 
 
@@ -254,7 +254,7 @@ def test_a_given_score_is_never_filled(holes):
         for_new(sample, holes)
     with pytest.raises(EteError, match="score='given'"):
         sample_of("Y ~ Z | u ~ x + u", holes)
-    with pytest.raises(EteError, match="cannot use the outcome"):
+    with pytest.raises(EteError, match=r"score='given'.*outcome 'Y'"):
         sample_of("Y ~ Z | Y ~ x", holes, given_score=True)
 
 
@@ -340,7 +340,7 @@ def test_a_subset_by_name_expression_or_blank(d):
         ("u is None", "isna"),
         ("g > 3", "Cannot evaluate 'g > 3'"),
         ("age > @nothing", "@nothing is not defined"),
-        ("", "not a column or a condition"),
+        ("", r"subset=''.*condition"),
         (pl.col("age") > 3, "not a polars table"),
     ],
 )
@@ -392,7 +392,7 @@ def test_the_dot_warns_where_a_name_and_its_values_disagree(d):
 
 @pytest.mark.parametrize("option", ["cluster", "weights", "subset", "blocks", "propensity"])
 def test_a_frame_without_columns_is_no_option(d, option):
-    with pytest.raises(EteError, match=f"{option} must hold one value per row"):
+    with pytest.raises(EteError, match=rf"{option}.*per row.*DataFrame"):
         sample_of("x", d, **{option: d[[]]})
 
 

@@ -131,9 +131,9 @@ def test_a_given_score_predicts_without_models(df):
 
 def test_given_and_learned_scores_cannot_be_swapped(df, res):
     given = ete(GIVEN, df, score="given")
-    with pytest.raises(EteError, match="cannot be switched to"):
+    with pytest.raises(EteError, match=r"score='given'.*switched"):
         res.refit(score="given")
-    with pytest.raises(EteError, match="as a given baseline score"):
+    with pytest.raises(EteError, match=r"'X1'.*given.*'s1'"):
         given.refit(score="s1")
     with pytest.raises(EteError, match="Principal strata"):
         given.average_ete()
@@ -145,5 +145,5 @@ def test_a_variable_from_one_arm_serves_the_strata_that_need_no_other(df):
     average = res.average_ete()
     assert_same(average, ete(FORMULA, df).average_ete("never-takers"))
     assert "cannot be checked" in repr(average.monotonicity)
-    with pytest.raises(EteError, match="not recorded in the control arm"):
+    with pytest.raises(EteError, match=r"'M'.*recorded.*control"):
         res.average_ete("compliers")

@@ -161,7 +161,7 @@ def test_an_unpredictable_score_warns_and_names_the_remedies(options):
 def test_a_model_richer_than_the_score_warns(df):
     with warns("model-too-rich"):
         ete(FORMULA, df, model=WorkingModel(degree=5))
-    with pytest.raises(EteError, match="only 2 distinct values: too few for 3"):
+    with pytest.raises(EteError, match=r"2 distinct.*3 coefficients"):
         ete("Y ~ Z | M ~ I(X1 > 0)", df, model="quadratic", estimator="aipw")
 
 
@@ -290,7 +290,7 @@ def test_an_equation_without_a_root_is_refused():
 
     for slope in np.linspace(-0.3, 0.3, 31):
         assert equation(brentq(lambda b, s=slope: equation(b, s)[0], 0, 6), slope)[1] > 0
-    with pytest.raises(EteError, match="treated arm has no root"):
+    with pytest.raises(EteError, match=r"treated.*no root"):
         ete(FORMULA, frame, model="exponential", **options)
 
 

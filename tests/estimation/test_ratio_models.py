@@ -221,6 +221,6 @@ def test_a_strong_score_is_not_blamed_for_a_missing_root(odds, monkeypatch):
         raise moment._no_root(equation)
 
     monkeypatch.setattr(moment, "_newton", fail)
-    with pytest.raises(EteError, match="does not suit this risk") as caught:
+    with pytest.raises(EteError, match=r"exponential.*model='risk-ratio'") as caught:
         odds.refit(model="exponential")
     assert "weak" not in str(caught.value)

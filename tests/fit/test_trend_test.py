@@ -150,7 +150,7 @@ def test_every_analysis_takes_the_pooled_score(tmp_path):
 def test_the_pooled_score_is_refused_where_it_means_nothing(df, res):
     with pytest.raises(EteError, match="collinear"):
         res.refit(score=["s1", "s0", "pooled"])
-    with pytest.raises(EteError, match="not recorded in the control arm"):
+    with pytest.raises(EteError, match=r"'M'.*recorded.*control"):
         ete(FORMULA, df.assign(M=df["M"].where(df["Z"] == 1)), score="pooled")
 
 

@@ -29,7 +29,7 @@ def refusal(formula, data, **options):
 @pytest.mark.parametrize("treatment", ["a * b", "a:b", "a + b + a:b", "C(a) * `b`"])
 def test_a_factorial_treatment_is_told_how_to_get_its_cells(d, engine, treatment):
     message = refusal(f"Y ~ {treatment} | M ~ x", d, engine=engine)
-    assert "alone, make it the treatment" in message
+    assert re.search("alone.*treatment", message)
     cells = re.search(r"write (I\(.*\)), and", message)[1]
     sample = sample_of(f"Y ~ {cells} | M ~ x", d, control="0/0", engine=engine)
     assert_array_equal(sample.treatment.values, 2 * d.a + d.b)
@@ -112,9 +112,11 @@ def test_every_unreadable_variable_is_reported_at_once(d):
     d["end"], d["pay"], d["kg"] = d.a + 1, d.k.map("${}".format), d.age.map("{},5".format)
     message = refusal("risk(u, end, 2) ~ Z | M ~ x + pay + np.log(kg)", d)
     first, *faults = message.split("\n- ")
-    assert first == "The data have 5 problems."
+    assert re.findall(r"\d+", first) == ["5"]
     assert [re.search(r"'(\w+)'", fault)[1] for fault in faults] == ["Z", "end", "M", "pay", "kg"]
-    assert refusal("Y ~ Z | a ~ x", d).startswith("It is not clear which value of the treatment")
+    alone = refusal("Y ~ Z | a ~ x", d)
+    assert alone == faults[0]
+    assert "treated=" in alone
     assert "'Y', 'x'" in refusal("Y ~ a | b ~ x", d, labels={"Y": 1, "a": "arm", "x": 2})
 
 

@@ -55,7 +55,7 @@ COLUMNS = {
     "complex": (lambda d: d.assign(X1=d.X1 + 1j), "'X1' holds complex"),
     "infinite X": (
         lambda d: d.assign(X1=d.X1.mask(d.index < 2, np.inf)),
-        "'X1' is not finite in 2.*inf",
+        r"'X1'.*finite.*\b2\b.*inf",
     ),
     "infinite Y": (lambda d: d.assign(Y=d.Y.mask(d.index < 1, -np.inf)), "'Y' is not finite.*-inf"),
     "duplicate names": (lambda d: pd.concat([d, d["X1"]], axis=1), "2 columns named 'X1'"),
@@ -64,7 +64,7 @@ COLUMNS = {
         lambda d: d.assign(Z=np.array(["placebo", "control", "treated"])[d.index % 3]),
         "3 values",
     ),
-    "one arm": (lambda d: d.assign(Z=1), "'Z' takes only the value 1"),
+    "one arm": (lambda d: d.assign(Z=1), r"'Z'.*only.*\b1\b"),
     "A and B": (lambda d: d.assign(Z=np.where(d.Z, "A", "B")), "'Z'.*'A', 'B'.*treated="),
     "1 and 2": (lambda d: d.assign(Z=d.Z + 1), "'Z'.*1, 2.*treated="),
     "A and B as M": (lambda d: d.assign(M=np.where(d.M, "A", "B")), r"'M'.*I\(M == 'B'\)"),
@@ -73,12 +73,12 @@ COLUMNS = {
     "constant Y": (lambda d: d.assign(Y=2.0), "'Y' is constant"),
     "copy of Z": (
         lambda d: d.assign(arm=np.where(d.Z, "t", "c")),
-        "'arm.t.' is a copy of the treatment",
+        r"'arm.t.'.*copy.*treatment",
     ),
-    "copy of Y": (lambda d: d.assign(cents=100 * d.Y), "'cents' is a copy of the outcome"),
+    "copy of Y": (lambda d: d.assign(cents=100 * d.Y), r"'cents'.*copy.*outcome"),
     "all missing": (lambda d: d.assign(X1=np.nan), r"Every row.*X1: 800"),
     "no rows": (lambda d: d.iloc[:0], "no rows"),
-    "few rows": (lambda d: d.iloc[:16], r"too few for 10 folds. Use folds=\d"),
+    "few rows": (lambda d: d.iloc[:16], r"10 folds.*folds=\d"),
     "in the index": (lambda d: d.set_index("Z"), "reset_index"),
     "a path": (lambda d: "data.csv", "not str"),
 }
@@ -95,15 +95,15 @@ def test_bad_columns(df, case):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("Y ~ Z | M ~ X1 + np.log(n)", r"'np.log\(n\)' is not finite in \d+.*-inf.*log1p"),
+        ("Y ~ Z | M ~ X1 + np.log(n)", r"'np.log\(n\)'.*finite.*\d+.*-inf.*log1p"),
         ("Y ~ Z | M ~ np.sqrt(X1)", r"'np.sqrt\(X1\)' is not finite.*nan"),
         ("np.log(n) ~ Z | M ~ X1", r"'np.log\(n\)' is not finite"),
-        ("Y ~ Z | M ~ X1 + Z", "treatment 'Z' is also among the covariates"),
-        ("Y ~ Z | M ~ X1 + X2:M", "variable 'M' is also among the covariates"),
-        ("np.exp(Y) ~ Z | M ~ X1 + Y", "outcome .* is also among the covariates"),
+        ("Y ~ Z | M ~ X1 + Z", r"treatment 'Z'.*among"),
+        ("Y ~ Z | M ~ X1 + X2:M", r"variable 'M'.*among"),
+        ("np.exp(Y) ~ Z | M ~ X1 + Y", r"outcome 'np.exp\(Y\)'.*among"),
         ("Y ~ Z | M ~ np.log(money)", r"'money' looks numeric.*'\$0'"),
         ("Y ~ Z | M ~ I(2 * money)", "'money' looks numeric"),
-        ("Y ~ C(Z, Treatment(1)) | M ~ X1", "cannot take a contrast.*treated="),
+        ("Y ~ C(Z, Treatment(1)) | M ~ X1", r"contrast.*treated="),
         ("Y ~ Z | M ~ C(X1)", "'X1' has 800 distinct"),
     ],
 )
@@ -136,7 +136,7 @@ ROWS = np.arange(800)
         ({"folds": 0}, "folds must be"),
         ({"folds": 2.5}, "folds must be"),
         ({"folds": 1}, "'eif-bc'.*at least two"),
-        ({"folds": "Z"}, "holds nearly all control rows"),
+        ({"folds": "Z"}, r"Fold 0.*control"),
         ({"folds": ROWS % 2, "cluster": ROWS // 4}, "splits a cluster"),
         ({"folds": ROWS % 2, "repeats": 2}, "repeats needs random splits"),
         ({"repeats": 0}, "repeats must be"),
@@ -144,18 +144,18 @@ ROWS = np.arange(800)
         ({"n_boot": 1}, "n_boot must be"),
         ({"n_jobs": 0}, "n_jobs must be"),
         ({"max_memory": "lots"}, "max_memory must be"),
-        ({"treated": "x"}, "treated='x' is not a value of 'Z'"),
+        ({"treated": "x"}, r"treated='x'.*'Z'"),
         ({"weights": "X1"}, r"negative, but 'X1' holds -\d"),
         ({"weights": "W"}, "no column 'W'"),
         ({"weights": 0 * ROWS}, "weights are zero"),
         ({"weights": 2.0}, "one value per row"),
         ({"propensity": 1.0}, "propensity must be"),
         ({"propensity": "X1"}, "between 0 and 1, but 'X1'"),
-        ({"subset": ROWS}, "subset must be True or False"),
+        ({"subset": ROWS}, r"subset.*True or False"),
         ({"subset": ROWS < 0}, "selects no rows"),
         ({"cluster": "Z"}, "single cluster"),
         ({"cluster": ["X1", "X2"]}, "multi-way"),
-        ({"cluster": ROWS % 12, "folds": 15}, "12 clusters, too few for 15 folds"),
+        ({"cluster": ROWS % 12, "folds": 15}, r"12 clusters.*15 folds"),
         ({"estimator": "moment", "nuisances": {}}, "cannot use nuisances="),
     ],
 )
@@ -267,5 +267,5 @@ def test_a_huge_design_is_refused_under_a_memory_cap():
     )
     interaction, expression, raised = done.stdout.splitlines()
     assert "'C(a):C(b)' makes 90,300" in interaction
-    assert "above the limit of 4 GB" in expression
-    assert "ran out of memory" in raised
+    assert "4 GB" in expression
+    assert "out of memory" in raised

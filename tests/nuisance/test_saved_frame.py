@@ -59,7 +59,7 @@ def test_without_noise_columns_the_summary_says_so(df, res):
     found = ete(FORMULA, df, nuisances=res.nuisances.iloc[:, :5])
     assert "no correction was made" in found.summary().as_text()
     np.testing.assert_allclose(found.params, ete(FORMULA, df, estimator="eif").params)
-    with pytest.raises(EteError, match="no models to predict with"):
+    with pytest.raises(EteError, match=r"nuisances=.*curve\(at="):
         found.predict(df)
 
 
@@ -81,5 +81,5 @@ def test_unusable_nuisances_are_refused(df, res, change, message):
 
 
 def test_an_ambiguous_row_order_is_refused(df, res):
-    with pytest.raises(EteError, match="by index or by position"):
+    with pytest.raises(EteError, match=r"nuisances.*index.*position"):
         ete(FORMULA, df.iloc[::-1], nuisances=res.nuisances.drop(columns="arm"))

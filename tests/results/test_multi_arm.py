@@ -157,7 +157,7 @@ def test_errors_name_the_way(res):
         res.groups()
     with pytest.raises(KeyError, match="It is the control"):
         res["usual"]
-    with pytest.raises(EteError, match="knots of its own"):
+    with pytest.raises(EteError, match=r"knots.*WorkingModel\(knots="):
         res.refit(model="spline").test_equality()
 
 

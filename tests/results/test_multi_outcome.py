@@ -121,7 +121,7 @@ def test_what_needs_one_outcome_says_so(joint, tmp_path):
         joint.groups()
     with pytest.raises(KeyError, match="Did you mean 'high'"):
         joint["hig"]
-    with pytest.raises(EteError, match="one Axes for each"):
+    with pytest.raises(EteError, match=r"Axes.*3 outcomes"):
         joint.plot_curve(plt.subplots()[1])
     with pytest.raises(EteError, match="Targeting needs one outcome"):
         joint.report(tmp_path / "report.html", targeting=True)

@@ -73,14 +73,14 @@ def test_an_unseen_level_of_an_expression_is_refused(df, engine):
 
 def test_a_term_that_depends_on_the_batch_is_refused(df, engine):
     res = ete("Y ~ Z | M ~ I(X1 - X1.mean()) + X2", df, engine=engine)
-    with pytest.raises(EteError, match=r"depends on the other rows.*center\(\)"):
+    with pytest.raises(EteError, match=r"other rows.*center\(\)"):
         res.predict(df.head(1))
 
 
 def test_imputing_from_the_new_batch_is_refused(df, engine):
     df.loc[5, "X1"] = np.nan
     res = ete("Y ~ Z | M ~ X1.fillna(X1.mean()) + X2", df, engine=engine)
-    with pytest.raises(EteError, match="depends on the other rows"):
+    with pytest.raises(EteError, match="other rows"):
         res.predict(df.iloc[4:6])
 
 

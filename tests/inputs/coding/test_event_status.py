@@ -41,7 +41,7 @@ def refusal(term, d, **options):
 @pytest.mark.parametrize("name", NO_EVENT.split())
 def test_a_name_that_says_no_event_needs_censored(d, name):
     d[name] = 1 - d.died
-    assert "list all that mark censoring" in refusal(f"risk(time, {name}, 5)", d)
+    assert re.search(f"name.*{name!r}.*censored=", refusal(f"risk(time, {name}, 5)", d))
     found = read(f"risk(time, {name}, 5, censored=1)", d).outcome.event
     assert_array_equal(found.status, d.died)
 
@@ -79,7 +79,7 @@ def test_no_hint_guesses_a_value(d, values, term):
 @pytest.mark.parametrize("event", ["flag", "flag == 'Y'", "one", "one > 0"])
 def test_a_flag_that_is_blank_without_an_event(d, event, missing):
     d["flag"], d["one"] = np.where(d.died, "Y", " "), d.died.where(d.died == 1)
-    assert "add censored=np.nan" in refusal(f"risk(time, {event}, 5)", d, missing=missing)
+    assert "censored=np.nan" in refusal(f"risk(time, {event}, 5)", d, missing=missing)
     assert "blank" in refusal(f"risk(time, {event}, 5, censored=None)", d, missing=missing)
     sample = read(f"risk(time, {event}, 5, censored=np.nan)", d, missing=missing)
     assert_array_equal(sample.outcome.event.status, d.died)

@@ -98,9 +98,9 @@ def test_the_users_own_names_keep_their_meaning(d):
 
 def test_the_largest_horizon_that_is_named_works(d):
     d["time"] = d.time * np.where(d.Z, 1, 2 / 3)
-    with pytest.raises(EteError, match="beyond the follow-up of the arm 'control'") as error:
+    with pytest.raises(EteError, match=r"follow-up.*'control'") as error:
         outcome_of("risk(time, died, 6)", d)
-    largest = re.search(r"support is ([\d.]+)", str(error.value))[1]
+    largest = re.search(r"largest\D*(\d+\.\d+)", str(error.value))[1]
     assert outcome_of(f"risk(time, died, {largest})", d).event.horizon == 5.33333
     assert_array_equal(outcome_of("rmst(time, time >= 0, 99)", d).values, d.time)
 
@@ -109,29 +109,29 @@ def test_the_largest_horizon_that_is_named_works(d):
     ("formula", "message"),
     [
         ("risk(time - 1, died, 5)", r"negative in 60 rows"),
-        ("risk(time + 1, died, 0.5)", "no events.*first is at 1"),
+        ("risk(time + 1, died, 0.5)", r"no events.*first\D*1\b"),
         ("risk(time, 0 * died, 5)", "no events"),
         ("risk(time, status, 5, cause=3)", "no events.*0, 1, 2"),
         ("risk(time, status, 5, cause=0)", "marks censoring"),
         ("risk(time, status, 5)", r"status == <the event's value>.*cause="),
         ("risk(time, died + 1, 5)", r"values 1, 2.*\(died \+ 1\) == <"),
-        ("risk(time, g, 5, cause='a')", "which value.*marks censoring.*censored="),
+        ("risk(time, g, 5, cause='a')", r"'g'.*censoring.*censored="),
         ("rmst(time, status, 5, cause=2)", r"belongs to risk\(\)"),
         ("risk(died, age, 5)", r"swapped.*risk\(age, died, horizon\)"),
         ("risk(died, span, '5 days')", "swapped"),
-        ("risk(time, 5, died)", r"order is risk\(time, event, horizon\)"),
+        ("risk(time, 5, died)", r"risk\(time, event, horizon\)"),
         ("risk(time, died)", "missing.*horizon"),
-        ("risk(time, died, age)", "must be one number"),
+        ("risk(time, died, age)", r"horizon.*one number"),
         ("risk(time, died, -1)", "positive"),
-        ("risk(time, died, '5 days')", "in the units of 'time'"),
-        ("risk(span, died, 'long')", "not a length of time"),
+        ("risk(time, died, '5 days')", r"units.*'time'"),
+        ("risk(span, died, 'long')", r"'long'.*length of time"),
         ("risk(pd.Timestamp('2020') + span, died, 5)", "end - start"),
         ("Surv(time, died)", r"risk\(time, event, horizon\)"),
         ("I(100 * risk(time, died, 5))", "stand alone"),
-        ("Y ~ Z | M ~ risk(time, died, 5)", "only be the outcome"),
-        ("risk(time, died, 5) ~ Z | M ~ np.sqrt(time)", "time 'time' is also among"),
-        ("Y ~ Z | risk(time, status == 2, 5) ~ status", "event 'status == 2' is also among"),
-        ("risk(span, died, '5 days') ~ Z | M ~ time", "copy of the time"),
+        ("Y ~ Z | M ~ risk(time, died, 5)", r"risk\(\).*outcome"),
+        ("risk(time, died, 5) ~ Z | M ~ np.sqrt(time)", r"time 'time'.*among"),
+        ("Y ~ Z | risk(time, status == 2, 5) ~ status", r"event 'status == 2'.*among"),
+        ("risk(span, died, '5 days') ~ Z | M ~ time", r"'time'.*copy.*'span'"),
     ],
 )
 def test_errors(d, formula, message):
@@ -158,7 +158,7 @@ def test_doubtful_readings_warn(d):
     ],
 )
 def test_a_time_that_only_events_have_is_refused(d, term, missing):
-    with pytest.raises(EteError, match="Everyone needs a time"):
+    with pytest.raises(EteError, match=r"time.*missing.*\.fillna\("):
         outcome_of(term, d.assign(time=d.time.where(d.died == 1)), missing=missing)
 
 
@@ -179,7 +179,7 @@ def test_a_status_that_is_named_for_censoring_must_say_which_value_is(d, name, n
 )
 def test_labels_that_could_be_read_either_way_are_refused(d, event, other):
     d["end"] = np.where(d.died, event, other)
-    with pytest.raises(EteError, match="not clear which is the event"):
+    with pytest.raises(EteError, match=r"'end'.*end == .*censored="):
         outcome_of("risk(time, end, 5)", d)
     assert_allclose(outcome_of(f"risk(time, end, 5, censored={other!r})", d).values, RISK)
 
@@ -209,7 +209,7 @@ def test_a_mistyped_cause_among_several_warns(d):
 
 
 def test_a_copy_of_the_event_is_no_covariate(d):
-    with pytest.raises(EteError, match="'alive' is a copy of the event 'died'"):
+    with pytest.raises(EteError, match=r"'alive'.*copy.*'died'"):
         sample_of("rmst(time, died, 5) ~ Z | M ~ x + alive", d.assign(alive=1 - d.died))
 
 

@@ -50,15 +50,15 @@ def test_the_splitter_returns_the_parts_it_was_given(seed):
         ("Y ~ Z | M ~ `X1", "lacks a closing `"),
         ("Y ~ Z | M ~ X1 + ", "Cannot evaluate 'X1 \\+'"),
         ("Y ~ Z | M ~ X1 X2", "Cannot evaluate"),
-        ("Y ~ Z + X1 | M ~ X2", "treatment must be one variable"),
-        ("Y - X1 ~ Z | M ~ X2", r"outcome must be one variable.*I\(\)"),
+        ("Y ~ Z + X1 | M ~ X2", r"treatment.*one variable"),
+        ("Y - X1 ~ Z | M ~ X2", r"outcome.*one variable.*I\(\)"),
         ("Y ~ Z | M:X1 ~ X2", "several joined by"),
-        (". ~ Z | M ~ X1", "only among the covariates"),
+        (". ~ Z | M ~ X1", r"'\.'.*covariates"),
         ("Y ~ Z | M ~ x1", "no column 'x1'.*Did you mean 'X1'"),
         ("Y ~ Z | M ~ np.log(X11)", "no column 'X11'.*Did you mean 'X1'"),
         ("Y ~ Z | M ~ X1 + id", "no column 'id'"),
         ("Y ~ Z | M ~ lgo(X1)", r"calls lgo\(\)"),
-        ("Y ~ Z | Z ~ X1", "both the treatment and"),
+        ("Y ~ Z | Z ~ X1", r"'Z'.*both"),
         (None, "must be a string"),
     ],
 )
@@ -172,7 +172,7 @@ def test_the_model_class_takes_arrays(df, res):
     assert_same(found, res)
     assert found.scores.index.equals(index)
     assert found.model.endog_names == "pay`s"
-    with pytest.raises(EteError, match="when the model is built"):
+    with pytest.raises(EteError, match=r"weights=.*from_formula"):
         model.fit(weights="X1")
     with pytest.raises(EteError, match="Did you mean 'folds'"):
         model.fit(fold=3)
@@ -180,7 +180,7 @@ def test_the_model_class_takes_arrays(df, res):
 
 @pytest.mark.parametrize(
     ("outcome", "message"),
-    [([[1, 2], [3]], "rows of 'Y' differ in length"), (1.0, "'Y' must hold one value per row")],
+    [([[1, 2], [3]], r"'Y'.*length"), (1.0, r"'Y'.*per row")],
 )
 def test_the_model_class_refuses_what_is_no_array(df, outcome, message):
     with pytest.raises(EteError, match=message):

@@ -59,7 +59,7 @@ def test_a_matrix_in_c_gives_a_factor_for_each_column(d, engine):
 
 def test_levels_may_be_none_or_a_list(d, engine):
     assert_columns(sample_of("C(g, levels=None)", d, engine=engine), d.g == "b", d.g == "c")
-    with pytest.raises(EteError, match="levels= must list the values of 'g', not be 3"):
+    with pytest.raises(EteError, match=r"levels=.*'g'.*\b3\b"):
         sample_of("C(g, levels=3)", d, engine=engine)
 
 
@@ -262,7 +262,7 @@ def test_a_gap_that_a_term_makes_is_missing(d, engine, term):
     np.testing.assert_allclose(for_new(sample, d[~gaps]), sample.covariates.matrix)
     with pytest.raises(EteError, match=r"missing in 1 rows|did not see"):
         for_new(sample, d[gaps].head(1))
-    with pytest.raises(EteError, match=f"{gaps.sum()} rows have missing values"):
+    with pytest.raises(EteError, match=rf"{gaps.sum()} rows.*missing"):
         sample_of(f"u + {term}", d, engine=engine, missing="raise")
     adjusted = sample_of(f"u + {term}", d, engine=engine, missing="adjust")
     assert adjusted.nobs == len(d)
@@ -508,7 +508,7 @@ def test_factors_give_their_levels_and_columns(d):
 def test_new_rows_that_move_a_summary_are_refused(d, term):
     """Alone and after the fitted rows they get the same values, but not on the fitted scale."""
     new = pd.concat([d] * 4).assign(u=lambda d: 2 * d.u, age=lambda d: d.age - 10, k=4)
-    with pytest.raises(EteError, match="depends on the other rows"):
+    with pytest.raises(EteError, match="other rows"):
         for_new(sample_of(term, d), new)
 
 

@@ -50,7 +50,7 @@ MISREAD = {
         "decimal=','",
     ),
     "tabs": (lambda d: d.to_csv(index=False, sep="\t"), r"sep='\\t'"),
-    "spaces": (lambda d: d.to_csv(index=False, sep=" "), "not split into columns"),
+    "spaces": (lambda d: d.to_csv(index=False, sep=" "), r"split.*sep="),
     "quoted decimal commas": (
         lambda d: d.to_csv(index=False, decimal=","),
         "'Y' looks numeric.*decimal=",

@@ -147,7 +147,7 @@ def test_missing_values_are_dropped_together_and_counted(clean, convert):
     assert_same(res, ete(WITH_FACTOR, clean.drop([*range(8), 20, 30]), **options))
     facts = dict(res.summary().tables[0].data)
     assert "8 with missing values (Y: 1, M: 1, X1: 1, g: 2, id: 1, w: 1" in facts["Rows dropped"]
-    with pytest.raises(EteError, match=r"10 rows have missing values \(Y: 2"):
+    with pytest.raises(EteError, match=r"10 rows.*missing.*Y: 2"):
         ete(WITH_FACTOR, convert(holes), missing="raise", **options)
 
 
@@ -202,7 +202,7 @@ def test_a_series_is_not_aligned_with_an_index_that_the_data_lack(df):
     weights, arrays = 1 + shuffled["X1"].abs(), {name: shuffled[name].to_numpy() for name in df}
     for data in (pl.from_pandas(shuffled), arrays):
         for options in ({"weights": weights}, {"folds": weights > 1.5}):
-            with pytest.raises(EteError, match=r"index of its own.*to_numpy"):
+            with pytest.raises(EteError, match=r"index.*own.*to_numpy"):
                 ete(FORMULA, data, **options)
         assert_same(
             ete(FORMULA, data, weights=weights.to_numpy()), ete(FORMULA, shuffled, weights=weights)

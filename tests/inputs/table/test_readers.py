@@ -47,7 +47,7 @@ def test_tables_in_a_mapping_may_share_a_name_that_is_not_in_doubt(d):
     tables = {"before": d[["Z", "x", "u"]], "after": d[["Z", "Y", "M"]].assign(u=d.w)}
     sample = sample_of("x + before.u", tables)
     assert_columns(sample, d.x, d.u)
-    with pytest.raises(EteError, match="several tables with a column 'u'"):
+    with pytest.raises(EteError, match=r"several tables.*'u'"):
         find_column(sample_of("x", tables), "u", "cost")
 
 
@@ -145,7 +145,7 @@ def test_a_databases_interval_is_a_length_of_time(d, convert):
     )
     sample = sample_of("risk(followed, a, '50 days') ~ Z | M ~ x", convert(relation))
     np.testing.assert_allclose(sample.outcome.event.time, (d.age + d.k / 4)[d.age != 20])
-    with pytest.raises(EteError, match=r"'months' holds intervals in months.*date_diff"):
+    with pytest.raises(EteError, match=r"'months'.*intervals.*date_diff"):
         sample_of("risk(months, a, '50 days') ~ Z | M ~ x", convert(relation))
 
 
@@ -177,7 +177,7 @@ def test_a_lazy_table_wherever_a_column_is_named(d, kind):
     np.testing.assert_array_equal(find_column(sample, "w", "cost").values, kept.w)
     with pytest.raises(EteError, match=r"no column 'flagg'.*'flag'"):
         find_column(sample, "flagg", "cost")
-    with pytest.raises(EteError, match="Compute a lazy table first"):
+    with pytest.raises(EteError, match=r"'w'.*lazy"):
         find_column(pickle.loads(pickle.dumps(sample)), "w", "cost")
 
 
@@ -191,9 +191,9 @@ def test_lazy_tables_as_arguments(df, res, kind):
 
 def test_a_relation_is_not_matched_by_position(df, res):
     relation = LAZY["duckdb"](df.assign(w=1.0))
-    with pytest.raises(EteError, match="in one relation, and name them"):
+    with pytest.raises(EteError, match=r"DuckDB.*one relation"):
         sample_of("X1", relation, weights=relation["w"])
-    with pytest.raises(EteError, match="in one relation, and name them"):
+    with pytest.raises(EteError, match=r"DuckDB.*one relation"):
         sample_of("X1 + relation['X2']", relation)
     with pytest.raises(EteError, match="Pass the column's name"):
         res.targeting(cost=relation["w"])

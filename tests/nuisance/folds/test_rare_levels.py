@@ -108,7 +108,7 @@ def test_clusters_stay_whole_without_their_dummies():
 
 def test_requests_that_cannot_be_met_are_refused():
     df = levels.draw(levels.equal_blocks, 0)
-    with pytest.raises(EteError, match="tells the clusters apart"):
+    with pytest.raises(EteError, match=r"'g'.*clusters.*cluster="):
         ete(levels.FORMULA, df.assign(Z=df["g"] % 2), score="s0", cluster="g")
     for cluster in (None, "g"):
         with pytest.raises(EteError, match="within one fold"):

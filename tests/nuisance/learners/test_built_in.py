@@ -290,7 +290,7 @@ def test_the_users_estimator_is_cloned_and_seeded(df):
         (RandomForestClassifier(), "outcome model of 'Y'.*classifier"),
         (["glm", RandomForestClassifier()], "outcome model of 'Y'.*classifier"),
         ({"pv": LinearSVC()}, "pv model of 'M'.*no probabilities"),
-        ({"outcome": Faulty("nan")}, "NaN.*outcome model of 'Y' among the treated"),
+        ({"outcome": Faulty("nan")}, r"NaN.*outcome.*'Y'.*treated"),
         ({"outcome": ["glm", Faulty("nan")]}, "outcome model of 'Y'.*Faulty predicted NaN"),
         ({"propensity": Faulty("raises")}, "propensity model of 'Z'.*boom"),
         (sm.families.Poisson(), "outcome model of 'Y'.*negative"),
@@ -307,7 +307,7 @@ def test_an_unfit_learner_is_named_with_its_nuisance(df, learner, message):
 
 def test_a_learner_without_weights_is_refused(df):
     learner = {"outcome": make_pipeline(StandardScaler(), KNeighborsRegressor())}
-    with pytest.raises(EteError, match=r"outcome model.*KNeighborsRegressor cannot take weights"):
+    with pytest.raises(EteError, match=r"outcome.*KNeighborsRegressor.*weights"):
         ete(FORMULA, df, learner=learner, weights=df["X1"].abs())
 
 

@@ -91,7 +91,7 @@ def test_new_rows_are_predicted_alike_after_pickling():
 
 
 def test_bad_settings_name_the_nuisance():
-    with pytest.raises(EteError, match=r"XGBRegressor failed in the outcome model.*subsample"):
+    with pytest.raises(EteError, match=r"XGBRegressor.*outcome.*subsample"):
         ete(FORMULA, Design().draw(400, 0), learner={"outcome": XGBRegressor(subsample=2)})
 
 

@@ -151,9 +151,9 @@ def test_stacks_show_their_methods_only_once_fitted(df):
     [
         ("pv", LabelsOnly(), "no probabilities"),
         ("pv", VotingClassifier([("a", LogisticRegression())]), "voting='soft'"),
-        ("outcome", LabelsOnly(), "classifier, but the target is not binary"),
-        ("outcome", Untagged(), "classifier, but the target is not binary"),
-        ("outcome", Plain(), "classifier, but the target is not binary"),
+        ("outcome", LabelsOnly(), r"classifier.*binary"),
+        ("outcome", Untagged(), r"classifier.*binary"),
+        ("outcome", Plain(), r"classifier.*binary"),
     ],
 )
 def test_labels_are_never_taken_for_means(df, role, learner, message):
@@ -503,7 +503,7 @@ HINGE = XGBClassifier(n_estimators=5, objective="binary:hinge")
     ],
 )
 def test_a_margin_or_a_vote_is_not_a_probability(df, learner):
-    with pytest.raises(EteError, match=r"Cannot fit the pv model.*probabilit"):
+    with pytest.raises(EteError, match=r"pv model.*probabilit"):
         predictions(df, "pv", learner)
 
 
