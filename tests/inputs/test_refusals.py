@@ -64,7 +64,7 @@ COLUMNS = {
         lambda d: d.assign(Z=np.array(["placebo", "control", "treated"])[d.index % 3]),
         "3 values",
     ),
-    "one arm": (lambda d: d.assign(Z=1), r"'Z'.*only.*\b1\b"),
+    "one arm": (lambda d: d.assign(Z=1), r"'Z'.*only.*value 1\b"),
     "A and B": (lambda d: d.assign(Z=np.where(d.Z, "A", "B")), "'Z'.*'A', 'B'.*treated="),
     "1 and 2": (lambda d: d.assign(Z=d.Z + 1), "'Z'.*1, 2.*treated="),
     "A and B as M": (lambda d: d.assign(M=np.where(d.M, "A", "B")), r"'M'.*I\(M == 'B'\)"),

@@ -80,7 +80,7 @@ def test_a_term_that_depends_on_the_batch_is_refused(df, engine):
 def test_imputing_from_the_new_batch_is_refused(df, engine):
     df.loc[5, "X1"] = np.nan
     res = ete("Y ~ Z | M ~ X1.fillna(X1.mean()) + X2", df, engine=engine)
-    with pytest.raises(EteError, match="other rows"):
+    with pytest.raises(EteError, match=r"other rows.*center\(\)"):
         res.predict(df.iloc[4:6])
 
 

@@ -50,7 +50,7 @@ def test_the_splitter_returns_the_parts_it_was_given(seed):
         ("Y ~ Z | M ~ `X1", "lacks a closing `"),
         ("Y ~ Z | M ~ X1 + ", "Cannot evaluate 'X1 \\+'"),
         ("Y ~ Z | M ~ X1 X2", "Cannot evaluate"),
-        ("Y ~ Z + X1 | M ~ X2", r"treatment.*one variable"),
+        ("Y ~ Z + X1 | M ~ X2", r"treatment.*one variable.*'Z \+ X1'"),
         ("Y - X1 ~ Z | M ~ X2", r"outcome.*one variable.*I\(\)"),
         ("Y ~ Z | M:X1 ~ X2", "several joined by"),
         (". ~ Z | M ~ X1", r"'\.'.*covariates"),

@@ -508,7 +508,7 @@ def test_factors_give_their_levels_and_columns(d):
 def test_new_rows_that_move_a_summary_are_refused(d, term):
     """Alone and after the fitted rows they get the same values, but not on the fitted scale."""
     new = pd.concat([d] * 4).assign(u=lambda d: 2 * d.u, age=lambda d: d.age - 10, k=4)
-    with pytest.raises(EteError, match="other rows"):
+    with pytest.raises(EteError, match=r"other rows.*center\(\)"):
         for_new(sample_of(term, d), new)
 
 

@@ -177,7 +177,7 @@ def test_a_lazy_table_wherever_a_column_is_named(d, kind):
     np.testing.assert_array_equal(find_column(sample, "w", "cost").values, kept.w)
     with pytest.raises(EteError, match=r"no column 'flagg'.*'flag'"):
         find_column(sample, "flagg", "cost")
-    with pytest.raises(EteError, match=r"'w'.*lazy"):
+    with pytest.raises(EteError, match=r"'w'.*cost=.*lazy"):
         find_column(pickle.loads(pickle.dumps(sample)), "w", "cost")
 
 
