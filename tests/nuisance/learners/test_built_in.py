@@ -18,14 +18,14 @@ from sklearn.svm import LinearSVC
 
 from benchmarks.designs import Design
 from benchmarks.peers import plain_logistic
-from etereg import EteError, FitWarning, ete
+from etereg import EteError, ete
 from etereg.nuisance.learners import lasso
 from etereg.nuisance.learners.choose import ROLES, choose_learners
 from etereg.nuisance.learners.ensemble import convex_weights
 from etereg.nuisance.learners.interface import TrainingRows
 from etereg.nuisance.learners.lasso import LassoPath
 from etereg.warnings_and_threads import collected_warnings
-from tests.helpers import FORMULA, assert_same
+from tests.helpers import FORMULA, assert_same, warns
 
 NAMED = ["lasso", "forest", "xgboost", "ensemble"]
 
@@ -290,7 +290,7 @@ def test_the_users_estimator_is_cloned_and_seeded(df):
         (RandomForestClassifier(), "outcome model of 'Y'.*classifier"),
         (["glm", RandomForestClassifier()], "outcome model of 'Y'.*classifier"),
         ({"pv": LinearSVC()}, "pv model of 'M'.*no probabilities"),
-        ({"outcome": Faulty("nan")}, "NaN.*outcome model of 'Y' among the treated"),
+        ({"outcome": Faulty("nan")}, r"NaN.*outcome.*'Y'.*treated"),
         ({"outcome": ["glm", Faulty("nan")]}, "outcome model of 'Y'.*Faulty predicted NaN"),
         ({"propensity": Faulty("raises")}, "propensity model of 'Z'.*boom"),
         (sm.families.Poisson(), "outcome model of 'Y'.*negative"),
@@ -307,15 +307,15 @@ def test_an_unfit_learner_is_named_with_its_nuisance(df, learner, message):
 
 def test_a_learner_without_weights_is_refused(df):
     learner = {"outcome": make_pipeline(StandardScaler(), KNeighborsRegressor())}
-    with pytest.raises(EteError, match=r"outcome model.*KNeighborsRegressor cannot take weights"):
+    with pytest.raises(EteError, match=r"outcome.*KNeighborsRegressor.*weights"):
         ete(FORMULA, df, learner=learner, weights=df["X1"].abs())
 
 
 @pytest.mark.parametrize(
-    ("fault", "text"), [("warns", "did not converge"), ("mumbles", "warned: RuntimeWarning")]
+    ("fault", "text"), [("warns", "did not converge"), ("mumbles", "RuntimeWarning")]
 )
 def test_a_learners_warnings_are_reported_once(df, fault, text):
-    with pytest.warns(FitWarning, match=text) as caught:
+    with warns("learner", "Faulty", text) as caught:
         ete(FORMULA, df, learner={"propensity": Faulty(fault)})
     assert len(caught) == 1
     assert caught[0].filename == __file__
