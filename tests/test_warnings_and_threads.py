@@ -42,8 +42,8 @@ CODES = {
         "wrong-propensity"
     ),
     "WeakScoreWarning": (
-        "empty-stratum model-too-rich narrow-bandwidth no-bandwidth no-bounds noisy-smoother "
-        "weak-score weak-takeup"
+        "empty-stratum model-too-rich narrow-bandwidth no-bounds noisy-smoother "
+        "too-noisy-to-smooth weak-score weak-takeup"
     ),
 }
 

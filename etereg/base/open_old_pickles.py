@@ -287,7 +287,7 @@ def _diagnostics(diagnostics: Any) -> None:
     old = vars(diagnostics)
     # By its name, since results/ imports this file.
     found = [old[f"_{name}"] for name in ("projection", "strength", "shape", "overlap")]
-    contrast = find("etereg.results.contrasts", "Contrast")(*found, old["_monotonicity"])
+    contrast = find("etereg.results.contrasts", "ArmContrast")(*found, old["_monotonicity"])
     old.clear()
     old["_contrast"] = contrast
 

@@ -45,7 +45,7 @@ class Settings:
     random_folds: bool = True  # whether repeats= could have been given
 
 
-class Binned(Protocol):
+class ScoreBins(Protocol):
     """What groups and curves ask of the `Bins` of a fit without rows."""
 
     @property
@@ -66,7 +66,7 @@ class Points:
     design: Design
     head_counts: Array  # all its people, those whose recorded outcome is positive, and the zeros
     values: Callable[[], Array]  # the AIPW values of (control, treated)
-    bins: Binned | None = None
+    bins: ScoreBins | None = None
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from etereg.estimation.inference import Estimate, WaldTest, critical_value, wald
 from etereg.estimation.leverage import within_groups
 from etereg.estimation.moment import Kernel
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_count
-from etereg.fit.fit import Binned, Fit, held_out, quantiles
+from etereg.fit.fit import Fit, ScoreBins, held_out, quantiles
 from etereg.thresholds import FEW_PATTERNS, PATTERN_BIAS, SMALL_ARM
 
 DEFAULT_GROUPS = 4
@@ -111,7 +111,7 @@ def partition(fit: Fit, q: Any, cuts: Any, default: int) -> Partition:
     return Partition(score, edges, member, levels, discrete, tuple(notes))
 
 
-def _between_bins(bins: Binned, cuts: Array, are_given: bool, notes: list[EteWarning]) -> Array:
+def _between_bins(bins: ScoreBins, cuts: Array, are_given: bool, notes: list[EteWarning]) -> Array:
     """A group holds whole bins. A quantile's cut is the mean score of its first bin."""
     low, *edges, high = bins.edges
     if not are_given:

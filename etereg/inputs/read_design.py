@@ -167,7 +167,7 @@ def _read_strata(
             "strata= names the groups within which units were sampled, and cluster= the units."
         )
     if (sizes == 1).any():
-        labels = of_each(whole[0].identities, strata)[touched[sizes == 1]]
+        labels = of_each(np.asarray(whole[0].identities), strata)[touched[sizes == 1]]
         notes.append(
             DataWarning(
                 f"{len(labels):,} of the {len(sizes):,} strata of {name!r} have a single {unit} "

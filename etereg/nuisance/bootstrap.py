@@ -35,9 +35,6 @@ class _Plan:
     sizes: list[int]  # draws per batch; they depend on the data alone, never on n_jobs
     design: Design
 
-    def __sizeof__(self) -> int:
-        return self.training.__sizeof__()
-
     def counts(self, batch: int) -> Array:
         """How much each row counts in each draw."""
         rng = stream(self.seed, DRAWS, batch)

@@ -91,10 +91,6 @@ class Training:
     is_balanced: bool = False  # whether the weights include the inverse chance of each row's arm
     may_resample: bool = False  # whether they are nothing else; see `TrainingRows.resampled`
 
-    def __sizeof__(self) -> int:
-        # joblib's Dask back end sends an argument once, not per task, only if it looks large.
-        return 2048 + self.x.nbytes
-
     @property
     def fitted_arms(self) -> list[int]:
         """The control, and the arms that are compared with it."""

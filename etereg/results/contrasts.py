@@ -22,7 +22,7 @@ from etereg.thresholds import WEAK_SHAPE_STRENGTH
 
 
 @dataclass(frozen=True)
-class Contrast:
+class ArmContrast:
     """One arm against the control, on one outcome: its curve, and what the checks found."""
 
     projection: Projection
@@ -35,7 +35,7 @@ class Contrast:
     names_outcome: bool = False
 
     @classmethod
-    def of(cls, projection: Projection) -> "Contrast":
+    def of(cls, projection: Projection) -> "ArmContrast":
         fit, monotonicity = projection.fit, []
         strength = score_strength(fit)
         shape = shape_strength(projection) if strength else None
@@ -92,11 +92,11 @@ class Contrast:
 
 
 @dataclass(frozen=True)
-class Study:
+class FittedStudy:
     """The contrasts, with the results' own joint estimates."""
 
     fit: Fit  # describes the whole study, with all its arms and outcomes
-    contrasts: Sequence[Contrast]
+    contrasts: Sequence[ArmContrast]
     names: Sequence[str]
     params: Estimate
     averages: Estimate
@@ -111,32 +111,32 @@ class Study:
         return [own.projection for own in self.contrasts]
 
 
-def by_outcome(contrasts: Sequence[Contrast]) -> dict[str, list[Contrast]]:
-    found: dict[str, list[Contrast]] = {}
+def by_outcome(contrasts: Sequence[ArmContrast]) -> dict[str, list[ArmContrast]]:
+    found: dict[str, list[ArmContrast]] = {}
     for own in contrasts:
         found.setdefault(own.fit.sample.outcome.name, []).append(own)
     return found
 
 
-def studies_of_arms(contrasts: Sequence[Contrast]) -> list[tuple[str, list[Contrast]]]:
+def studies_of_arms(contrasts: Sequence[ArmContrast]) -> list[tuple[str, list[ArmContrast]]]:
     """Each outcome's contrasts, if it has several, with the words that name it."""
     each = (arms for arms in by_outcome(contrasts).values() if len(arms) > 1)
     return [(f"{words.outcome(arms[0].fit)}: " * arms[0].names_outcome, arms) for arms in each]
 
 
-def whose(contrasts: Sequence[Contrast]) -> str:
+def whose(contrasts: Sequence[ArmContrast]) -> str:
     """As in "no arm's effect has a trend"."""
     if contrasts[0].names_arm:
         return "contrast's" if contrasts[0].names_outcome else "arm's"
     return "outcome's"
 
 
-def sloped(contrasts: Sequence[Contrast]) -> Sequence[Contrast]:
+def sloped(contrasts: Sequence[ArmContrast]) -> Sequence[ArmContrast]:
     """Those whose model is not a constant; or all, so that they can say why they refuse."""
     return [own for own in contrasts if not own.projection.is_flat] or contrasts
 
 
-def heterogeneity_test(contrasts: Sequence[Contrast], method: str) -> WaldTest:
+def heterogeneity_test(contrasts: Sequence[ArmContrast], method: str) -> WaldTest:
     first, projections = contrasts[0], [own.projection for own in contrasts]
     if method == "trend":
         if len(contrasts) == 1:

@@ -26,7 +26,7 @@ from etereg.fit.weak_score_sets import has_line
 from etereg.reporting import words
 from etereg.reporting.number_tables import frame_table
 from etereg.reporting.summary import EteSummary, Facts, TextTable
-from etereg.results.contrasts import Contrast
+from etereg.results.contrasts import ArmContrast
 
 _TAUTOLOGY = (
     "The effect curve is exact by definition: the scores predict the outcome itself in both arms. "
@@ -40,7 +40,7 @@ class Diagnostics(Results):
     All of them use out-of-fold predictions, also for a fit without cross-fitting.
     """
 
-    def __init__(self, contrast: Contrast) -> None:
+    def __init__(self, contrast: ArmContrast) -> None:
         self._contrast = contrast
 
     @property
@@ -166,7 +166,7 @@ class Diagnostics(Results):
         return pd.Series(values, index=self._fit.score_names, copy=True)
 
 
-def diagnostic_facts(own: Contrast) -> list[tuple[str, str]]:
+def diagnostic_facts(own: ArmContrast) -> list[tuple[str, str]]:
     facts, fit, found = [], own.fit, own.overlap
     if own.strength is not None:
         miscalibrated = {fault.score for fault in own.strength.miscalibrated}
@@ -188,7 +188,7 @@ def diagnostic_facts(own: Contrast) -> list[tuple[str, str]]:
     return facts + [words.monotonicity_fact(fit, check) for check in own.monotonicity]
 
 
-def fit_warnings(own: Contrast) -> tuple[EteWarning, ...]:
+def fit_warnings(own: ArmContrast) -> tuple[EteWarning, ...]:
     """Those that need the rows are among the cross-fit's own, in a fit without them."""
     fit, projection = own.fit, own.projection
     notes = [*fit.crossfit.warnings, *(_row_warnings(own) if fit.has_rows else ())]
@@ -201,7 +201,7 @@ def fit_warnings(own: Contrast) -> tuple[EteWarning, ...]:
     return tuple({str(note): note for note in notes}.values())
 
 
-def _row_warnings(own: Contrast) -> list[EteWarning]:
+def _row_warnings(own: ArmContrast) -> list[EteWarning]:
     notes = overlap_balance.overlap_warnings(own.fit, own.overlap)
     notes += imbalance_warnings(own.fit)
     notes += separation_warnings(own.fit, own.projection.models)

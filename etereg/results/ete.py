@@ -37,7 +37,7 @@ from etereg.fit.projection import (
 from etereg.inputs.table.read_table import computed
 from etereg.inputs.table.vectors import is_dask, lazily
 from etereg.reporting.figures import diagnostics_figure
-from etereg.results.contrasts import Contrast
+from etereg.results.contrasts import ArmContrast
 from etereg.results.diagnostics import Diagnostics, fit_warnings
 from etereg.results.figure import plot_surface, plotted, surface_grid
 from etereg.results.prediction import Prediction
@@ -60,7 +60,7 @@ class ETEResults(StudyResults, CurveResults):
 
     def __init__(self, projection: Projection, quiet: bool = False) -> None:
         super().__init__(projection.fit, projection.names, projection.params)
-        contrast = Contrast.of(projection)
+        contrast = ArmContrast.of(projection)
         self._contrast = replace(contrast, warnings=fit_warnings(contrast))
         if not quiet:
             emit(self._warnings)
@@ -486,7 +486,7 @@ class ETEResults(StudyResults, CurveResults):
         return self._contrast.projection
 
     @property
-    def _contrasts(self) -> list[Contrast]:
+    def _contrasts(self) -> list[ArmContrast]:
         return [self._contrast]
 
     @property

@@ -12,7 +12,7 @@ from etereg.exceptions import EteError
 from etereg.fit.fit import Fit
 from etereg.reporting import drawing, words
 from etereg.reporting.figures import score_label
-from etereg.results.contrasts import Contrast, by_outcome
+from etereg.results.contrasts import ArmContrast, by_outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 _SIDE = 25  # points along each score of a surface
 
 
-def plotted(own: Contrast) -> Plotted:
+def plotted(own: ArmContrast) -> Plotted:
     return Plotted(own.projection, "Projected ETE", GRID_POINTS, own.is_unreliable, own.is_biased)
 
 
-def plot_study(contrasts: Sequence[Contrast], axes: Any, look: Look) -> "Figure":
+def plot_study(contrasts: Sequence[ArmContrast], axes: Any, look: Look) -> "Figure":
     """The arms share a panel. Each outcome has its own, and with several scores a row of them."""
     outcomes = {name: list(map(plotted, arms)) for name, arms in by_outcome(contrasts).items()}
     if len(outcomes) == 1:
@@ -60,7 +60,7 @@ def surface_grid(fit: Fit) -> Array:
     return np.array(np.meshgrid(fit.grid(0, _SIDE), fit.grid(1, _SIDE))).reshape(2, -1)
 
 
-def plot_surface(own: Contrast, ax: "Axes | None" = None) -> "Figure":
+def plot_surface(own: ArmContrast, ax: "Axes | None" = None) -> "Figure":
     fit, t = own.fit, surface_grid(own.fit)
     x, y, effect = np.reshape([*t, own.projection.gradient(t)[0]], (3, _SIDE, _SIDE))
     label = words.capital(words.effect_words(fit))

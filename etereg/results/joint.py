@@ -19,7 +19,7 @@ from etereg.nuisance.saved_frame import column_prefix
 from etereg.reporting import words
 from etereg.reporting.number_tables import coefficient_table
 from etereg.reporting.summary import EteSummary, Facts
-from etereg.results.contrasts import Contrast, by_outcome
+from etereg.results.contrasts import ArmContrast, by_outcome
 from etereg.results.ete import ETEResults
 from etereg.results.figure import plot_study
 from etereg.results.report import Targets
@@ -198,7 +198,7 @@ class JointResults(StudyResults):
         ]
 
     @property
-    def _contrasts(self) -> list[Contrast]:
+    def _contrasts(self) -> list[ArmContrast]:
         contrasts = [own for result in self._results.values() for own in contrasts_of(result)]
         if self._unit == "arm":
             return [replace(own, names_arm=True) for own in contrasts]
@@ -346,7 +346,7 @@ def gathered(projections: Sequence[Projection], quiet: bool = False) -> Any:
     return MultiOutcomeResults(results, quiet) if len(results) > 1 else next(iter(results.values()))
 
 
-def _whole_fit(contrasts: Sequence[Contrast]) -> Fit:
+def _whole_fit(contrasts: Sequence[ArmContrast]) -> Fit:
     """What describes the study, with all its arms and outcomes."""
     fit = contrasts[0].fit
     if contrasts[0].names_outcome:

@@ -25,7 +25,7 @@ from etereg.reporting.methods_paragraph import methods_paragraph
 from etereg.reporting.summary import EteSummary, Facts
 from etereg.reporting.write_file import read_path
 from etereg.results import report_opening
-from etereg.results.contrasts import Contrast, Study
+from etereg.results.contrasts import ArmContrast, FittedStudy
 from etereg.results.diagnostics import Diagnostics
 from etereg.results.figure import plot_study, plot_surface
 from etereg.results.report_by_risk import risk_sections
@@ -48,7 +48,7 @@ Targets = Callable[..., TargetingResults]  # a contrast's own ``targeting``
 
 
 def write(
-    study: Study,
+    study: FittedStudy,
     path: str | os.PathLike[str],
     alpha: float,
     q: int,
@@ -88,7 +88,7 @@ def write(
     return target
 
 
-def _check_targeting(study: Study, request: Any) -> None:
+def _check_targeting(study: FittedStudy, request: Any) -> None:
     if study.contrasts[0].names_outcome and request not in (None, False):
         raise EteError(
             "Targeting needs one outcome, and which way is better for it. Use "
@@ -119,7 +119,7 @@ def _targeting(fit: Fit, analyse: Targets, request: Any) -> TargetingResults | N
     return request
 
 
-def _curves(study: Study, alpha: float, q: int) -> Section:
+def _curves(study: FittedStudy, alpha: float, q: int) -> Section:
     """The default figure. Where the findings rest on groups, it has them too."""
     fit, contrasts, look = study.fit, study.contrasts, Look(alpha=alpha)
     if any(map(report_opening.caveats, contrasts)):
@@ -137,7 +137,7 @@ def _curves(study: Study, alpha: float, q: int) -> Section:
     return Section(title, figures=tuple(figures), paragraphs=(_CAUTION,))
 
 
-def _design_and_coefficients(study: Study, alpha: float) -> tuple[Section, Section]:
+def _design_and_coefficients(study: FittedStudy, alpha: float) -> tuple[Section, Section]:
     summary = summarise(study, alpha)
     design, *estimates = summary.tables
     return (
@@ -194,7 +194,7 @@ def _section(title: str, summary: EteSummary, draw: Draw) -> Section:
     return Section(title, tuple(tables), (Drawing(title, draw),), tuple(summary.notes))
 
 
-def _diagnostics(own: Contrast) -> Section:
+def _diagnostics(own: ArmContrast) -> Section:
     drawing = Drawing("Overlap, balance and calibration", partial(diagnostics_figure, own.fit))
     tables = tuple(Diagnostics(own).summary().tables)
     return Section("Diagnostics", tables, (drawing,) if own.fit.has_rows else ())

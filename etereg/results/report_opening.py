@@ -12,11 +12,17 @@ from etereg.fit.across_contrasts import test_equal
 from etereg.fit.trend_test import trend_test
 from etereg.reporting import findings, words
 from etereg.reporting.findings import Amount
-from etereg.results.contrasts import Contrast, Study, heterogeneity_test, studies_of_arms, whose
+from etereg.results.contrasts import (
+    ArmContrast,
+    FittedStudy,
+    heterogeneity_test,
+    studies_of_arms,
+    whose,
+)
 from etereg.thresholds import WEAK_STRENGTH
 
 
-def opening(study: Study, alpha: float, q: int) -> list[str]:
+def opening(study: FittedStudy, alpha: float, q: int) -> list[str]:
     """Every average, then how each effect changes, and then any joint tests."""
     contrasts, paragraphs = study.contrasts, []
     for k, own in enumerate(contrasts):
@@ -37,7 +43,7 @@ def opening(study: Study, alpha: float, q: int) -> list[str]:
     return paragraphs + differences
 
 
-def caveats(own: Contrast) -> list[str]:
+def caveats(own: ArmContrast) -> list[str]:
     """Why the findings do not come from the curve, if they do not."""
     if own.projection.is_flat:
         return ["The working model holds the effect constant, so only the groups show any change."]
@@ -55,14 +61,14 @@ def caveats(own: Contrast) -> list[str]:
     return []
 
 
-def _variation(own: Contrast, alpha: float, q: int) -> list[str]:
+def _variation(own: ArmContrast, alpha: float, q: int) -> list[str]:
     """How the effect changes across each score, and how sure that is."""
     scores = range(len(own.fit.scores))
     describe = _by_groups if caveats(own) else _by_curve
     return [*(describe(own, j, alpha, q) for j in scores), *_certainty(own, alpha, q)]
 
 
-def _arms_differ(arms: list[Contrast], alpha: float) -> str:
+def _arms_differ(arms: list[ArmContrast], alpha: float) -> str:
     if any(own.is_unreliable or own.is_biased for own in arms):
         return "Whether the arms' curves differ cannot be tested reliably with such a score."
     try:
@@ -72,7 +78,7 @@ def _arms_differ(arms: list[Contrast], alpha: float) -> str:
     return findings.certainty("The joint test", pvalue, alpha, "the arms' effect curves differ")
 
 
-def _weakness(own: Contrast) -> str:
+def _weakness(own: ArmContrast) -> str:
     if own.strength is not None and own.is_weak:
         strength = rounded_down(own.strength.strength.min())
         what = f"weak (strength {strength}, where {WEAK_STRENGTH:g} is needed)"
@@ -81,7 +87,7 @@ def _weakness(own: Contrast) -> str:
     return f"The score is {what}, so the findings rest on groups and on the trend test."
 
 
-def _by_curve(own: Contrast, j: int, alpha: float, q: int) -> str:
+def _by_curve(own: ArmContrast, j: int, alpha: float, q: int) -> str:
     fit, projection = own.fit, own.projection
     is_line = all(model.degree in (0, 1) and model.knots is None for model in projection.models)
     is_line = is_line and all(model.link == "identity" for model in projection.models)
@@ -96,7 +102,7 @@ def _by_curve(own: Contrast, j: int, alpha: float, q: int) -> str:
     return findings.along_curve(score, list(at), Amount.each(fit, curve, alpha), gap)
 
 
-def _by_groups(own: Contrast, j: int, alpha: float, q: int) -> str:
+def _by_groups(own: ArmContrast, j: int, alpha: float, q: int) -> str:
     name = own.fit.score_names[j]
     try:
         groups, _ = groups_of(own.fit.only(name), q)
@@ -111,7 +117,7 @@ def _by_groups(own: Contrast, j: int, alpha: float, q: int) -> str:
     return findings.between_groups(score, sizes, low, high, gap)
 
 
-def _certainty(own: Contrast, alpha: float, q: int) -> list[str]:
+def _certainty(own: ArmContrast, alpha: float, q: int) -> list[str]:
     try:
         test = trend_test(own.fit)
     except EteError as error:
@@ -123,7 +129,7 @@ def _certainty(own: Contrast, alpha: float, q: int) -> list[str]:
     return [verdict, *_dissent(own, alpha, q)]
 
 
-def _dissent(own: Contrast, alpha: float, q: int) -> list[str]:
+def _dissent(own: ArmContrast, alpha: float, q: int) -> list[str]:
     """Groups can show what the trend test misses, such as a U shape.
 
     They are a second look at one question, so they must pass a Bonferroni level.

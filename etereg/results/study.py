@@ -18,7 +18,14 @@ from etereg.fit.constant_ratio import constant_ratio
 from etereg.fit.projection import Projection
 from etereg.fit.weak_score_sets import slope_sets
 from etereg.reporting.summary import EteSummary
-from etereg.results.contrasts import Contrast, Study, by_outcome, heterogeneity_test, sloped, whose
+from etereg.results.contrasts import (
+    ArmContrast,
+    FittedStudy,
+    by_outcome,
+    heterogeneity_test,
+    sloped,
+    whose,
+)
 from etereg.results.report import Targets, write
 from etereg.results.summary import summarise
 from etereg.rowless.contents import for_sharing
@@ -208,7 +215,7 @@ class StudyResults(Coefficients):
 
     @property
     @abstractmethod
-    def _contrasts(self) -> list[Contrast]: ...
+    def _contrasts(self) -> list[ArmContrast]: ...
 
     @property
     @abstractmethod
@@ -224,9 +231,9 @@ class StudyResults(Coefficients):
         """Results of this kind, with other curves for the contrasts."""
 
     @property
-    def _study(self) -> Study:
+    def _study(self) -> FittedStudy:
         averages = estimate_of(self.ate)
-        return Study(
+        return FittedStudy(
             self._fit, self._contrasts, self._names, self._estimate, averages, self.warnings
         )
 
@@ -241,5 +248,5 @@ class StudyResults(Coefficients):
         return " (weak: unreliable)" if any(own.is_unreliable for own in self._contrasts) else ""
 
 
-def contrasts_of(results: StudyResults) -> list[Contrast]:
+def contrasts_of(results: StudyResults) -> list[ArmContrast]:
     return results._contrasts

@@ -21,7 +21,13 @@ from etereg.reporting import words
 from etereg.reporting.drawing import confidence
 from etereg.reporting.number_tables import coefficient_table, number_format, set_words, test_words
 from etereg.reporting.summary import EteSummary, Facts, TextTable
-from etereg.results.contrasts import Contrast, Study, heterogeneity_test, studies_of_arms, whose
+from etereg.results.contrasts import (
+    ArmContrast,
+    FittedStudy,
+    heterogeneity_test,
+    studies_of_arms,
+    whose,
+)
 from etereg.results.diagnostics import diagnostic_facts
 from etereg.thresholds import SETTLED_SPLIT_ERROR
 
@@ -32,7 +38,7 @@ _ADJUSTED = (
 )
 
 
-def summarise(study: Study, alpha: float, title: str | None = None) -> EteSummary:
+def summarise(study: FittedStudy, alpha: float, title: str | None = None) -> EteSummary:
     fit, contrasts = study.fit, study.contrasts
     weak = [own for own in contrasts if own.is_unreliable]
     averages, coefficients = _averages(study, alpha), _coefficients(study, alpha)
@@ -62,7 +68,9 @@ def _row_names(fit: Fit, names: Sequence[str]) -> list[str]:
     return [words.term(fit.sample, name) for name in names]
 
 
-def _each(contrasts: Sequence[Contrast], facts_of: Callable[[Contrast], list[Fact]]) -> list[Fact]:
+def _each(
+    contrasts: Sequence[ArmContrast], facts_of: Callable[[ArmContrast], list[Fact]]
+) -> list[Fact]:
     """Each contrast's lines, under its name if it has one."""
     return [
         (label, f"{own.brief}: {text}" if own.brief else text)
@@ -71,7 +79,7 @@ def _each(contrasts: Sequence[Contrast], facts_of: Callable[[Contrast], list[Fac
     ]
 
 
-def _averages(study: Study, alpha: float) -> TextTable:
+def _averages(study: FittedStudy, alpha: float) -> TextTable:
     population, estimate = study.fit.sample.design.population, study.averages
     if not study.is_joint:
         return coefficient_table([population.title], estimate, alpha)
@@ -80,7 +88,7 @@ def _averages(study: Study, alpha: float) -> TextTable:
     return coefficient_table(names, estimate, alpha, caption, adjusted(estimate, [""] * len(names)))
 
 
-def _coefficients(study: Study, alpha: float) -> TextTable:
+def _coefficients(study: FittedStudy, alpha: float) -> TextTable:
     """With a mark on the unreliable rows. Of several contrasts, only the effects are shown."""
     shown, marks, terms = [], [], []
     for place, (k, j) in enumerate(coefficient_order(study.projections)):
@@ -100,7 +108,7 @@ def _coefficients(study: Study, alpha: float) -> TextTable:
     return TextTable([*header, ""], rows, caption)
 
 
-def _trends(study: Study) -> tuple[list[TextTable], list[Fact]]:
+def _trends(study: FittedStudy) -> tuple[list[TextTable], list[Fact]]:
     """The trend test; and for several contrasts, a table of each one's."""
     try:
         if not study.is_joint:
@@ -119,7 +127,7 @@ def _trends(study: Study) -> tuple[list[TextTable], list[Fact]]:
     return [TextTable(header, rows, "Trend tests, valid at any strength")], [("Trend", joint)]
 
 
-def _tests(study: Study, is_weak: bool) -> list[Fact]:
+def _tests(study: FittedStudy, is_weak: bool) -> list[Fact]:
     """That the curves are flat, by the robust test for a weak score; and that the arms agree."""
 
     def tested(method: str) -> str:
@@ -137,7 +145,7 @@ def _tests(study: Study, is_weak: bool) -> list[Fact]:
     return facts
 
 
-def _ratio_facts(alpha: float, own: Contrast) -> list[Fact]:
+def _ratio_facts(alpha: float, own: ArmContrast) -> list[Fact]:
     """The test that the ratio is constant, in plain words, for a model whose effect is a ratio."""
     if not own.projection.is_relative or own.projection.is_tautology:
         return []
@@ -148,7 +156,7 @@ def _ratio_facts(alpha: float, own: Contrast) -> list[Fact]:
     return [("Constant ratio", "Unreliable. " * own.is_unreliable + text)]
 
 
-def _diagnostics(contrasts: Sequence[Contrast]) -> list[Fact]:
+def _diagnostics(contrasts: Sequence[ArmContrast]) -> list[Fact]:
     """A line that all contrasts share stands once; any other names them."""
     if len(contrasts) == 1:
         return diagnostic_facts(contrasts[0])
@@ -163,7 +171,7 @@ def _diagnostics(contrasts: Sequence[Contrast]) -> list[Fact]:
     ]
 
 
-def _notes(study: Study) -> list[str]:
+def _notes(study: FittedStudy) -> list[str]:
     sample, notes, each = study.fit.sample, [], []
     counted = ["outcomes"] * bool(sample.outcomes) + ["arms"] * (len(sample.contrasts) > 1)
     if "arms" in counted:
@@ -187,16 +195,16 @@ def _notes(study: Study) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def _group_tables(own: Contrast, alpha: float) -> list[TextTable]:
+def _group_tables(own: ArmContrast, alpha: float) -> list[TextTable]:
     """Each score's group effects, which hold at any strength, and last their test."""
     return _for_each_score(own, "Groups", partial(_groups_tables, alpha))
 
 
-def _set_tables(own: Contrast, alpha: float) -> list[TextTable]:
+def _set_tables(own: ArmContrast, alpha: float) -> list[TextTable]:
     return _for_each_score(own, "Robust set", partial(_sets_tables, own.projection, alpha))
 
 
-def _leverage_facts(own: Contrast) -> list[Fact]:
+def _leverage_facts(own: ArmContrast) -> list[Fact]:
     """Say so where the curve's covariance is not the sandwich that the design names."""
     projection = own.projection
     if not projection.is_strained:
@@ -209,7 +217,7 @@ def _leverage_facts(own: Contrast) -> list[Fact]:
     return [("Leverage", text)]
 
 
-def _split_facts(study: Study) -> list[Fact]:
+def _split_facts(study: FittedStudy) -> list[Fact]:
     """How far the random splits move the estimates, or how to find out."""
     fit, repeats = study.fit, study.fit.crossfit.n_repeats
     can_repeat = fit.settings.random_folds
@@ -230,7 +238,7 @@ def _split_facts(study: Study) -> list[Fact]:
 
 
 def _for_each_score(
-    own: Contrast, label: str, make: Callable[[Fit, str], list[TextTable]]
+    own: ArmContrast, label: str, make: Callable[[Fit, str], list[TextTable]]
 ) -> list[TextTable]:
     fit, tables = own.fit, []
     for name in fit.score_names:

@@ -89,6 +89,11 @@ class Bins:
         count = len(self.scores)
         return StandInDesign(np.arange(count) % 3, self.weights, root=self.root[:count])
 
+    @property
+    def shares(self) -> Array:
+        """Of the weight, below each edge."""
+        return _shares_below(self.weights[::3])
+
     def stand_ins(self) -> tuple[Array, Array, Array, Array]:
         """The scores, weights, values and root, with any fourth stand-ins."""
         if self.fourth is None:
@@ -152,7 +157,9 @@ class BinGrid:
         values = np.unique(score)
         cuts = quantile_cuts(score, weights, shares) if len(values) > 1 else np.empty(0)
         above = np.unique(np.searchsorted(values, cuts).clip(1))
-        means = np.average(fits[0].estimator.arm_values(), axis=1, weights=fits[0].sample.weights)
+        design = fits[0].sample.design
+        mass = None if design.excess is None else design.target_weights  # which gives ``m``
+        means = np.average(fits[0].estimator.arm_values(), axis=1, weights=mass)
         return cls(values[above - 1] / 2 + values[above] / 2, shares, means)
 
 
@@ -217,26 +224,39 @@ def _as_for_groups(fit: Fit) -> tuple[Array | float, float]:
 def bins_of(fit: Fit, quoted: Fit) -> Bins:
     """Of a whole table and its one score. The quantiles that outputs show are ``quoted``'s."""
     grid = BinGrid.of([fit], fit.sample.nobs)
-    bins = bins_from([BinSums.of(fit, grid)], grid)
-    shares = np.append(bins.quantiles[0], _QUOTED)
-    known = np.append(bins.quantiles[1], quoted.score_quantiles(0, _QUOTED))
-    order, design = np.argsort(shares), fit.sample.design
+    bins = bins_from([BinSums.of(fit, grid)], grid, _quoted_quantiles(quoted))
     return replace(
         bins,
-        quantiles=(shares[order], known[order]),
-        ranges=None if design.has_plain_covariance else _ranges(fit, bins, grid),
+        ranges=None if fit.sample.design.has_plain_covariance else _ranges(fit, bins, grid),
         draws=None if fit.bootstrap is None else _bootstrap_sums(fit, bins, grid),
     )
 
 
-def bins_from(parts: Sequence[BinSums], grid: BinGrid) -> Bins:
-    """The stand-ins for all the parts together."""
+def _quoted_quantiles(fit: Fit) -> Array:
+    """One that is a person's own score moves halfway to a neighbour's."""
+    found = fit.score_quantiles(0, _QUOTED)
+    scores, counts = np.unique(fit.estimator.t[0], return_counts=True)
+    at = np.searchsorted(scores, found).clip(max=len(scores) - 1)
+    is_own = (scores[at] == found) & (counts[at] < ROWS_PER_BIN)
+    return np.where(is_own, (found + scores[np.abs(at - 1) % len(scores)]) / 2, found)
+
+
+def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = None) -> Bins:
+    """The stand-ins for all the parts together. ``quoted`` are the quantiles, if known."""
     totals = np.sum([part.totals for part in parts], axis=0)
     counts = np.sum([part.counts for part in parts], axis=0)
     feedback = np.array([part.feedback for part in parts])
     cov = feedback.T @ feedback
     for part in parts:
         cov += part.cov.toarray()
+
+    low, high = min(part.ends[0] for part in parts), max(part.ends[1] for part in parts)
+    unit = 10 ** np.floor(np.log10(high - low or 1.0) - 2)  # the ends are two people's own scores
+    low, high = unit * np.floor(low / unit), unit * np.ceil(high / unit)
+    if quoted is None:
+        used = np.flatnonzero(totals[0] > 0)
+        known = [low, *grid.cuts[used[1:] - 1], high]
+        quoted = np.interp(_QUOTED, _shares_below(totals[0, used]), known)
 
     k, starts = len(totals) - 3, _starts(counts[0].sum(axis=1), totals[0])
     totals, counts = (np.add.reduceat(sums, starts, axis=1) for sums in (totals, counts))
@@ -252,10 +272,9 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid) -> Bins:
     to_shares = np.vstack([to_shares, np.eye(k * count)[3::k][: count * (k > 3)]]) / mass
     root = square_root(to_shares @ cov.reshape(k * count, -1) @ to_shares.T)
 
-    low, high = min(part.ends[0] for part in parts), max(part.ends[1] for part in parts)
-    unit = 10 ** np.floor(np.log10(high - low or 1.0) - 2)  # the ends are two people's own scores
-    low, high = unit * np.floor(low / unit), unit * np.ceil(high / unit)
     edges = np.array([low, *grid.cuts[starts[1:] - 1], high])
+    shares = np.append(_shares_below(weights), _QUOTED)
+    order = np.argsort(shares)
     return Bins(
         edges=edges,
         scores=np.repeat(scores, 3),
@@ -263,7 +282,7 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid) -> Bins:
         values=values.reshape(2, -1),
         head_counts=counts.reshape(3, -1),
         root=root.astype(np.float32),
-        quantiles=(np.append(0, np.cumsum(weights)) / mass, edges),
+        quantiles=(shares[order], np.append(edges, quoted)[order]),
         fourth=(totals[3] * 3 * count / mass, grid.levels) if k > 3 else None,
     )
 
@@ -271,15 +290,19 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid) -> Bins:
 def _starts(people: Array, weights: Array) -> Array:
     """The first of each run of bins that become one, so that all hold enough people.
 
-    Cuts are placed by weight, so a few heavy people can fill a bin. The quartiles go first.
+    Cuts are placed by weight, so a few heavy people can fill a bin. Those of usual groups go first.
     """
-    below, shares = np.append(0, np.cumsum(people)), np.append(0, np.cumsum(weights))
-    quartiles = [np.abs(shares / shares[-1] - level).argmin() for level in (0.5, 0.25, 0.75)]
+    below, shares = np.append(0, np.cumsum(people)), _shares_below(weights)
+    usual = [np.abs(shares - k / q).argmin() for q in (2, 4, 3, 5) for k in range(1, q)]
     kept = [0, len(people)]
-    for start in [*quartiles, *np.flatnonzero(people)]:
+    for start in [*usual, *np.flatnonzero(people)]:
         if np.abs(below[kept] - below[start]).min() >= ROWS_PER_BIN:
             kept.append(start)
     return np.sort(kept)[:-1]
+
+
+def _shares_below(weights: Array) -> Array:
+    return np.append(0, np.cumsum(weights)) / weights.sum()
 
 
 def _to_shares(mean: Array, step: Array, terms: int) -> Array:
@@ -294,7 +317,7 @@ def _ranges(fit: Fit, bins: Bins, grid: BinGrid) -> Ranges:
     edges = np.arange(last + 1)
     for count in reversed(BIN_COUNTS):
         if len(edges) ** 2 * rows > RANGE_WORK:
-            gaps = np.subtract.outer(np.arange(count + 1) / count, bins.quantiles[0])
+            gaps = np.subtract.outer(np.arange(count + 1) / count, bins.shares)
             edges = np.unique(np.abs(gaps).argmin(axis=1))
     place = np.searchsorted(bins.edges[1:-1], untangled_score(fit)[0], side="right")
     terms, weights = _terms(fit, grid), fit.sample.weights / rows
@@ -331,7 +354,7 @@ def _bootstrap_sums(fit: Fit, bins: Bins, grid: BinGrid) -> Array:
     """
     (score, discrete), cuts = untangled_score(fit), bins.edges[1:-1]
     fixed = Partition(score, cuts, np.searchsorted(cuts, score, side="right"), None, discrete, ())
-    nearest = np.abs(np.subtract.outer(bins.quantiles[0][1:-1], grid.shares)).argmin(axis=1)
+    nearest = np.abs(np.subtract.outer(bins.shares[1:-1], grid.shares)).argmin(axis=1)
     both = (fixed, replace(fixed, levels=grid.shares[nearest]))
 
     def statistic(expansion: Expansion) -> tuple[Array, Array]:

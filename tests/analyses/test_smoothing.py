@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.designs import Design
 from benchmarks.real_studies import STUDIES
-from etereg import EteError, ExtrapolationWarning, WeakScoreWarning, ete
+from etereg import EteError, ExtrapolationWarning, ete
 from etereg.analyses.smoothing import estimate as smoothing
 from etereg.analyses.smoothing import local_linear
 from etereg.estimation.inference import resampled_critical_value, uniform_critical_value
@@ -162,7 +162,7 @@ def test_where_no_bandwidth_serves_the_learned_score_is_advised():
     frame["M"] = np.random.default_rng(0).permutation(frame["M"])
     with weak_scores_allowed():
         res = ete(Design(noise=10).formula, frame)
-    with warns("weak-score"), warns("no-bandwidth", "estimator='aipw'", category=WeakScoreWarning):
+    with warns("weak-score"), warns("too-noisy-to-smooth", "estimator='aipw'"):
         smooth = res.smooth()
     assert np.isinf(smooth.local_bandwidth()).all()
     values = smooth.curve()["estimate"]

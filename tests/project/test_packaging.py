@@ -5,6 +5,7 @@ import dataclasses
 import graphlib
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -63,6 +64,20 @@ def test_no_files_import_each_other_in_a_circle():
             for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
         }
     assert "etereg.api" in graphlib.TopologicalSorter(graph).static_order()
+
+
+def test_no_display_reads_the_private_members_of_another_files_class():
+    for folder in ("results", "reporting", "analyses", "rowless"):
+        for path in (ROOT / "etereg" / folder).rglob("*.py"):
+            nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+            private = [
+                n
+                for n in nodes
+                if isinstance(n, ast.Attribute) and re.fullmatch(r"_[a-z]\w*[a-z]", n.attr)
+            ]
+            own = {n.attr for n in private if ast.unparse(n.value) in ("self", "super()")}
+            own |= {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+            assert {n.attr for n in private} <= own, path
 
 
 def test_no_estimate_depends_on_how_it_is_shown():

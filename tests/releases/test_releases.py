@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from etereg import load
+from etereg import DataWarning, load
 from etereg.base.results import Results
 from tests.helpers import ROOT
 from tests.releases import cases
@@ -127,8 +127,10 @@ def test_summaries_read_as_in_the_last_release(released, name):
     assert fit_today(name).summary().as_text() == expected
 
 
-def assert_outputs(res, expected):
+def assert_outputs(res, expected, corrected=()):
     for what, found in cases.outputs(res).items():
+        if what in corrected:
+            continue
         if isinstance(expected[what], str | None):
             assert found == expected[what], what
         else:  # the bins' covariance is in single precision
@@ -140,6 +142,8 @@ def assert_outputs(res, expected):
 def test_results_without_rows_open_whole(released, name, tmp_path):
     saved, expected = released("0.3.0")["without rows"][name]
     res, loaded = opened_both_ways(saved)
+    if name == "moment":  # the release gave the Wald test for the robust one
+        expected["robust"] = fit_today(name).test_heterogeneity("robust").statistic
     assert_outputs(res, expected)
     assert_outputs(pickle.loads(pickle.dumps(loaded)), expected)
     assert "<h1>" in res.report(tmp_path / "report.html").read_text("utf-8")
@@ -153,7 +157,29 @@ def test_an_analysis_of_results_without_rows_opens_whole(released, name):
 
 @pytest.mark.parametrize("name", cases.SHARDED)
 def test_seeded_shards_have_not_moved(released, name):
-    assert_outputs(cases.SHARDED[name](), released("0.3.0")["without rows"][name][1])
+    saved, expected = released("0.3.0")["without rows"][name]
+    people = pickle.loads(saved)._fit.bins[0].head_counts[0].reshape(-1, 3).sum(axis=1)
+    corrected = ("targeting", "rule") if people.min() < 20 else ()  # such bins are now joined
+    assert_outputs(cases.SHARDED[name](), expected, corrected)
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [("0.1.0", "factors"), ("0.2.0", "missing"), ("0.3.0", "formulaic")]
+)
+def test_an_old_fit_can_be_shared_without_its_old_warnings(released, version, name):
+    old = pickle.loads(released(version)["pickles"][name])
+    vars(old._fit.sample)["warnings"] = (DataWarning("One row (index 'Ann') is extreme."),)
+    saved = cases.without_rows(old)
+    assert b"Ann" not in saved
+    assert_allclose(pickle.loads(saved).predict(cases.trial()), old.predict(cases.trial()), 1e-6)
+    assert pickle.loads(saved).warnings[0].code == "unknown"
+
+
+def test_an_old_file_without_rows_loses_its_labels_when_shared_again(released):
+    saved, expected = released("0.3.0")["without rows"]["factors"]
+    again = cases.without_rows(pickle.loads(saved))
+    assert (b"site[b]" in saved, b"site[b]" in again) == (True, False)
+    assert_outputs(pickle.loads(again), expected, ("predictions", "diagnostics", "summary"))
 
 
 @pytest.mark.parametrize(("version", "name"), OTHERS)

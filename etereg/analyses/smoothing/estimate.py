@@ -283,7 +283,7 @@ def _bandwidth_warnings(smoother: Smoother) -> list[EteWarning]:
                 "singular however wide the kernel is, so the curve is only the straight line. For "
                 "a curve that can bend, smooth over the learned score: fit with estimator='aipw', "
                 "and call smooth() on that.",
-                code="no-bandwidth",
+                code="too-noisy-to-smooth",
             )
         ]
     if smoother.rule == _GIVEN and smoother.bandwidth < smoother.noise and not smoother.holds_score:

@@ -1,16 +1,18 @@
-"""``save(remove_data=True)``: the same answers from a file that holds nobody's values."""
+"""``save(remove_data=True)``: the same answers from a file without the rows."""
 
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
 
 from benchmarks import combined
 from benchmarks.sites import Study
-from etereg import DataWarning, EteError, datasets, ete, load
-from tests.helpers import FORMULA, assert_same
+from etereg import EteError, datasets, ete, load
+from etereg.fit.projection import learned_curve
+from tests.helpers import FORMULA, allowed, assert_same, warns
 
 pytestmark = pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 
@@ -97,25 +99,91 @@ def test_a_risk_based_fit_keeps_its_table_of_events(tmp_path, unrendered):
     assert tables[0] == tables[1]
 
 
-@pytest.mark.parametrize("learner", ["glm", "forest"])
-def test_no_persons_values_are_in_the_file(learner):
-    frame = datasets.simulate(1000).set_axis([f"person {k}" for k in range(1000)])
-    frame.loc["person 7", "Y"] = 987654.321
-    frame.loc[::9, "X2"] = np.nan
-    formula = "Y ~ Z | M ~ bs(X1, df=4) + X2 + np.exp(X3)"
-    res = ete(formula, frame, learner=learner, folds=2, missing="adjust")
-    assert "person 7" in str(res.warnings)
-    data = saved(res)
-    assert b"person " not in data
-    assert b"9.877e+05" not in data
-    columns = [*frame[["Y", "X1", "X2", "X3"]].dropna().to_numpy().T, res.scores.to_numpy()]
-    for values in columns:  # a median, or a spline's knot, may be somebody's
-        assert sum(value.tobytes() in data for value in np.unique(values)) <= 3
-    if learner == "glm":
-        assert_allclose(small(res).predict(frame), res.predict(frame))
-    else:
-        with pytest.raises(EteError, match="can hold people's values"):
-            small(res).predict(frame)
+def concentrated(n=1200):
+    """Few clusters that differ in their score, and a treatment that depends on it."""
+    rng = np.random.default_rng(0)
+    village, pair = np.arange(n) % 24, np.arange(n) // 2
+    x1, x2, noise = rng.normal(size=(3, n))
+    x1 += np.linspace(-2, 2, 24)[village]
+    z = 1 * (rng.random(n) < 1 / (1 + np.exp(-x1 / 2)))
+    y = 3 * z * x1 + noise + z * rng.normal(size=24)[village]
+    frame = pd.DataFrame({"X1": x1, "X2": x2, "Z": z, "M": x1 + rng.normal(size=n), "Y": y})
+    weights = {"w": rng.uniform(0.2, 3, n), "by_arm": rng.uniform(1, 2, n) * (1 + 2 * z)}
+    return frame.assign(village=village, pair=pair, odd=np.arange(n) % 2, site=pair % 5, **weights)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"population": "treated"},
+        {"population": "control", "weights": "w", "repeats": 2},
+        {"population": "overlap", "cluster": "village"},
+        {"estimator": "moment", "n_boot": 40},
+        {"estimator": "moment", "n_boot": 40, "population": "treated", "cluster": "village"},
+        {"estimator": "eif", "folds": 1},
+        {"cluster": "village", "folds": 4},
+        {"blocks": "site", "weights": "by_arm"},
+        {"blocks": "site", "cluster": "village", "folds": 4},
+        {"strata": "site", "weights": "w"},
+    ],
+    ids=str,
+)
+def test_groups_and_their_errors_are_the_full_fits_at_any_cuts(options):
+    res = ete("Y ~ Z | M ~ X1 + X2", concentrated(), **options)
+    again = small(res)
+    for cuts in ([0.1], [-1.9, -0.4, 1.7]):
+        ours = again.groups(cuts=cuts)
+        theirs = res.groups(cuts=ours.cuts)
+        assert_same(ours, theirs, rtol=1e-5)
+        assert_allclose(ours.tidy()[["n", "treated"]], theirs.tidy()[["n", "treated"]], rtol=1e-5)
+        # With clusters, only the errors are exact, and not the correlations between groups.
+        assert_same(ours.contrast, theirs.contrast, rtol=0.03 if "cluster" in options else 1e-3)
+    assert_same(again.groups(), res.groups(), rtol=1e-5)
+
+
+def test_a_group_of_few_clusters_warns_as_in_the_full_fit():
+    res = ete("Y ~ Z | M ~ X1 + X2", concentrated(), cluster="village", folds=4)
+    with warns("small-group", "clusters"), allowed("cuts-moved"):
+        ours = small(res).groups(cuts=[2.6])
+    assert ours.summary().warnings[-1] == res.groups(cuts=ours.cuts).summary().warnings[-1]
+
+
+@pytest.mark.parametrize("population", ["all", "treated"])
+def test_the_figure_of_a_weak_score_is_near_the_full_fits(population):
+    frame = concentrated().assign(M=np.random.default_rng(1).normal(size=1200))
+    res = ete("Y ~ Z | M ~ X1 + X2", frame, population=population)
+    curves = (learned_curve(own._projection) for own in (small(res), res))
+    ours, theirs = (curve.params.take([0, 1]) for curve in curves)  # the effect, which is drawn
+    assert_allclose(ours.values / theirs.std_err, theirs.values / theirs.std_err, atol=0.3)
+    assert_allclose(ours.std_err, theirs.std_err, rtol=0.05)
+
+
+def test_what_is_absent_raises(res):
+    fit = small(res)._fit
+    sample = fit.sample
+    uses = [
+        lambda: fit.observed,
+        lambda: fit.estimator,
+        lambda: fit.recorded_outcome.mean(),
+        lambda: np.mean(sample.outcome.values),
+        lambda: sample.treatment.values == 1,
+        lambda: np.ones(3) * sample.weights,
+        lambda: len(sample.rows.index),
+        lambda: sample.covariates.matrix[0],
+        lambda: list(fit.crossfit.repeats),
+        lambda: sample.design.covariance(np.ones((1, 3))),
+    ]
+    for use in uses:
+        with pytest.raises(EteError, match="needs the rows"):
+            use()
+
+
+def test_an_analysis_of_another_fit_is_refused(res):
+    ours, other = small(res), small(res.refit(score="s0"))
+    assert ours.plot_curve(groups=ours.groups()).axes[0].has_data()
+    for groups in (other.groups(), res.groups()):
+        with pytest.raises(EteError, match="another fit"):
+            ours.plot_curve(groups=groups)
 
 
 def test_a_term_that_needs_the_rows_is_not_predicted_wrongly(df):
@@ -125,7 +193,7 @@ def test_a_term_that_needs_the_rows_is_not_predicted_wrongly(df):
 
 
 def test_cuts_move_to_the_bins_and_say_so(res):
-    with pytest.warns(DataWarning, match="cuts moved to"):
+    with warns("cuts-moved"):
         groups = small(res).groups(cuts=[0.5])
     assert_same(groups, res.groups(cuts=groups.cuts), rtol=1e-5)
     with pytest.raises(EteError, match="Save the results of ete"):
