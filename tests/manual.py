@@ -106,7 +106,7 @@ def estimate(frame, repeats, score, model, estimator, weights=None, clusters=Non
     """The effect, treated and control coefficients, and their covariance."""
     n = len(frame)
     w = np.ones(n) if weights is None else np.asarray(weights) / np.mean(weights)
-    betas, influence, feedbacks = [], [], []
+    betas, influence, dependences = [], [], []
     for arm in (1, 0):
 
         def rows(beta, arm=arm):
@@ -134,7 +134,7 @@ def estimate(frame, repeats, score, model, estimator, weights=None, clusters=Non
             ]
             gradient = np.mean(gradients, axis=0)
             multipliers = np.linalg.solve(jacobian, gradient)
-            feedbacks.append(feedback(frame, repeats, score, multipliers, arm, w, clusters))
+            dependences.append(dependence(frame, repeats, score, multipliers, arm, w, clusters))
             if model in ("exponential", "logistic"):  # each row counts as if it were left out
                 leverage = w * (
                     gradient * np.linalg.solve(w * gradient @ gradient.T, gradient)
@@ -146,13 +146,13 @@ def estimate(frame, repeats, score, model, estimator, weights=None, clusters=Non
         psi = np.array([psi[np.asarray(clusters) == c].sum(axis=0) for c in set(clusters)])
         factor = len(psi) / (len(psi) - 1)
     cov = factor * psi.T @ psi / n**2
-    if feedbacks:
-        u = np.concatenate([feedbacks[0] - feedbacks[1], *feedbacks])
+    if dependences:
+        u = np.concatenate([dependences[0] - dependences[1], *dependences])
         cov += np.outer(u, u)
     return np.concatenate([betas[0] - betas[1], *betas]), cov
 
 
-def feedback(frame, repeats, score, multipliers, arm=None, weights=None, clusters=None):
+def dependence(frame, repeats, score, multipliers, arm=None, weights=None, clusters=None):
     """The vector whose outer product is ``v / var(R) * u u' / n``, for one arm or the effect."""
     y, z, m = (frame[name].to_numpy(float) for name in "YZM")
     n = len(y)

@@ -27,7 +27,7 @@ CODES = {
         "numbers-as-text ordered-scores panel partly-labelled pooled-levels rare-outcome "
         "saved-index skewed-outcome small-group subset-absent-value subset-keeps-gaps tautology "
         "thin-ranking time-missing tiny-arm unassigned-rows unclear-dot undefined-ratio "
-        "unknown-label weights-differ-by-arm"
+        "unknown-label weights-differ-by-arm file-cannot-predict unnamed-level"
     ),
     "ExtrapolationWarning": "extrapolation",
     "FitWarning": (

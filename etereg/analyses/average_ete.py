@@ -7,12 +7,12 @@ of Cheng, Wang and Zhang (2026) gives
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from etereg._typing import Array
+from etereg._typing import Array, Axes, Figure
 from etereg.base.coefficients import Coefficients, intervals
 from etereg.checks.monotonicity import Monotonicity, check_monotonicity, monotonicity_warnings
 from etereg.estimation.curve_forms import CONSTANT
@@ -26,10 +26,6 @@ from etereg.reporting import drawing, words
 from etereg.reporting.number_tables import coefficient_table
 from etereg.reporting.summary import EteSummary, Facts
 from etereg.thresholds import STRATUM_SHARE_ERRORS
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 REPORTED = ("AvgETE", "treated", "control", "share")
 _QUANTITIES = (*REPORTED, "leverage")

@@ -4,11 +4,11 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import pandas as pd
 
-from etereg._typing import Array
+from etereg._typing import Array, Axes, Figure
 from etereg.analyses.groups import GroupResults, requested_groups
 from etereg.base.results import Results
 from etereg.exceptions import EteError, check_choice
@@ -18,10 +18,6 @@ from etereg.fit.projection import Projection, learned_curve
 from etereg.fit.weak_score_sets import robust_band
 from etereg.reporting import drawing
 from etereg.reporting.figures import Drawn, curve_figure
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Band = Literal["pointwise", "uniform", "robust"]
 Arm = Literal["effect", "treated", "control"]

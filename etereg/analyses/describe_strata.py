@@ -1,12 +1,11 @@
 """``describe_strata()``: the original covariates, by score group."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from etereg._typing import Array
+from etereg._typing import Array, Axes, Figure
 from etereg.base.results import Results
 from etereg.exceptions import emit, show
 from etereg.fit.fit import Fit
@@ -14,10 +13,6 @@ from etereg.fit.groups import Partition
 from etereg.reporting import drawing, words
 from etereg.reporting.number_tables import number, number_format
 from etereg.reporting.summary import EteSummary, Facts, TextTable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def _profile(fit: Fit, groups: Partition) -> pd.DataFrame:

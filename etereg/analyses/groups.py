@@ -1,10 +1,11 @@
 """The results of ``groups()``."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from etereg._typing import Axes, Figure
 from etereg.analyses.sensitivity.estimate import group_contrasts
 from etereg.analyses.sensitivity.results import SensitivityResults
 from etereg.base.coefficients import Coefficients, Effect, intervals
@@ -29,10 +30,6 @@ from etereg.reporting.number_tables import (
     test_words,
 )
 from etereg.reporting.summary import EteSummary, Facts, TextTable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class GroupResults(Coefficients):

@@ -51,6 +51,11 @@ _RENAMED = {
     ("fit.binned_fit", "BinnedEstimator"): "_Fields",
     ("fit.binned_fit", "Counted"): "_Fields",
 }
+_RENAMED_FIELDS = {
+    "excess": "extra_mass",
+    "feedback": "dependence",
+    "is_strained": "has_high_leverage",
+}
 # Format 3 kept results under these words.
 _KEPT = {
     "The average effect": "average",
@@ -176,6 +181,12 @@ def _forget_cached(part: Any) -> None:
     for name in list(vars(part)):
         if isinstance(getattr(type(part), name, None), cached_property):
             del vars(part)[name]
+
+
+def _rename_fields(part: Any) -> None:
+    for old, new in _RENAMED_FIELDS.items():
+        if old in vars(part):
+            vars(part)[new] = vars(part).pop(old)
 
 
 def _sample(sample: Any) -> None:
@@ -347,6 +358,7 @@ def _rowless_targeting(targeting: Any) -> None:
 # which edits one object in place. They run in this order, each on every such object, so those
 # that mend fields go before those that compute.
 _UPGRADES: list[tuple[int, str, Callable[[Any], None]]] = [
+    *((3, name, _rename_fields) for name in ("Design", "Errors", "Contrast", "Projection")),
     (2, "Sample", _sample),
     (2, "Observed", _observed),
     (2, "_Plan", _bootstrap_plan),

@@ -58,11 +58,13 @@ class Results(PickledByName, ABC):
         path : str, path or binary file
             An existing file is replaced only once the new one is complete.
         remove_data : bool
-            Write a small file without the rows, for the results of `ete`. It keeps the estimates,
-            the summary, the curve, the groups, targeting and the report. Groups and targeting then
-            work on bins of the score, of at least 20 people each. ``predict`` is kept for the
-            learners "glm" and "lasso", since other models can hold people's values. The names of
-            a factor's levels stay. These results themselves are not changed.
+            Write a small file to share, for the results of `ete`. It holds the call, counts,
+            estimates, and sums over bins of the score, of at least 20 rows each. So it keeps the
+            summary, the curve, the groups, targeting and the report. Warnings lose what they quote
+            from the data, and factors the labels of levels that under 20 people have.
+            ``predict`` is kept for the learners "glm" and "lasso", unless a term or a function of
+            yours needs people's values; a warning says if it is not. The manual's "Sharing a fit"
+            lists all that the file holds. These results themselves are not changed.
         """
         storage.save(self._without_rows() if remove_data else self, path)
 

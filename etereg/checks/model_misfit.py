@@ -84,7 +84,7 @@ def _line_pvalue(fit: Fit, points: Points, t: Array, member: Array, contrast: Ar
 
     With ``u`` the standardised score and ``e`` the residual of the AIPW contrast, a group's mean
     residual has the influence ``1{group} (e - gap) / share - (1 + mean(u | group) u) e``. The
-    score's feedback lies along ``u``, and so drops out. Gaps too small to matter are not tested.
+    score's dependence term lies along ``u``, and so drops out. Tiny gaps are not tested.
     """
     design = points.design
     weights = design.weights / len(t)

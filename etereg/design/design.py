@@ -24,7 +24,7 @@ from etereg.thresholds import (
 # Whether the covariates of a model, with an intercept, can reproduce each row of a (k, n) array.
 Spans = Callable[[Array], bool]
 
-RANDOMISED = "randomised: each arm's share"
+RANDOMISED = "randomised: each arm's share"  # stored in pickles, and compared
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Design:
     strata: Strata | None = None  # of a survey
     population: Population = POPULATIONS["all"]
     tilt: Array | None = None  # the population's weight on each row, unless it is everyone
-    excess: Array | None = None  # see `Population.excess`; None if the propensity is known
+    extra_mass: Array | None = None  # see `Population.extra_mass`; None if the propensity is known
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}  # no caches
@@ -84,9 +84,9 @@ class Design:
     def over(self, population: Population, pi: Array) -> "Design":
         """With that target population, given each row's propensity."""
         tilt = population.weights(pi)
-        excess = population.excess(pi, self.arm) if self.propensity is None else None
+        extra_mass = population.extra_mass(pi, self.arm) if self.propensity is None else None
         tilt = tilt / np.average(tilt, weights=self.weights)
-        return replace(self, population=population, tilt=tilt, excess=excess)
+        return replace(self, population=population, tilt=tilt, extra_mass=extra_mass)
 
     def with_arms_swapped(self, swap: Array) -> "Design":
         """With arm ``a`` recoded as ``swap[a]``, for a ``swap`` of two among several arms."""

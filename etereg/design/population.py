@@ -32,7 +32,7 @@ class Population:
     def weights(self, pi: Array) -> Array:
         return polynomial.polyval(pi, self.coefficients)
 
-    def excess(self, pi: Array, z: Array) -> Array:
+    def extra_mass(self, pi: Array, z: Array) -> Array:
         """``h' (Z - pi) / h``: the plug-in term's further weight, as a share of ``h``."""
         slopes = polynomial.polyval(pi, polynomial.polyder(self.coefficients))
         return slopes * (z - pi) / self.weights(pi)

@@ -2,7 +2,7 @@ r"""The covariance that cross-fitting adds when the learned score is held fixed.
 
 Row ``i``'s score is trained on row ``j``, and row ``j``'s on row ``i``. So their terms in
 ``mean(w(t) * Gamma)`` are correlated whenever the residuals ``R`` of the score and ``Q`` of the
-outcome are. Summed over all pairs, this feedback adds one term of rank one to the sandwich:
+outcome are. Summed over all pairs, this dependence term adds one term of rank one to the sandwich:
 
     v / var(R) * u u' / n,        u = cov(R, Q) * (the least-squares slope of w(t) on t),
 
@@ -68,7 +68,7 @@ class ScoreNoise:
         return cov[:, 0, :1], cov[:, 0, 1:], cov.diagonal(axis1=1, axis2=2)[:, 1:]
 
     def shift(self, residuals: Array) -> Array:
-        """What to add to ``Gamma`` to get the feedback, for each row ``Q``; shape (k, n)."""
+        """What to add to ``Gamma`` to get the dependence term, for each row ``Q``; shape (k, n)."""
         own, shared, _ = self.moments(residuals)
         return self.linear_in_score(shared * np.sqrt(_ratio(self.noise[:, None], own)))
 
@@ -82,7 +82,7 @@ class ScoreNoise:
     def own_row_bias(self, residuals: Array) -> float:
         """The largest bias of a slope in ``residuals`` if each row helped to fit its own score.
 
-        It is in standard errors, and is ``sqrt(coefficients)`` times the slope's feedback.
+        It is in standard errors, and is ``sqrt(coefficients)`` times the slope's dependence term.
         """
         _, shared, other = self.moments(residuals)
         errors = np.sqrt(other * self.variance[:, None])

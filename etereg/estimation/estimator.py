@@ -100,13 +100,13 @@ class Estimator:
         In a population that the propensity defines, the values also carry its correction.
         """
         each = [nuisances.mu if pv is None else nuisances.h[:, pv] for nuisances in self.repeats]
-        fitted, excess = _mean(each), self.observed.design.excess
+        fitted, extra_mass = _mean(each), self.observed.design.extra_mass
         values = fitted + self.residuals(pv)
-        if excess is None:
+        if extra_mass is None:
             return values
         weights = self.observed.weights
-        means = (values + excess * fitted) @ weights / ((1 + excess) @ weights)
-        return values + excess * (fitted - means[:, None])
+        means = (values + extra_mass * fitted) @ weights / ((1 + extra_mass) @ weights)
+        return values + extra_mass * (fitted - means[:, None])
 
     def residuals(self, pv: int | None = None) -> Array:
         """The part of `arm_values` that is a weighted residual."""
@@ -123,15 +123,15 @@ class Estimator:
             total += observed.inverse_weights(nuisances.propensities) * error
         return total / len(self.repeats)
 
-    def feedback_shift(self, pv: int | None = None) -> Array:
-        """Add this to `arm_values`, and a statistic of them changes by its feedback."""
+    def dependence_shift(self, pv: int | None = None) -> Array:
+        """Add this to `arm_values`, and a statistic of them changes by its dependence term."""
         if self.is_given:
             return np.zeros((2, len(self.observed.y)))
         return self.score_noise.shift(self.residuals(pv))
 
-    def feedback(self, multipliers: Array, pv: int | None = None) -> Array:
-        """The feedback of the weighted means of ``multipliers * (treated - control)``."""
-        control, treated = self.feedback_shift(pv)
+    def dependence(self, multipliers: Array, pv: int | None = None) -> Array:
+        """The dependence term of the weighted means of ``multipliers * (treated - control)``."""
+        control, treated = self.dependence_shift(pv)
         return multipliers @ ((treated - control) * self.observed.weights) / len(treated)
 
     def own_row_bias(self) -> float:
@@ -143,12 +143,12 @@ class Estimator:
         statistic: Statistic,
         hold_score: bool = False,
         batched: bool = False,
-        feedback: float = 1.0,
+        dependence: float = 1.0,
     ) -> Estimate:
         """A statistic with its covariance.
 
         ``hold_score`` drops the terms for the score's error, as "aipw" always does. The covariance
-        then gets the score's feedback, times ``feedback``: 0 if the statistic ignores the score.
+        then gets the dependence term, times ``dependence``: 0 if the statistic ignores the score.
         ``batched`` says that the statistic can take many bootstrap draws at once.
         """
         switches = hold_score and self.method not in ("moment", "aipw")
@@ -156,26 +156,29 @@ class Estimator:
         values, influence = statistic(expansion)
         if self.bootstrap is not None:
             return self._from_bootstrap(values, statistic, batched)
-        if not (switches or self.method == "aipw") or not feedback or self.is_given:
+        if not (switches or self.method == "aipw") or not dependence or self.is_given:
             return self.from_influence(values, influence)
-        shifted = statistic(expansion.shifted(_SHIFT_STEP * self.feedback_shift()))[0]
-        return self.from_influence(values, influence, feedback * (shifted - values) / _SHIFT_STEP)
+        shifted = statistic(expansion.shifted(_SHIFT_STEP * self.dependence_shift()))[0]
+        return self.from_influence(values, influence, dependence * (shifted - values) / _SHIFT_STEP)
 
     @cached_property
     def arm_means(self) -> Estimate:
         """The treated and the control mean, which several parts of one summary need."""
         return self.estimate(
-            lambda e: both_arms(e, (CONSTANT, CONSTANT)), hold_score=True, batched=True, feedback=0
+            lambda e: both_arms(e, (CONSTANT, CONSTANT)),
+            hold_score=True,
+            batched=True,
+            dependence=0,
         )
 
     def from_influence(
-        self, values: Array, influence: Array, feedback: Array | None = None
+        self, values: Array, influence: Array, dependence: Array | None = None
     ) -> Estimate:
-        """The sandwich, plus the outer product of ``feedback`` if the score was held fixed."""
+        """The sandwich, plus the outer product of ``dependence`` if the score was held fixed."""
         cov = self.observed.design.covariance(influence)
-        if feedback is not None:
-            cov = cov + np.outer(feedback, feedback)
-        errors = Errors(np.eye(len(cov)), self.observed, influence, feedback)
+        if dependence is not None:
+            cov = cov + np.outer(dependence, dependence)
+        errors = Errors(np.eye(len(cov)), self.observed, influence, dependence)
         return Estimate(values, cov, self.df, influence, errors=errors)
 
     def check_varies(self, alternative: str = "") -> None:

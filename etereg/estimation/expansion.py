@@ -46,7 +46,7 @@ class Observed:
     @property
     def plug_in_mass(self) -> Any:
         """One, or each row's share of its weight that the plug-in term gets in its population."""
-        return 1.0 if self.design.excess is None else 1 + self.design.excess
+        return 1.0 if self.design.extra_mass is None else 1 + self.design.extra_mass
 
     def inverse_weights(self, propensities: Array) -> Array:
         """``1{Z = z} / pi_z``, for (control, treated)."""

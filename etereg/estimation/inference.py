@@ -29,12 +29,12 @@ class Errors:
     loading: Array
     observed: Observed | None
     influence: Array | None = None
-    feedback: Array | None = None
+    dependence: Array | None = None
     draws: Array | None = None
     root: Array | None = None  # in place of the rows: a root of a joint covariance
 
     def sampling_parts(self) -> Array:
-        """A root of the statistic's covariance but for the feedback: a column per unit or draw."""
+        """A root of the covariance without the dependence term: a column per unit or draw."""
         if self.root is not None:
             return self.root
         if self.draws is not None:
@@ -44,11 +44,11 @@ class Errors:
         assert self.observed is not None
         return self.observed.design.independent_parts(self.influence)
 
-    def feedback_part(self) -> Array:
+    def dependence_part(self) -> Array:
         """The vector whose outer product is the rest of the covariance."""
-        if self.feedback is None:
+        if self.dependence is None:
             return np.zeros(len(self.loading))
-        return self.loading @ self.feedback
+        return self.loading @ self.dependence
 
 
 @dataclass(frozen=True)
@@ -89,8 +89,8 @@ class Estimate:
 def join(estimates: Sequence[Estimate], scores: Sequence[int] | None = None) -> Estimate:
     """Estimates from the same rows as one, with their joint covariance.
 
-    ``scores`` numbers the learned score that each holds fixed, if these differ. Feedback is shared
-    within one score, and is otherwise independent.
+    ``scores`` numbers the learned score that each holds fixed, if these differ. The dependence
+    term is shared within one score, and is otherwise independent.
     """
     errors = [estimate.errors for estimate in estimates if estimate.errors is not None]
     if len(errors) < len(estimates):
@@ -104,12 +104,12 @@ def join(estimates: Sequence[Estimate], scores: Sequence[int] | None = None) -> 
     loading, scores = block_diag(*(found.loading for found in errors)), scores or [0] * len(errors)
     sampling = loading @ _products(parts) @ loading.T
     own = np.eye(max(scores) + 1)[list(scores)]
-    feedback = np.vstack(
-        [np.outer(e.feedback_part(), row) for e, row in zip(errors, own, strict=True)]
+    dependence = np.vstack(
+        [np.outer(e.dependence_part(), row) for e, row in zip(errors, own, strict=True)]
     )
     values = np.concatenate([estimate.values for estimate in estimates])
     df = min((estimate.df for estimate in estimates if estimate.df is not None), default=None)
-    return Estimate(values, (sampling + sampling.T) / 2 + feedback @ feedback.T, df)
+    return Estimate(values, (sampling + sampling.T) / 2 + dependence @ dependence.T, df)
 
 
 def _products(parts: Sequence[Array]) -> Array:

@@ -331,13 +331,13 @@ def group_effects(fit: Fit, groups: Partition) -> Groups:
             influence *= within_groups(member, fit.observed)
         return values, influence
 
-    feedback = feedback_multiple(fit, groups)
-    means = fit.estimator.estimate(statistic, hold_score=True, feedback=feedback)
+    dependence = dependence_multiple(fit, groups)
+    means = fit.estimator.estimate(statistic, hold_score=True, dependence=dependence)
     return Groups(fit, groups, means, tuple(notes))
 
 
-def feedback_multiple(fit: Fit, groups: Partition) -> float:
-    """A pattern's mean score holds its own rows. The bias from that counts as further feedback."""
+def dependence_multiple(fit: Fit, groups: Partition) -> float:
+    """A pattern's mean score holds its own rows. The bias from that widens the dependence term."""
     if not groups.discrete:
         return 1.0
     return float(np.sqrt(1 + fit.estimator.score_noise.coefficients.max()))

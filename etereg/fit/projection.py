@@ -35,7 +35,7 @@ class Projection:
     models: tuple[WorkingModel, WorkingModel]  # (control, treated)
     curves: tuple[Curve, Curve]
     estimate: Estimate
-    is_strained: bool = False  # a few rows or clusters decide a nonlinear curve
+    has_high_leverage: bool = False  # a few rows or clusters decide a nonlinear curve
 
     @property
     def df(self) -> int | None:
@@ -181,7 +181,7 @@ def project(fit: Fit, models: Models) -> Projection:
     linear = all(curve.is_linear for curve in curves)
 
     known = exact_roots(curves, estimator)
-    strained = []  # the influence values of each arm that hangs on a few units
+    jackknifed = []  # the influence values of each arm that hangs on a few units
 
     def statistic(expansion: Expansion) -> tuple[Array, Array]:
         parts = []
@@ -195,17 +195,19 @@ def project(fit: Fit, models: Models) -> Projection:
             if influence is not root.influence and is_failing(
                 root.influence, influence, fit.observed
             ):
-                strained.append(influence)
+                jackknifed.append(influence)
             parts.append((root.beta, influence))
         return stack(parts)
 
-    estimate = estimator.estimate(statistic, flat, batched=linear, feedback=0 if flat else 1)
+    estimate = estimator.estimate(statistic, flat, batched=linear, dependence=0 if flat else 1)
     if models[0] == models[1] and isinstance(curves[1], QuasiCurve):
         estimate = nearer_constant_ratio(fit, curves[1], estimate)
-    if strained:
-        df = effective_df(np.vstack(strained), fit.observed)
+    if jackknifed:
+        df = effective_df(np.vstack(jackknifed), fit.observed)
         estimate = replace(estimate, df=min(df, estimate.df or df))
-    return Projection(fit, models, curves, without_rounding(fit, curves, estimate), bool(strained))
+    return Projection(
+        fit, models, curves, without_rounding(fit, curves, estimate), bool(jackknifed)
+    )
 
 
 def learned_curve(projection: Projection) -> Projection | None:

@@ -45,7 +45,7 @@ def trend_test(fit: Fit) -> TrendTest:
 
 @kept("trend", "The trend test")
 def trend_slopes(fit: Fit) -> Estimate:
-    """``S`` for each score on its own, with its influence values and its feedback.
+    """``S`` for each score on its own, with its influence values and its dependence term.
 
     So `join` can put it together with the trends of other arms or outcomes on the same rows.
     """
@@ -64,7 +64,7 @@ def trend_slopes(fit: Fit) -> Estimate:
     values = terms @ mass
     influence = terms - values[:, None]
 
-    slopes = estimator.from_influence(values, influence, _feedback(estimator, w, multipliers))
+    slopes = estimator.from_influence(values, influence, _dependence(estimator, w, multipliers))
 
     # The few events of a small arm can decide the variance, and the t distribution allows for it.
     df = effective_df(influence, observed)
@@ -78,17 +78,17 @@ def trend_weights(estimator: Estimator) -> tuple[Array, Array]:
     return w, w * (x - ((w * x) @ weights / (w @ weights))[:, None])
 
 
-def _feedback(estimator: Estimator, w: Array, multipliers: Array) -> Array:
-    """The feedback, which is the multipliers' slope in the score times the residuals' size there.
+def _dependence(estimator: Estimator, w: Array, multipliers: Array) -> Array:
+    """The dependence term: the multipliers' slope in the score, times the residuals' size there.
 
     A few outlying scores flatten the least-squares slope, so the mean derivative takes its place
-    where that is larger. `Estimator.feedback` measures the residuals mostly at extreme scores,
+    where that is larger. `Estimator.dependence` measures the residuals mostly at extreme scores,
     where the multipliers are flat. For a rare event, that would overstate it several times.
     """
     u, weights = estimator.scale.standardise(estimator.t), estimator.observed.weights
     derivative = w * (np.abs(u) <= TREND_WINSORISED_AT)
     tangents = np.average(derivative, axis=1, weights=weights)[:, None] * u
-    fitted, local = np.split(estimator.feedback(np.vstack([multipliers, tangents])), 2)
+    fitted, local = np.split(estimator.dependence(np.vstack([multipliers, tangents])), 2)
     squares, mass = _squared_residuals(estimator)
     inner, outer = (where * squares @ mass / (where @ mass) for where in (derivative, u**2))
     return (

@@ -3,20 +3,17 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from etereg._typing import Axes, Figure
 from etereg.checks import overlap_balance
 from etereg.checks.score_strength import wald_is_unreliable
 from etereg.fit.fit import Fit
 from etereg.fit.projection import average_effect
 from etereg.reporting import drawing, words
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _OVER_LEARNED = "drawn over the learned score, not the true one"
 _ARM_COLOURS = {"treated": drawing.BLUE, "control": drawing.ORANGE}

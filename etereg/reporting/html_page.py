@@ -7,15 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata, resources
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from etereg._typing import Figure
 from etereg._version import __version__
 from etereg.inputs.formula.split_parts import groups
 from etereg.reporting.summary import TextTable
 from etereg.reporting.write_file import write_whole
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PACKAGES = (
     "numpy",

@@ -173,7 +173,7 @@ def _inference(projections: Sequence[Projection], is_weak: bool) -> list[str]:
         )
         text.append(f"Each curve has its own reference: {each}.")
     for own in projections:
-        if own.is_strained:
+        if own.has_high_leverage:
             curve = f"curve of {_contrast(own.fit, projections)}" if projections[1:] else "curve"
             units = "clusters" if fit.sample.design.n_clusters else "rows"
             text.append(
@@ -181,10 +181,10 @@ def _inference(projections: Sequence[Projection], is_weak: bool) -> list[str]:
                 "a time, with Satterthwaite's degrees of freedom."
             )
     if fit.bootstrap is None:
-        feedback = ", with a term in the covariance for the dependence that cross-fitting creates"
+        dependence = ", with a term in the covariance for the dependence that cross-fitting creates"
         text.append(
             "Effects within groups of the score are means of doubly robust (AIPW) contrasts"
-            f"{'' if fit.sample.given_columns else feedback}."
+            f"{'' if fit.sample.given_columns else dependence}."
         )
     text.append(
         "We tested for heterogeneity by the trend of those contrasts in the winsorised score, "

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from etereg._typing import Array
+from etereg._typing import Array, Axes, Figure
 from etereg.analyses.average_ete import AverageETEResults, average_ete
 from etereg.analyses.compliers.estimate import complier_effects
 from etereg.analyses.compliers.results import ComplierResults
@@ -43,10 +43,6 @@ from etereg.results.figure import plot_surface, plotted, surface_grid
 from etereg.results.prediction import Prediction
 from etereg.results.report import Targets
 from etereg.results.study import StudyResults, contrasts_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 End = Literal["high", "low"]
 

@@ -2,21 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from etereg._typing import Array
+from etereg._typing import Array, Axes, Figure
 from etereg.analyses.curve_methods import GRID_POINTS, Look, Plotted, plot_curves
 from etereg.exceptions import EteError
 from etereg.fit.fit import Fit
 from etereg.reporting import drawing, words
 from etereg.reporting.figures import score_label
 from etereg.results.contrasts import ArmContrast, by_outcome
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _SIDE = 25  # points along each score of a surface
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from etereg._typing import Figure
 from etereg.analyses.curve_methods import DEFAULT_BAND, Band, EffectScale, Look
 from etereg.base.coefficients import Coefficients
 from etereg.estimation.inference import Estimate, WaldTest
@@ -24,9 +25,6 @@ from etereg.results.ete import ETEResults
 from etereg.results.figure import plot_study
 from etereg.results.report import Targets
 from etereg.results.study import StudyResults, contrasts_of
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class JointEstimates(Coefficients):

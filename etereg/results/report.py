@@ -7,10 +7,11 @@ from dataclasses import replace
 from functools import partial
 from inspect import signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from etereg._typing import Figure
 from etereg.analyses.curve_methods import Look
 from etereg.analyses.describe_strata import StrataProfile
 from etereg.analyses.groups import GroupResults, groups_of
@@ -31,9 +32,6 @@ from etereg.results.figure import plot_study, plot_surface
 from etereg.results.report_by_risk import risk_sections
 from etereg.results.summary import summarise
 from etereg.warnings_and_threads import collected_warnings
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _CAUTION = (
     "The curve is the best approximation, within the working model, to the mean effect among "

@@ -7,11 +7,11 @@ statement. Annals of Internal Medicine 172, 35-45.
 """
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from etereg._typing import Figure
 from etereg.analyses.groups import GroupResults, groups_of
 from etereg.checks.discrimination import discrimination
 from etereg.estimation.scores import POOLED
@@ -21,9 +21,6 @@ from etereg.reporting import drawing, words
 from etereg.reporting.figures import score_label
 from etereg.reporting.html_page import Drawing, Section
 from etereg.reporting.summary import Facts, TextTable
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _TITLE = "Effect by baseline risk"
 _PERCENTILES = (5, 25, 50, 75, 95)

@@ -196,9 +196,8 @@ class StudyResults(Coefficients):
     ) -> Path:
         """Write the findings, figures and tables to one self-contained HTML file.
 
-        The report of a fit that has its rows is not anonymous: its warnings can quote a person's
-        label or value, and its figures can show people. To share a report, write that of
-        results that were saved with ``remove_data=True``.
+        It is not anonymous: its warnings can quote a person's label or value, and its figures can
+        show people. To share a report, save with ``remove_data=True``, and write it from that file.
 
         Parameters
         ----------

@@ -207,7 +207,7 @@ def _set_tables(own: ArmContrast, alpha: float) -> list[TextTable]:
 def _leverage_facts(own: ArmContrast) -> list[Fact]:
     """Say so where the curve's covariance is not the sandwich that the design names."""
     projection = own.projection
-    if not projection.is_strained:
+    if not projection.has_high_leverage:
         return []
     unit = "row" if projection.fit.sample.design.clusters is None else "cluster"
     text = (

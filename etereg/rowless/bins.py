@@ -32,7 +32,7 @@ from etereg.fit.fit import Fit
 from etereg.fit.groups import (
     DEFAULT_GROUPS,
     Partition,
-    feedback_multiple,
+    dependence_multiple,
     partition,
     quantile_cuts,
     untangled_score,
@@ -158,7 +158,7 @@ class BinGrid:
         cuts = quantile_cuts(score, weights, shares) if len(values) > 1 else np.empty(0)
         above = np.unique(np.searchsorted(values, cuts).clip(1))
         design = fits[0].sample.design
-        mass = None if design.excess is None else design.target_weights  # which gives ``m``
+        mass = None if design.extra_mass is None else design.target_weights  # which gives ``m``
         means = np.average(fits[0].estimator.arm_values(), axis=1, weights=mass)
         return cls(values[above - 1] / 2 + values[above] / 2, shares, means)
 
@@ -170,7 +170,7 @@ class BinSums:
     totals: Array  # (k + 3, bins): of the k `_terms`, of the squares of Gamma, and of the score
     counts: Array  # (3, bins, 3): `Points.head_counts` among controls, the treated and other arms
     cov: Any  # sparse, of the terms' totals, bin by bin
-    feedback: Array  # whose outer product adds to it
+    dependence: Array  # whose outer product adds to it
     ends: tuple[float, float]
 
     @classmethod
@@ -192,24 +192,24 @@ class BinSums:
         cells = 3 * member + np.minimum(fit.observed.z, 2).astype(np.intp)
         counts = [np.bincount(cells, people, 3 * count) for people in fit.points.head_counts]
         shifts = np.zeros((k, count))
-        shifts[1:3] = multiple * sums(fit.estimator.feedback_shift())
+        shifts[1:3] = multiple * sums(fit.estimator.dependence_shift())
         return cls(
             totals=sums([*terms, *terms[1:3] ** 2, score]),
             counts=np.array(counts, dtype=np.int64).reshape(3, count, 3),
             cov=fit.sample.design.sparse_covariance(columns),
-            feedback=shifts.T.ravel(),
+            dependence=shifts.T.ravel(),
             ends=(score.min(), score.max()),
         )
 
 
 def _terms(fit: Fit, grid: BinGrid) -> Array:
     """Each row's 1, each arm's Gamma about the grid's level, and any ``e``."""
-    values, excess = fit.estimator.arm_values(), fit.sample.design.excess
+    values, extra_mass = fit.estimator.arm_values(), fit.sample.design.extra_mass
     ones, levels = np.ones(values.shape[1]), grid.levels[:, None]
-    if excess is None:
+    if extra_mass is None:
         return np.vstack([ones, values - levels])
     own = np.average(values, axis=1, weights=fit.sample.weights)[:, None]
-    return np.vstack([ones, values + excess * (own - levels) - levels, excess])
+    return np.vstack([ones, values + extra_mass * (own - levels) - levels, extra_mass])
 
 
 def _as_for_groups(fit: Fit) -> tuple[Array | float, float]:
@@ -217,7 +217,7 @@ def _as_for_groups(fit: Fit) -> tuple[Array | float, float]:
     if fit.sample.design.clusters is not None or fit.patterns is not None:
         with suppress(EteError):
             groups = partition(fit, None, None, DEFAULT_GROUPS)
-            return within_groups(groups.member, fit.observed), feedback_multiple(fit, groups)
+            return within_groups(groups.member, fit.observed), dependence_multiple(fit, groups)
     return 1.0, 1.0
 
 
@@ -245,8 +245,8 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = No
     """The stand-ins for all the parts together. ``quoted`` are the quantiles, if known."""
     totals = np.sum([part.totals for part in parts], axis=0)
     counts = np.sum([part.counts for part in parts], axis=0)
-    feedback = np.array([part.feedback for part in parts])
-    cov = feedback.T @ feedback
+    dependence = np.array([part.dependence for part in parts])
+    cov = dependence.T @ dependence
     for part in parts:
         cov += part.cov.toarray()
 
@@ -297,7 +297,7 @@ def _starts(people: Array, weights: Array) -> Array:
     kept = [0, len(people)]
     for start in [*usual, *np.flatnonzero(people)]:
         if np.abs(below[kept] - below[start]).min() >= ROWS_PER_BIN:
-            kept.append(start)
+            kept.append(int(start))
     return np.sort(kept)[:-1]
 
 
@@ -322,7 +322,7 @@ def _ranges(fit: Fit, bins: Bins, grid: BinGrid) -> Ranges:
     place = np.searchsorted(bins.edges[1:-1], untangled_score(fit)[0], side="right")
     terms, weights = _terms(fit, grid), fit.sample.weights / rows
     mass, values = terms[0] + terms[3:].sum(axis=0), terms[2:0:-1]
-    shift = _as_for_groups(fit)[1] * fit.estimator.feedback_shift()[::-1]
+    shift = _as_for_groups(fit)[1] * fit.estimator.dependence_shift()[::-1]
     corrections = np.zeros((len(edges), len(edges), 2, 2))
     clusters = np.zeros((len(edges), len(edges), 2), dtype=int)
     for i, j in combinations(range(len(edges)), 2):
@@ -330,8 +330,8 @@ def _ranges(fit: Fit, bins: Bins, grid: BinGrid) -> Ranges:
         kernel = inside / (mass * inside @ weights)
         influence = kernel * (values - np.outer(values @ (kernel * weights), mass))
         influence *= within_groups(1 * inside, fit.observed)
-        feedback = shift @ (kernel * weights)
-        exact = design.covariance(influence) + np.outer(feedback, feedback)
+        dependence = shift @ (kernel * weights)
+        exact = design.covariance(influence) + np.outer(dependence, dependence)
         (parts,) = bins.means_between(bins.edges[edges[[i]]], bins.edges[edges[[j]]])[1]
         corrections[i, j] = _root(exact) @ np.linalg.pinv(_root(parts @ parts.T), 1e-6)
         if design.clusters is not None:

@@ -163,7 +163,7 @@ def for_sharing(
             )
         fit = _shared_fit(own.fit, results, raised)
         curves = (_shared_curve(own.curves[0], fit), _shared_curve(own.curves[1], fit))
-        shared.append(Projection(fit, own.models, curves, estimate, own.is_strained))
+        shared.append(Projection(fit, own.models, curves, estimate, own.has_high_leverage))
         refusals[fit.no_predictions] = DataWarning(fit.no_predictions, code="file-cannot-predict")
     emit(warning for text, warning in refusals.items() if text)
     return shared

@@ -140,7 +140,7 @@ def _equation(fit: Fit, common: Common) -> Estimate:
         return means, rows
 
     flat = common.is_flat
-    return fit.estimator.estimate(statistic, flat, feedback=0 if flat else 1)
+    return fit.estimator.estimate(statistic, flat, dependence=0 if flat else 1)
 
 
 def _columns(expansion: Expansion, common: Common, arm: int) -> Array:

@@ -33,7 +33,7 @@ def test_the_constant_model_is_the_ate(res, peer):
 def test_groups_are_gates(res, peer):
     groups, gate = res.groups(3), peer.gate(pd.get_dummies(pd.qcut(res.scores, 3, labels=[*"abc"])))
     assert_allclose(groups.params, np.ravel(gate.summary["coef"]), rtol=1e-7)
-    # DoubleML has the plain sandwich. The learned score's feedback adds little at this strength.
+    # DoubleML has the plain sandwich. The dependence term adds little at this strength.
     plain = np.ravel(gate.summary["std err"])
     assert (groups.bse > plain).all()
     assert_allclose(groups.bse, plain, rtol=2e-3)

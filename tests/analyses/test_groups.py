@@ -32,7 +32,7 @@ def test_groups_respect_weights_clusters_and_repeats():
         return fit.params, parts.T @ parts * 200 / 199
 
     u1, u0 = (
-        manual.feedback(
+        manual.dependence(
             frame, [nu, second], "s1", (dummies * w.sum() / (w @ dummies)).T, arm, w, frame["id"]
         )
         for arm in (1, 0)

@@ -82,7 +82,7 @@ def test_bad_sensitivity_arguments(res, options, message):
 
 
 def test_the_limits_of_a_fixed_noisy_score_are_its_ordinary_intervals():
-    """With M = Y and no signal, the score's feedback is a large part of each variance."""
+    """With M = Y and no signal, the score's dependence term is a large part of each variance."""
     rng = np.random.default_rng(0)
     data = {
         "y": rng.normal(size=800),

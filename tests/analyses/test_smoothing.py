@@ -111,7 +111,7 @@ def local_line(t, y, centre, width):
     return sm.WLS(y, sm.add_constant(t - centre), weights).fit(cov_type="HC0")
 
 
-def test_the_aipw_smoother_is_kernel_regression_with_the_feedback_added():
+def test_the_aipw_smoother_is_kernel_regression_with_the_dependence_added():
     rng = np.random.default_rng(1)
     frame = Design(noise=10).draw(1000, 0).assign(Y=rng.normal(size=1000))
     res = ete(Design(noise=10).formula.replace("M", "Y"), frame, score="s0", estimator="aipw")
@@ -119,11 +119,11 @@ def test_the_aipw_smoother_is_kernel_regression_with_the_feedback_added():
     centre, width = t.mean() + 1.5 * t.std(), t.std() / 2
     plain, found = local_line(t, contrast, centre, width), res.smooth(width).curve(centre).iloc[0]
     assert found["estimate"] == pytest.approx(plain.params[0], abs=1e-6)
-    # A local line reproduces lines, so its feedback is that of the fitted line at the same score.
+    # A local line reproduces lines, so its dependence term is the fitted line's at that score.
     line = sm.OLS(contrast, sm.add_constant(t - centre)).fit(cov_type="HC0")
-    feedback = res.curve(centre)["std_err"][0] ** 2 - line.bse[0] ** 2
-    assert feedback > 0.1 * plain.bse[0] ** 2
-    assert found["std_err"] ** 2 == pytest.approx(plain.bse[0] ** 2 + feedback, rel=1e-5)
+    dependence = res.curve(centre)["std_err"][0] ** 2 - line.bse[0] ** 2
+    assert dependence > 0.1 * plain.bse[0] ** 2
+    assert found["std_err"] ** 2 == pytest.approx(plain.bse[0] ** 2 + dependence, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))

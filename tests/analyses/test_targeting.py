@@ -77,7 +77,7 @@ def test_errors_allow_for_the_ranks_as_a_bootstrap_does(data, score, cluster):
     )
 
 
-def test_errors_include_the_feedback_of_cross_fitting():
+def test_errors_include_the_dependence_of_cross_fitting():
     trial = Trial(width=8)
     frame = trial.draw(0)
     res = trial.fit(frame, 0, score="s1-s0")

@@ -28,7 +28,7 @@ def test_inference_equals_statsmodels_on_the_pseudo_outcome(df, clustered):
     )
     plain.cov_params_default *= 40 / 39 if clustered else 1
     multipliers = len(df) * np.linalg.pinv(model.exog)
-    u = manual.feedback(df, [res.nuisances], "s1", multipliers, clusters=ids)
+    u = manual.dependence(df, [res.nuisances], "s1", multipliers, clusters=ids)
     plain.cov_params_default += np.outer(u, u)
     for member in ("params", "bse", "tvalues", "pvalues"):
         assert_allclose(getattr(res, member).iloc[:2], getattr(plain, member), rtol=1e-7)

@@ -29,7 +29,7 @@ def test_the_variance_matches_the_spread_when_the_score_is_pure_noise():
     assert 0.6 < np.mean((slopes / corrected) ** 2) < 1.3
 
 
-def test_a_step_score_gets_the_feedback_of_its_trend():
+def test_a_step_score_gets_the_dependence_of_its_trend():
     cell = Cell()
     res = ete(cell.formula, cell.draw(0), score=lambda s1, s0: 1.0 * (s0 > 0), estimator="aipw")
     assert res.bse["effect:score"] > 1.05 * res.influence["effect:score"].sem()

@@ -201,7 +201,7 @@ def test_aipw_is_least_squares_on_the_pseudo_outcome(df, model, terms):
     plain = sm.OLS(treated - control, design).fit(cov_type="HC0").get_prediction()
     found = res.curve(t)
     assert_allclose(found["estimate"], plain.predicted_mean, atol=1e-8)
-    u = design @ manual.feedback(df, [res.nuisances], "s1", len(df) * np.linalg.pinv(design))
+    u = design @ manual.dependence(df, [res.nuisances], "s1", len(df) * np.linalg.pinv(design))
     assert_allclose(found["std_err"] ** 2, plain.se_mean**2 + u**2, rtol=1e-6)
 
 

@@ -49,7 +49,7 @@ def test_with_a_given_score_it_is_a_weighted_regression(df, column):
     assert ("is higher" in test.direction) == (plain.params[0] > 0)
 
 
-def test_a_learned_score_adds_feedback_to_that_regression():
+def test_a_learned_score_adds_dependence_to_that_regression():
     cell = Cell()
     frame = cell.draw(0)
     res = ete(cell.formula, frame, score="s0", **HELD)

@@ -218,6 +218,8 @@ ANALYSES_2 = ANALYSES | {
 STABLE_3 = CORRECTED | {
     "outcomes": _trial("Y + ill ~ Z | M ~ X1 + X2 + X3"),
     "outcomes and arms": _trial("Y + ill ~ arms | M ~ X1 + X2", control="none", score="s0"),
+    "held score": _trial("Y + ill ~ Z | old ~ X1 + X2", estimator="aipw"),
+    "leverage": _trial("pay ~ Z | dose ~ X1 + X2 + X3", model="exponential", cluster="region"),
     "among the treated": _trial(population="treated"),
     "overlap": _trial(population="overlap", estimator="aipw"),
     "survey": _trial(strata="site", cluster="school", weights="weight"),

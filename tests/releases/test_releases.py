@@ -171,7 +171,8 @@ def test_an_old_fit_can_be_shared_without_its_old_warnings(released, version, na
     vars(old._fit.sample)["warnings"] = (DataWarning("One row (index 'Ann') is extreme."),)
     saved = cases.without_rows(old)
     assert b"Ann" not in saved
-    assert_allclose(pickle.loads(saved).predict(cases.trial()), old.predict(cases.trial()), 1e-6)
+    people = cases.trial().dropna()
+    assert_allclose(pickle.loads(saved).predict(people), old.predict(people), 1e-6)
     assert pickle.loads(saved).warnings[0].code == "unknown"
 
 

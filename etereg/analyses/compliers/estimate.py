@@ -175,19 +175,19 @@ def complier_effects(
     effects = np.array([signs @ fit.estimator.arm_values(), found.effects])
     means = effects @ fit.sample.weights / fit.sample.nobs
     values, influence = means[:, None], (effects - means[:, None])[:, None]
-    feedback, groups, is_judged_by_fold = np.zeros((2, 1)), None, False
+    dependence, groups, is_judged_by_fold = np.zeros((2, 1)), None, False
     if is_grouped:
         groups, priority = partition(fit, q, cuts, 2), Priority.of(fit, highest_first=False)
         check_arms(fit, groups)
         residuals = np.array([signs @ fit.estimator.residuals(), found.residual])
         by_group = _by_group(fit, groups, priority, effects, residuals)
-        values, influence, feedback = (
+        values, influence, dependence = (
             np.concatenate(parts, axis=1)
-            for parts in zip((values, influence, feedback), by_group, strict=True)
+            for parts in zip((values, influence, dependence), by_group, strict=True)
         )
         is_judged_by_fold = priority.is_judged_by_fold
     influence = influence.reshape(values.size, -1)
-    stages = fit.estimator.from_influence(values.ravel(), influence, feedback.ravel())
+    stages = fit.estimator.from_influence(values.ravel(), influence, dependence.ravel())
     stages = replace(stages, influence=None, errors=None)
     compliers = Compliers(fit, found, groups, stages, was_refitted, is_judged_by_fold)
     _check_takeup_moves(compliers)
@@ -311,7 +311,7 @@ def _defier_warnings(fit: Fit, position: int) -> list[EteWarning]:
 def _by_group(
     fit: Fit, groups: Partition, priority: Priority, effects: Array, residuals: Array
 ) -> tuple[Array, Array, Array]:
-    """The groups' means of each row of ``effects``, their influence and their feedback."""
+    """The groups' means of each row of ``effects``, their influence and their dependence term."""
     shares = np.bincount(groups.member, priority.weights) / len(priority.weights)
     bounds = np.append(0.0, np.cumsum(shares))
     bounds[-1] = 1.0
@@ -320,7 +320,7 @@ def _by_group(
     influence = inside * (effects[:, None] - means[:, :, None])
     influence *= within_groups(groups.member, fit.observed)
     slopes = np.diff(priority.share_slopes(bounds)) / shares
-    return means, influence, np.outer([priority.unit_feedback(row) for row in residuals], slopes)
+    return means, influence, np.outer([priority.unit_dependence(row) for row in residuals], slopes)
 
 
 def _check_takeup_moves(compliers: Compliers) -> None:

@@ -1,10 +1,11 @@
 """The results of ``complier_effect()``, with their words and figures."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from etereg._typing import Axes, Figure
 from etereg.analyses.compliers.estimate import SAME_EFFECT, Compliers
 from etereg.analyses.targeting.display import JUDGED_BY_FOLD, REFITTED
 from etereg.base.coefficients import Coefficients, intervals
@@ -21,10 +22,6 @@ from etereg.reporting.number_tables import (
     test_words,
 )
 from etereg.reporting.summary import EteSummary, Facts, TextTable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class ComplierResults(Coefficients):

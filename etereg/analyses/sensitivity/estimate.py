@@ -29,7 +29,7 @@ from etereg.estimation.leverage import within_groups
 from etereg.estimation.moment import Kernel, Root, solve
 from etereg.exceptions import EteError, EteWarning, FitWarning, check_choice, emit
 from etereg.fit.fit import Fit
-from etereg.fit.groups import Groups, feedback_multiple, indicator
+from etereg.fit.groups import Groups, dependence_multiple, indicator
 from etereg.fit.projection import Projection, arm_influence
 from etereg.nuisance.predictions import Nuisances
 from etereg.thresholds import BENCHMARK_MISFIT
@@ -53,7 +53,7 @@ class Contrast:
     kernel: Kernel = None
     value: float | None = None  # needed only if the function is not linear
     fit: Fit | None = None  # needed only if the contrast has nuisances of its own
-    feedback: float = 1.0  # see `Estimator.estimate`
+    dependence: float = 1.0  # see `Estimator.estimate`
     inflation: Array | float = 1.0  # of each row's influence, for its cluster's leverage
 
     @property
@@ -112,7 +112,7 @@ def projection_contrasts(projection: Projection, at: Array | None) -> list[Contr
         return Contrast(name, gradients, projection.curves, value=value)
 
     contrasts = [
-        Contrast(projection.fit.sample.design.population.abbreviation, _DIFFERENCE, feedback=0.0)
+        Contrast(projection.fit.sample.design.population.abbreviation, _DIFFERENCE, dependence=0.0)
     ]
     rows = zip(projection.names, projection.params.values, projection.to_params, strict=True)
     contrasts += [
@@ -134,7 +134,7 @@ def group_contrasts(groups: Groups) -> list[Contrast]:
         "",
         _DIFFERENCE,
         fit=fit,
-        feedback=feedback_multiple(fit, partition),
+        dependence=dependence_multiple(fit, partition),
         inflation=within_groups(partition.member, fit.observed),
     )
     return [
@@ -175,12 +175,12 @@ def expose(fit: Fit, contrast: Contrast) -> Exposure:
     if scale > 0:
         scale_influence = (sigma2 * nu_influence + nu2 * (squares - sigma2 / tilt)) / (2 * scale)
 
-    feedback = np.zeros(2)
-    if method == "aipw" and contrast.feedback:
-        moved = (multipliers.mean(axis=0) * estimator.feedback_shift()).sum(axis=0)
-        feedback[0] = contrast.feedback * pooled.mean(moved)
+    dependence = np.zeros(2)
+    if method == "aipw" and contrast.dependence:
+        moved = (multipliers.mean(axis=0) * estimator.dependence_shift()).sum(axis=0)
+        dependence[0] = contrast.dependence * pooled.mean(moved)
     values = np.array([value if contrast.value is None else contrast.value, scale])
-    estimate = estimator.from_influence(values, np.array([influence, scale_influence]), feedback)
+    estimate = estimator.from_influence(values, np.array([influence, scale_influence]), dependence)
     return Exposure(
         contrast.name, replace(estimate, influence=None, errors=None), multipliers, note
     )

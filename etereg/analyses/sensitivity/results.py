@@ -1,11 +1,12 @@
 """The results of ``sensitivity()``."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from etereg._typing import Axes, Figure
 from etereg.analyses.sensitivity.estimate import (
     NO_BOUNDS,
     Contrast,
@@ -28,10 +29,6 @@ from etereg.fit.fit import Fit
 from etereg.reporting import drawing, words
 from etereg.reporting.number_tables import frame_table, limits_header, number, number_format
 from etereg.reporting.summary import EteSummary, Facts
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Doubt = Literal["weak", "too rich", "miscalibrated"]
 

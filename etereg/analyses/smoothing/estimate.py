@@ -181,26 +181,28 @@ class Smoother:
                 yield self._from_bootstrap(*batch, SIGNS[block])
             else:
                 lines = self._lines(*batch, SIGNS[block])
-                yield self.estimator.from_influence(lines.values, lines.influence(), lines.feedback)
+                yield self.estimator.from_influence(
+                    lines.values, lines.influence(), lines.dependence
+                )
 
     def _lines(self, centres: Array, widths: Array, signs: tuple[int, int]) -> LocalLines:
         """The fits, with the error that their influence function leaves out.
 
-        Over a fixed score that is the feedback. Over the true score it is the higher-order terms,
-        for which the variance is multiplied by ``1 + (noise / width)^2 - 1/4`` where that exceeds
-        one. The factor was set by simulation.
+        Over a fixed score that is the dependence term. Over the true score it is the higher-order
+        terms, for which the variance is multiplied by ``1 + (noise / width)^2 - 1/4`` where that
+        exceeds one. The factor was set by simulation.
         """
         lines = fit_lines(self._binned, centres, widths, signs, self.estimator.method == "eif")
         if self.holds_score:
-            return replace(lines, feedback=lines.weights @ np.dot(signs, self._feedback_totals))
+            return replace(lines, dependence=lines.weights @ np.dot(signs, self._dependence_totals))
         excess = (self.noise / self._spread / widths) ** 2 - TRUSTED_NOISE**2
         return replace(lines, weights=lines.weights * np.sqrt(1 + np.maximum(excess, 0))[:, None])
 
     @cached_property
-    def _feedback_totals(self) -> Array:
+    def _dependence_totals(self) -> Array:
         sample = self.fit.sample
         return (
-            self.fit.estimator.feedback_shift() * sample.weights @ self._binned.mass / sample.nobs
+            self.fit.estimator.dependence_shift() * sample.weights @ self._binned.mass / sample.nobs
         )
 
     def _from_bootstrap(self, centres: Array, widths: Array, signs: tuple[int, int]) -> Estimate:
@@ -230,14 +232,14 @@ def _sketched(parts: Iterator[Estimate], df: int | None) -> Estimate:
     The standard errors are exact. The correlations come from a count sketch, which sums the rows
     with random signs, and are right to about 0.01.
     """
-    values, errors, sketches, feedback = [], [], [], []
+    values, errors, sketches, dependence = [], [], [], []
     for part in parts:
         assert part.errors is not None
         values.append(part.values)
         errors.append(part.std_err)
         sketches.append(_sketch(part.errors.loading @ part.errors.sampling_parts()))
-        feedback.append(part.errors.feedback_part())
-    root = np.column_stack([np.vstack(sketches), np.concatenate(feedback)])
+        dependence.append(part.errors.dependence_part())
+    root = np.column_stack([np.vstack(sketches), np.concatenate(dependence)])
     sizes = np.linalg.norm(root, axis=1)
     root *= (np.concatenate(errors) / np.where(sizes > 0, sizes, 1.0))[:, None]
     return Estimate(np.concatenate(values), root @ root.T, df)

@@ -200,7 +200,7 @@ class LocalLines:
     values: Array
     weights: Array  # the equivalent kernel at the nodes
     lines: Array  # the fitted line at the nodes, less the arms' levels
-    feedback: Array | None = None  # see `Estimator.from_influence`
+    dependence: Array | None = None  # see `Estimator.from_influence`
 
     def influence(self) -> Array:
         """Each row's equivalent kernel times its residual from the line; shape (centres, n)."""
@@ -220,7 +220,7 @@ class LocalLines:
             influence -= mass[rows] @ on_mass
             total += weights[rows] ** 2 @ np.square(influence, out=influence)
         errors = np.sqrt(total / len(weights) ** 2)
-        return errors if self.feedback is None else np.hypot(errors, self.feedback)
+        return errors if self.dependence is None else np.hypot(errors, self.dependence)
 
 
 def fit_lines(

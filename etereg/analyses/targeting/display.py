@@ -1,17 +1,12 @@
 """A ranking and its rule in words, and the figures of the TOC and the gain."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
+from etereg._typing import Axes, Figure
 from etereg.analyses.targeting.estimate import Choice, Rival, Targeting
 from etereg.reporting import drawing, words
 from etereg.reporting.findings import Amount
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 REFITTED = (
     "The fit had no cross-fitting, and a score flatters the rows that trained it. So these "

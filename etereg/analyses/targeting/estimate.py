@@ -1,8 +1,8 @@
 """Whom to treat first: the TOC and gain curves, the areas that test them, and the best rule.
 
 ``Gain(q) = E[(Gamma - cost) 1{p <= q}]``, for the AIPW contrast ``Gamma`` and the rank ``p``.
-Without a cost, ``Gain(q) / q - Gain(1)`` is the TOC of Yadlowsky et al. (2021). The feedback and
-the allowance for unseen values in its covariance are etereg's own.
+Without a cost, ``Gain(q) / q - Gain(1)`` is the TOC of Yadlowsky et al. (2021). The dependence
+term and the allowance for unseen values in its covariance are etereg's own.
 
 A uniform band covers the gain at every share, and so at the chosen one. The rule is etereg's own.
 """
@@ -46,7 +46,9 @@ class Gains:
     fit: Fit
     priority: Priority
     values: Array
-    tilt: float  # the feedback per unit of slope in the score; see `Priority.unit_feedback`
+    tilt: (
+        float  # the dependence term per unit of slope in the score; see `Priority.unit_dependence`
+    )
 
     @cached_property
     def tally(self) -> Tally:
@@ -69,13 +71,13 @@ class Gains:
         else:
             loading = np.hstack([included, offsets])
             cov = loading @ _section_covariance(centred, section, design) @ loading.T
-        feedback = self.tilt * self.priority.share_slopes(shares)
+        dependence = self.tilt * self.priority.share_slopes(shares)
         unseen = self._unseen(shares)
-        cov += np.outer(feedback, feedback) + np.outer(unseen, unseen)
+        cov += np.outer(dependence, dependence) + np.outer(unseen, unseen)
         return Estimate(gains, cov, self.fit.df)
 
     def areas(self) -> tuple[Array, Array, Array]:
-        """The AUTOC and the QINI, their influence values and their feedback."""
+        """The AUTOC and the QINI, their influence values and their dependence term."""
         priority, centred = self.priority, self.values - self.tally.mean
         influence = priority.ranking.area_influence(centred, priority.weights)
         return self.tally.areas(), influence, self.tilt * priority.area_slopes()
@@ -85,8 +87,8 @@ class Gains:
         ranking = self.priority.ranking
         parts = self.values * (ranking.level < levels)
         influence = parts - np.average(parts, weights=self.priority.weights)
-        feedback = self.tilt * self.priority.share_slopes(ranking.edges[[levels]])
-        variance = self.fit.points.design.covariance(influence[None])[0, 0] + feedback[0] ** 2
+        dependence = self.tilt * self.priority.share_slopes(ranking.edges[[levels]])
+        variance = self.fit.points.design.covariance(influence[None])[0, 0] + dependence[0] ** 2
         return float(np.sqrt(variance))
 
     def _unseen(self, shares: Array) -> Array:
@@ -169,15 +171,15 @@ class Targeting:
     def areas(self) -> Estimate:
         """The AUTOC and the QINI; with a rival, also its two and the differences."""
         gains = [self.gross] if self.rival is None else [self.gross, self._of(self.rival.priority)]
-        values, influence, feedbacks = zip(*(own.areas() for own in gains), strict=True)
+        values, influence, dependences = zip(*(own.areas() for own in gains), strict=True)
         cov = self.fit.points.design.covariance(np.vstack(influence))
         both = Estimate(np.concatenate(values), cov, self.fit.df)
-        extra = np.outer(feedbacks, feedbacks)
+        extra = np.outer(dependences, dependences)
         if self.rival is None:
             return Estimate(both.values, both.cov + extra, both.df)
         # Two scores share their noise as far as they share covariates and learners. Their
-        # feedbacks count as shared if that widens the difference, and otherwise as independent.
-        if feedbacks[0] @ feedbacks[1] > 0:
+        # dependence terms count as shared if that widens the difference, and else as independent.
+        if dependences[0] @ dependences[1] > 0:
             extra *= np.kron(np.eye(2), np.ones((2, 2)))
         with_differences = np.vstack([np.eye(4), np.hstack([np.eye(2), -np.eye(2)])])
         return Estimate(both.values, both.cov + extra, both.df).linear(with_differences)
@@ -256,7 +258,7 @@ class Targeting:
         return self.gross.at(distinct).linear(means - identity[position[-1]])
 
     def _of(self, priority: Priority) -> Gains:
-        return Gains(self.fit, priority, self.effects, priority.unit_feedback(self.residual))
+        return Gains(self.fit, priority, self.effects, priority.unit_dependence(self.residual))
 
 
 def target(

@@ -175,7 +175,7 @@ class Priority:
         """``fit`` has one score, and comes from `held_out`."""
         fit.check_varies()
         points, weights = fit.points, fit.points.design.target_weights
-        if not fit.has_rows:  # the bins' covariance has the feedback already
+        if not fit.has_rows:  # the bins' covariance has the dependence term already
             return cls.fixed(points.t[0], highest_first, weights, points.head_counts[0])
         estimator = fit.estimator
         if estimator.is_given:
@@ -218,8 +218,8 @@ class Priority:
         key = -threshold if self.highest_first else threshold
         return float(self.ranking.edges[np.searchsorted(self.ranking.keys, key, side="right")])
 
-    def unit_feedback(self, residual: Array) -> float:
-        """The feedback of a statistic whose weights rise by one per unit towards the front."""
+    def unit_dependence(self, residual: Array) -> float:
+        """The dependence term of a statistic whose weights rise by one per unit to the front."""
         if self.noise is None:
             return 0.0
         shift = self.noise.shift(residual[None])[0]

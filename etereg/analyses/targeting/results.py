@@ -1,12 +1,12 @@
 """The results of ``targeting()``, and the rule that it arrives at."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from etereg._typing import Array
+from etereg._typing import Array, Axes, Figure
 from etereg.analyses.targeting import display
 from etereg.analyses.targeting.display import gain_figure, toc_figure
 from etereg.analyses.targeting.estimate import Choice, Targeting, choose
@@ -17,10 +17,6 @@ from etereg.inputs.table.vectors import is_dask, lazily
 from etereg.reporting import drawing, words
 from etereg.reporting.number_tables import coefficient_table, limits_header, number, number_format
 from etereg.reporting.summary import EteSummary, Facts, TextTable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Kind = Literal["toc", "gain"]
 Band = Literal["pointwise", "uniform"]
