@@ -58,7 +58,7 @@ def curve_figure(
     if is_ratio:
         drawing.ratio_axis(ax)
     for k, (own, colour, dashes) in enumerate(zip(curves, cycle(drawing.PALETTE), cycle(_DASHES))):
-        is_wild = own.is_weak or bool(stands_in)
+        is_wild = own.is_weak or (is_alone and bool(stands_in))
         window = _RATIO_WINDOW if is_ratio else _window(own.fit, own.frames, is_wild)
         if not is_effect:
             for (arm, colour), dashes in zip(_ARM_COLOURS.items(), _DASHES, strict=False):

@@ -38,6 +38,7 @@ from etereg.inputs.table.column_types import read_column
 from etereg.nuisance.learners import scikit_internals
 from etereg.nuisance.learners.user.native_xgboost import _Booster, _Matrix
 from etereg.reporting.summary import TextCell, TextTable
+from etereg.rowless.inspection import Contents
 
 VALUES = pd.Series([1.0, 2.0, 3.0, 6.0, 8.0])
 
@@ -84,6 +85,14 @@ def test_formulaics_syntax_tree_has_operators_and_tokens():
 def test_both_engines_put_the_intercept_first_and_a_level_in_brackets(engine):
     data = {"g": pd.Series(["a", "b"], dtype=object)}
     assert list(engine.learn("g", data, {})[0].column_names) == ["Intercept", "g[T.b]"]
+
+
+def test_formulaic_keeps_a_splines_bounds_in_its_spec():
+    terms = EngineTerms(
+        Evaluator("formulaic", {}, {}), "bs(_v0_)", {"_v0_": read_column(VALUES, "x")}
+    )
+    terms.learn()
+    assert {1.0, 8.0} <= Contents(terms.learned).numbers
 
 
 def test_formulaics_warning_of_an_unlisted_level_becomes_an_error():

@@ -1,8 +1,11 @@
-"""The two formula engines behind one small interface. Each is imported on first use."""
+"""The two formula engines behind one small interface. Each is imported on first use.
+
+All that relies on their internals is here.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -104,6 +107,42 @@ class Patsy:
 ENGINES: dict[str, Engine] = {"formulaic": Formulaic(), "patsy": Patsy()}
 
 
+class Node(NamedTuple):
+    """An operator of the formula algebra with its operands, or else a name or a number."""
+
+    sign: str
+    token: str
+    args: tuple["Node", ...]
+
+
+def algebra_tree(text: str) -> Node | None:
+    """None if formulaic cannot parse it. The engine in use may know that syntax."""
+    from formulaic.errors import FormulaParsingError
+    from formulaic.parser import DefaultFormulaParser
+
+    try:
+        root = DefaultFormulaParser(include_intercept=False).get_ast(text)
+    except FormulaParsingError:
+        return None
+    built: list[Node] = []
+    for node, count in _postfix(root, lambda node: node) if root else ():
+        args = tuple(built.pop() for _ in range(count))[::-1]
+        sign = node.operator.symbol if hasattr(node, "operator") else ""
+        built.append(Node(sign, "" if sign else node.token, args))
+    return built[0] if built else None
+
+
+def unlisted_levels(warning: Warning) -> str:
+    """formulaic only warns when it codes a level that is not listed as the reference."""
+    text = str(warning)
+    return text.partition(" They are being")[0] if "categories outside of" in text else ""
+
+
+def learned_state(spec: Any) -> Any:
+    """What the transforms have kept of the rows, such as a spline's knots. patsy's are not kept."""
+    return None if spec is None else spec.transform_state
+
+
 def is_stateful(function: Any) -> bool:
     """Whether a function learns from the fitted rows, as ``center`` and ``bs`` do."""
     return _is_formulaic_transform(function) or hasattr(function, "__patsy_stateful_transform__")
@@ -141,7 +180,7 @@ def is_coded_factor(value: Any) -> bool:
     return type(value).__module__ == "patsy.categorical"
 
 
-def _postfix(root: Any, symbol: Callable[[Any], str]) -> list[Step]:
+def _postfix(root: Any, symbol: Callable[[Any], Any]) -> list[tuple[Any, int]]:
     """Without recursion, since a long sum is a deep tree."""
     steps, waiting = [], [root]
     while waiting:

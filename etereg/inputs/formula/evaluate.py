@@ -14,7 +14,15 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.exceptions import EteError
 from etereg.inputs.formula.dates import DATES, DateOperations
-from etereg.inputs.formula.engines import ENGINES, Data, is_stateful, unwrapped, with_state
+from etereg.inputs.formula.engines import (
+    ENGINES,
+    Data,
+    is_stateful,
+    learned_state,
+    unlisted_levels,
+    unwrapped,
+    with_state,
+)
 from etereg.inputs.formula.syntax_tree import ALIAS, STACK, aliases_in, restore, restore_column
 from etereg.inputs.table.column_types import Column, check_finite, respelled
 from etereg.warnings_and_threads import collected_warnings
@@ -140,8 +148,7 @@ class EngineTerms:
 
     @property
     def learned(self) -> Any:
-        """What the transforms have kept of the rows, such as a spline's knots."""
-        return getattr(self._spec, "transform_state", None)
+        return learned_state(self._spec)
 
     @property
     def names(self) -> list[str]:
@@ -178,10 +185,8 @@ class EngineTerms:
         with self.evaluator.explaining(self.text):
             with np.errstate(all="ignore"), collected_warnings() as caught:
                 yield
-            for warning in caught:
-                # formulaic only warns when it codes an unseen level as the reference.
-                if "categories outside of" in str(warning):
-                    raise ValueError(str(warning).partition(" They are being")[0])
+            for fault in filter(None, map(unlisted_levels, caught)):
+                raise ValueError(fault)
         for warning in caught:
             warnings.warn(warning, stacklevel=2)
 

@@ -3,11 +3,11 @@
 import ast
 import re
 from collections.abc import Callable, Container, Iterator
-from typing import Any
 
 import numpy as np
 
 from etereg.exceptions import DataWarning, EteError
+from etereg.inputs.formula.engines import Node, algebra_tree
 from etereg.inputs.formula.split_parts import is_numeral, operands, pieces
 
 MEASURES = ("risk", "survival", "rmst")
@@ -65,7 +65,7 @@ def quotients(text: str) -> list[tuple[str, str]]:
     """The names in each ``a / b``, which nests one in the other and does not divide."""
     operations = _operations(text) if "/" in text else []
     pairs = [(left, right) for sign, left, right in operations if sign == "/"]
-    return [(a.token, b.token) for a, b in pairs if not (_sign(a) or _sign(b))]
+    return [(a.token, b.token) for a, b in pairs if not (a.sign or b.sign)]
 
 
 def nesting_warning(top: str, bottom: str) -> DataWarning:
@@ -138,19 +138,13 @@ def is_caret_power(node: ast.AST) -> bool:
     return any(isinstance(s, ast.Constant) and not isinstance(s.value, bool) for s in sides)
 
 
-def _operations(text: str) -> list[tuple[str, Any, Any]]:
-    from formulaic.errors import FormulaParsingError
-    from formulaic.parser import DefaultFormulaParser
-
-    try:
-        root = DefaultFormulaParser(include_intercept=False).get_ast(text)
-    except FormulaParsingError:  # left to the engine, which may know this syntax
-        return []
-    binary = (node for node in _nodes(root) if _sign(node) and len(node.args) == 2)
-    return [(_sign(node), node.args[0], node.args[1]) for node in binary]
+def _operations(text: str) -> list[tuple[str, Node, Node]]:
+    root = algebra_tree(text)
+    binary = (node for node in _nodes(root) if len(node.args) == 2) if root else ()
+    return [(node.sign, node.args[0], node.args[1]) for node in binary]
 
 
-def _misreading(sign: str, left: Any, right: Any, has_dot: bool) -> str:
+def _misreading(sign: str, left: Node, right: Node, has_dot: bool) -> str:
     if sign in ("**", "^") and _is_one_term(left) and _text(right) != "1":
         return (
             f"In a formula, {_text(left)}{sign}{_text(right)} is just {_text(left)}. "
@@ -169,8 +163,8 @@ def _misreading(sign: str, left: Any, right: Any, has_dot: bool) -> str:
                 f"In a formula, {name}{sign}{name} is just {name}. "
                 f"For the square, write I({name}**2)."
             )
-    if sign == "-" and not has_dot and not _sign(right) and not is_numeral(right.token):
-        earlier = [node.token for node in _nodes(left) if not _sign(node)]
+    if sign == "-" and not has_dot and not right.sign and not is_numeral(right.token):
+        earlier = [node.token for node in _nodes(left) if not node.sign]
         if right.token not in earlier and not is_numeral(earlier[-1]):
             return (
                 f"In a formula, '- {right.token}' removes a term, and there is no such term. "
@@ -179,48 +173,43 @@ def _misreading(sign: str, left: Any, right: Any, has_dot: bool) -> str:
     return ""
 
 
-def _nodes(root: Any) -> Iterator[Any]:
+def _nodes(root: Node) -> Iterator[Node]:
     """From left to right, without recursion: a long sum is a deep tree."""
     waiting = [root]
     while waiting:
         node = waiting.pop()
         yield node
-        if _sign(node):
+        if node.sign:
             waiting += reversed(node.args)
 
 
-def _sign(node: Any) -> str:
-    """A node's operator; nothing for a name or a number."""
-    return node.operator.symbol if hasattr(node, "operator") else ""
+def _is_numeral(node: Node) -> bool:
+    return not node.sign and is_numeral(node.token)
 
 
-def _is_numeral(node: Any) -> bool:
-    return not _sign(node) and is_numeral(node.token)
-
-
-def _is_multiplier(node: Any) -> bool:
+def _is_multiplier(node: Node) -> bool:
     return _is_numeral(node) and node.token != "1"
 
 
-def _is_one_term(node: Any) -> bool:
-    return all(_sign(found) in ("", ":") for found in _nodes(node))
+def _is_one_term(node: Node) -> bool:
+    return all(found.sign in ("", ":") for found in _nodes(node))
 
 
-def _product(node: Any) -> list[str]:
+def _product(node: Node) -> list[str]:
     """The names in a product of names; none for anything else."""
     nodes = list(_nodes(node))
-    if any(_sign(found) not in ("", ":", "*") for found in nodes):
+    if any(found.sign not in ("", ":", "*") for found in nodes):
         return []
-    return [found.token for found in nodes if not _sign(found)]
+    return [found.token for found in nodes if not found.sign]
 
 
-def _text(node: Any) -> str:
-    if not _sign(node):
+def _text(node: Node) -> str:
+    if not node.sign:
         return str(node.token)
     if len(node.args) == 1:
-        return _sign(node) + _text(node.args[0])
-    return "(" + f" {_sign(node)} ".join(map(_text, node.args)) + ")"
+        return node.sign + _text(node.args[0])
+    return "(" + f" {node.sign} ".join(map(_text, node.args)) + ")"
 
 
-def _arithmetic(node: Any) -> str:
+def _arithmetic(node: Node) -> str:
     return _text(node).replace(" : ", " * ").replace(" ^ ", "**")
