@@ -196,6 +196,7 @@ BIN_COUNTS = (4, 12, 20, 60, 120)  # Of the score. The last serves 2 to 6, 8, 10
 ROWS_PER_BIN = 20  # At least, so that no bin shows one person's values.
 # Rows times squared edges, up to which a clustered group's errors are kept: a few seconds' work.
 RANGE_WORK = 100_000_000
+NAMED_LEVEL_SHARE = 0.9  # Of the rows. Below it, too many would count as of another level.
 ROUND_DIGITS = 3  # A number as short as a cap of 120 was typed, even if somebody has that value.
 MOST_HELD_TEXT = 4000  # Characters in a shared function: room for its names and its docstring.
 PILOT_ROWS = 100_000  # Their quantiles, which give the knots and the bins, are within 0.2 points.

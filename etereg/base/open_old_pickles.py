@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from etereg._pickling import find, is_ours
+from etereg.checks.model_misfit import find_misfit, misfit_notes
 from etereg.design.blocks import block_shares
 from etereg.design.design import Design
 from etereg.design.sandwich import crossing_blocks
@@ -345,6 +346,7 @@ def _rowless_fit(fit: Any) -> None:
 def _rowless_curve(projection: Any) -> None:
     fit = projection.fit
     if not fit.has_rows:
+        fit.results[key_of(misfit_notes)] = find_misfit(projection)
         points = fit.results.pop(("points",))
         fit.results[key_of(flat_contrasts)] = contrasts_over(projection, points)
 

@@ -8,7 +8,7 @@ from etereg._typing import Array
 from etereg.estimation.inference import tail_probability
 from etereg.estimation.working_model import NAMED
 from etereg.exceptions import EteError, ForeignCodeError
-from etereg.fit.fit import Fit, Points, checking_points, held_out
+from etereg.fit.fit import Fit, Points, checking_points, kept
 from etereg.fit.groups import DEFAULT_GROUPS, partition
 from etereg.fit.projection import Projection, suited_model
 
@@ -19,8 +19,14 @@ _LEVEL = 0.01  # stricter than usual, since nobody asked for this test
 _SMALL_GAP = 0.1  # of the largest group effect; in a large study every line is a little wrong
 
 
+@kept("misfit", "The check of the model")
 def misfit_notes(projection: Projection) -> list[str]:
     """What is wrong with the model, and which one suits."""
+    return find_misfit(projection)
+
+
+def find_misfit(projection: Projection) -> list[str]:
+    """Shards have only their bins to judge by."""
     if not (projection.is_flat or projection.is_tautology):
         with suppress(ForeignCodeError):  # the summary says so under its test of a flat curve
             return list(filter(None, (_impossible_means(projection), _bent_groups(projection))))
@@ -67,8 +73,7 @@ def _bent_groups(projection: Projection) -> str | None:
     if _line_pvalue(fit, points, t, member, treated - control) >= _LEVEL:
         return None
     with suppress(EteError):  # the groups proper cost more, and keep equal covariates together
-        # Stand-ins for one score are no stand-ins for another.
-        groups = partition(fit if fit.has_rows else held_out(fit), None, None, DEFAULT_GROUPS)
+        groups = partition(fit, None, None, DEFAULT_GROUPS)
         if _line_pvalue(fit, points, groups.score, groups.member, treated - control) < _LEVEL:
             model = suited_model(fit)
             models = f"model={model!r} or 'spline'" if model else "model='spline'"

@@ -198,7 +198,7 @@ def fit_warnings(own: ArmContrast) -> tuple[EteWarning, ...]:
     notes += in_sample_warnings(projection) if fit.has_rows else []
     if projection.is_tautology:
         notes.append(DataWarning(_TAUTOLOGY, code="tautology"))
-    return tuple({str(note): note for note in notes}.values())
+    return tuple({(note.cause, str(note)): note for note in notes}.values())
 
 
 def _row_warnings(own: ArmContrast) -> list[EteWarning]:

@@ -217,12 +217,12 @@ class JointResults(StudyResults):
     @property
     def _warnings(self) -> list[EteWarning]:
         """Each warning once. One that concerns only some arms or outcomes names them."""
-        raised: dict[str, tuple[EteWarning, list[str]]] = {}
+        raised: dict[Any, tuple[EteWarning, list[str]]] = {}
         of_data = set(map(str, self._fit.sample.warnings))
         for label, result in self._results.items():
             for warning in result.warnings:
                 if str(warning) not in of_data:
-                    raised.setdefault(str(warning), (warning, []))[1].append(label)
+                    raised.setdefault((warning.cause, str(warning)), (warning, []))[1].append(label)
         unit, count = self._unit.capitalize(), len(self._results)
         return [
             warning if len(found) == count else warning.reworded(f"{unit} {listing(found)}: ")

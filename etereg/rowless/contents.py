@@ -11,6 +11,7 @@ import numpy as np
 
 from etereg.checks import overlap_balance, score_strength
 from etereg.checks.discrimination import discrimination
+from etereg.checks.model_misfit import misfit_notes
 from etereg.checks.monotonicity import check_monotonicity
 from etereg.checks.randomisation import randomisation_gains
 from etereg.estimation.curve_forms import Curve
@@ -41,9 +42,9 @@ from etereg.rowless.inspection import holds_data
 from etereg.rowless.scorer import (
     FROM_OLD_FILE,
     NO_FUNCTION,
+    functions_hold_data,
     names_only,
     shareable_scorer,
-    user_objects,
 )
 from etereg.thresholds import ROWS_PER_BIN
 
@@ -189,7 +190,7 @@ def _shared_fit(fit: Fit, results: KeptResults, warnings: Sequence[EteWarning]) 
     found = outline(replace(fit, crossfit=crossfit, held_out=checking), scorer, is_shared=True)
     return replace(
         found,
-        scores=tuple(_shared_score(score, fit) for score in fit.scores),
+        scores=tuple(_shared_score(score, scorer) for score in fit.scores),
         bins=bins,
         own_bins=own_bins,
         results=_shared_results(results, scorer.covariates.names),
@@ -204,15 +205,16 @@ def _scorer_again(fit: RowlessFit) -> Scorer:
         return names_only(replace(covariates, names=names), FROM_OLD_FILE)
     if scorer.refusal:
         return scorer
-    if holds_data(user_objects(fit, scorer), fit):
+    if functions_hold_data(fit, scorer.covariates):
         return names_only(scorer.covariates, NO_FUNCTION)
     others = {k for k, own in covariates.variables.items() if own.name in fit.other_levels}
     partly_named = scorer.covariates.partly_named | others
     return replace(scorer, covariates=replace(scorer.covariates, partly_named=partly_named))
 
 
-def _shared_score(score: Score, fit: Fit) -> Score:
-    function = _absent(score.function) if holds_data(score.function, fit) else score.function
+def _shared_score(score: Score, scorer: Scorer) -> Score:
+    """Its function serves only to predict."""
+    function = _absent(score.function) if scorer.refusal else score.function
     return Score(score.name, score.kind, score.pv, function, score.treated_share)
 
 
@@ -246,6 +248,7 @@ def _kept_results(projection: Projection) -> KeptResults:
     of_fit += [overlap_balance.overlap, overlap_balance.balance, overlap_balance.nuisance_fit]
     calls: list[tuple[Any, ...]] = [(function, fit) for function in of_fit]
     calls += [(score_strength.score_strength, fit), (flat_contrasts, projection)]
+    calls += [(misfit_notes, projection)]
     calls += [(randomisation_gains, projection), (split_error.split_error, projection)]
     calls += [(score_strength.pooling_offer, fit, j) for j in range(len(fit.scores))]
     calls += [(check_monotonicity, fit, score.pv) for score in fit.scores if score.is_principal]

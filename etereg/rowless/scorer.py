@@ -20,17 +20,19 @@ from etereg.exceptions import WITHHELD, EteError
 from etereg.fit.fit import Fit
 from etereg.inputs.covariates.fill_missing import typical_row
 from etereg.inputs.covariates.matrix import Covariates, Factor
+from etereg.inputs.formula.engines import learned_bounds
 from etereg.inputs.formula.evaluate import EngineTerms, Evaluator
 from etereg.inputs.table.column_types import Column
 from etereg.nuisance.glm.absorbed_factor import AbsorbedModels
 from etereg.nuisance.glm.whitening import LinearModels
+from etereg.nuisance.learners.ensemble import Blend
 from etereg.nuisance.learners.interface import Constant
 from etereg.nuisance.learners.linear import Linear
 from etereg.nuisance.predictions import PVModel
 from etereg.nuisance.training_data import Target
 from etereg.rowless.fit import Scorer, keeping
-from etereg.rowless.inspection import Contents, holds_data
-from etereg.thresholds import ROWS_PER_BIN
+from etereg.rowless.inspection import Contents, holds_data, is_round
+from etereg.thresholds import NAMED_LEVEL_SHARE, ROWS_PER_BIN
 
 _CHECKED_ROWS, _BASIS_ROWS = 200, 20_000
 
@@ -42,6 +44,10 @@ _NO_MODELS = (
 _NO_RECIPE = (
     f"{_LEAD}: a term among the covariates cannot be computed without them. Compute such terms as "
     "columns before the fit."
+)
+_NO_LABELS = (
+    f"{_LEAD}: they would need labels that describe under {ROWS_PER_BIN} people, such as rare "
+    "levels or the edges of pd.cut(x, 5). Merge such levels, or give round edges, before the fit."
 )
 NO_FUNCTION = (
     f"{_LEAD}: the score's function, or an object in the formula, holds data. Let it refer to a "
@@ -75,23 +81,24 @@ def shareable_scorer(fit: Fit) -> Scorer:
     """With coefficients alone, and nobody's label or value."""
     covariates = fit.sample.covariates
     columns = covariates.variables | {own.alias: own.fitted for own in covariates.computed}
-    each = {k: _rare_levels(own) for k, own in columns.items() if _has_labels(own, k, covariates)}
+    each = {alias: _rare_levels(own, alias in covariates.levels) for alias, own in columns.items()}
     rare = {alias: levels for alias, levels in each.items() if levels}
     named = replace(covariates, names=_public_names(covariates, [columns[k].name for k in rare]))
     try:
-        scorer = _anonymous(fit, named, rare)
+        if functions_hold_data(fit, covariates):
+            raise EteError(NO_FUNCTION)
+        return _anonymous(fit, named, rare)
     except EteError as error:
         return names_only(named, str(error))
-    return names_only(named, NO_FUNCTION) if holds_data(user_objects(fit, scorer), fit) else scorer
 
 
-def user_objects(fit: Fit, scorer: Scorer) -> list[Any]:
-    """All of the user's own that a prediction needs."""
-    terms = scorer.covariates.engine_terms
-    evaluators = [own.derived.evaluator for own in scorer.covariates.computed]
-    evaluators += [terms.evaluator] if terms else []
+def functions_hold_data(fit: Fit, covariates: Covariates) -> bool:
+    """The score's own function, and the objects to which the covariates' terms refer."""
+    terms = covariates.engine_terms
+    evaluators = [_for_code(own.derived.evaluator, own.derived.code) for own in covariates.computed]
+    evaluators += [_for_code(terms.evaluator, terms.text)] if terms else []
     found = [value for own in evaluators for value in own.context.values()]
-    return [*found, *(score.function for score in fit.scores)]
+    return any(holds_data(own, fit) for own in [*found, *(own.function for own in fit.scores)])
 
 
 def _anonymous(fit: Fit, covariates: Covariates, rare: Mapping[str, set[Any]]) -> Scorer:
@@ -141,7 +148,10 @@ def _linear(member: Any) -> LinearModels | AbsorbedModels:
     """One split's fold models, if they are nothing but coefficients."""
     if isinstance(member, LinearModels | AbsorbedModels):
         return member
-    models = member.args[0]
+    # On paired halves, one learner's models are blends of one.
+    models: list[Any] = [
+        m.models[0] if isinstance(m, Blend) and len(m.models) == 1 else m for m in member.args[0]
+    ]
     if not all(isinstance(m, Constant) or (type(m) is Linear and not m.fences) for m in models):
         raise EteError(_NO_MODELS)
     logistic = member.keywords["regression"].target.binary
@@ -178,13 +188,13 @@ def _change_of_basis(new: Array, old: Array) -> tuple[Array, Array]:
 
 
 def _spanning_rows(covariates: Covariates, rare: Mapping[str, set[Any]]) -> Array:
-    """Rows without a rare level: evenly spread ones, and some that set each column apart."""
+    """Rows without a rare dummy: evenly spread ones, and some that set each column apart."""
     is_common = np.ones(len(covariates.matrix), dtype=bool)
-    for alias, levels in rare.items():
-        is_common &= covariates.variables[alias].codes(list(levels)) < 0
+    for alias in rare.keys() & covariates.plain:
+        is_common &= covariates.variables[alias].codes(list(rare[alias])) < 0
+    if is_common.mean() < NAMED_LEVEL_SHARE:
+        raise EteError(_NO_LABELS)
     rows = np.flatnonzero(is_common)
-    if len(rows) < 2 * ROWS_PER_BIN:
-        raise EteError(_NO_RECIPE)
     differing = (rows[x[rows] != x[rows[0]]][:ROWS_PER_BIN] for x in covariates.matrix.T)
     return np.unique(np.concatenate([rows[:: len(rows) // _BASIS_ROWS + 1], *differing]))
 
@@ -275,64 +285,79 @@ def _made_up(column: Column, has_levels: bool, length: int, is_exact: bool) -> C
     return found
 
 
-def _has_labels(column: Column, alias: str, covariates: Covariates) -> bool:
-    return (column.is_factor or alias in covariates.levels) and not column.boolean
-
-
-def _rare_levels(column: Column) -> set[Any]:
-    """An interval, as from ``pd.cut``, is nobody's label."""
+def _rare_levels(column: Column, has_levels: bool) -> set[Any]:
+    """The labels that would tell of few people."""
+    if column.is_matrix:  # as from pd.get_dummies
+        sizes = np.count_nonzero(column.values, axis=0)
+        pairs = zip(column.fields or (), sizes, strict=False)
+        return {label for label, size in pairs if size < ROWS_PER_BIN}
+    if column.boolean or not (has_levels or column.is_factor):
+        return set()
     counts = pd.Series(column.identities).value_counts()
-    rare = counts.index[counts < ROWS_PER_BIN]
-    return {level for level in rare if not isinstance(level, pd.Interval)}
+    if all(isinstance(level, pd.Interval) for level in counts.index):
+        # Unless they were typed, the outer edges are two people's values, and fix the others.
+        edges = min(counts.index).left, max(counts.index).right
+        return set() if all(map(is_round, edges)) else set(counts.index)
+    return set(counts.index[counts < ROWS_PER_BIN])
 
 
 def _public_names(covariates: Covariates, with_rare_levels: list[str]) -> list[str]:
-    """A column that involves such a factor keeps its name only as the dummy of a common level."""
-    names = list(covariates.names)
-    for factor in covariates.factors:
-        for j in factor.columns if factor.name in with_rare_levels else ():
-            met = factor.codes[covariates.matrix[:, j] != 0]
-            if len(met) < ROWS_PER_BIN or np.ptp(met):
-                names[j] = WITHHELD
+    """A column of such a variable keeps its name only as the dummy of a common level."""
+    names = []
+    for name, x in zip(covariates.names, covariates.matrix.T, strict=True):
+        if "[" in name and any(variable in name for variable in with_rare_levels):
+            is_dummy = ROWS_PER_BIN <= np.count_nonzero(x) == np.count_nonzero(x == 1)
+            is_interval = name.endswith(("]]", ")]"))
+            name = name if is_dummy and not is_interval else WITHHELD
+        names.append(name)
     return names
 
 
 def _without_levels(covariates: Covariates, rare: Mapping[str, set[Any]]) -> Covariates:
-    """With no dummies for these levels, whose people then count as of the commonest one."""
+    """A rare level loses its dummy. In ``I(site == 'north')`` it has none, and needs no label."""
     if not rare:
         return covariates
-    variables, levels = dict(covariates.variables), dict(covariates.levels)
-    filling, unchanged = covariates.filling, {own.alias for own in covariates.unchanged}
-    for alias, dropped in rare.items():
-        column = variables.get(alias)
-        if column is None or alias in unchanged or alias not in covariates.plain:
-            raise EteError(
-                f"{_LEAD}: a term needs the labels of levels that under {ROWS_PER_BIN} people "
-                "have. Merge those levels before the fit."
-            )
-        variables[alias] = column.take(column.codes(list(dropped)) < 0)
-        levels[alias] = [level for level in levels[alias] if level not in dropped]
+    terms, filling, levels = covariates.engine_terms, covariates.filling, dict(covariates.levels)
+    needed = {own.alias for own in covariates.unchanged} | set(terms.training if terms else ())
+    if rare.keys() & needed or rare.keys() - covariates.variables.keys():
+        raise EteError(_NO_LABELS)
+
+    def common(columns: Mapping[str, Column]) -> dict[str, Column]:
+        found = dict(columns)
+        for alias in rare.keys() & columns.keys():
+            found[alias] = columns[alias].take(columns[alias].codes(list(rare[alias])) < 0)
+            if found[alias].missing().all():
+                raise EteError(_NO_LABELS)
+        return found
+
+    for alias in rare.keys() & levels.keys():
+        levels[alias] = [level for level in levels[alias] if level not in rare[alias]]
     if filling is not None:
-        fitted = filling.fitted | {alias: variables[alias] for alias in rare}
         own_level = {alias: levels[alias] for alias in filling.own_level}
-        filling = replace(filling, fitted=fitted, own_level=own_level)
+        filling = replace(filling, fitted=common(filling.fitted), own_level=own_level)
+    computed = tuple(
+        replace(own, derived=replace(own.derived, training=common(own.derived.training)))
+        for own in covariates.computed
+    )
     changes: dict[str, Any] = {"kept": slice(None), "partly_named": frozenset(rare)}
-    return replace(covariates, variables=variables, levels=levels, filling=filling, **changes)
+    changes |= {"levels": levels, "filling": filling, "computed": computed}
+    return replace(covariates, variables=common(covariates.variables), **changes)
 
 
 def _without_extremes(covariates: Covariates) -> Covariates:
-    """Learn again, with the ends rounded outward, where a spline has kept a column's ends."""
+    """Learn again, with the ends rounded outward, where a transform has kept a column's ends."""
     terms = covariates.engine_terms
     if terms is None:
         return covariates
-    held, training = Contents(terms.with_rows({}).learned).numbers, dict(terms.training)
+    learned, training = terms.with_rows({}).learned, dict(terms.training)
+    held, bounded = Contents(learned).numbers, " ".join(learned_bounds(learned))
     for alias, column in terms.training.items():
         if column.is_number and not column.is_matrix and alias not in covariates.levels:
             values, low, high = column.values.copy(), column.values.min(), column.values.max()
             unit = 10 ** np.floor(np.log10(high - low or 1.0))
             for end, rounded in ((low, np.floor(low / unit)), (high, np.ceil(high / unit))):
-                is_end = column.values == end
-                if end in held and end != unit * rounded and is_end.sum() < ROWS_PER_BIN:
+                is_end, is_kept = column.values == end, end in held or alias in bounded
+                if is_kept and end != unit * rounded and is_end.sum() < ROWS_PER_BIN:
                     values[is_end] = unit * rounded
                     training[alias] = replace(column, values=values)
     if all(training[alias] is column for alias, column in terms.training.items()):

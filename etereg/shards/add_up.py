@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 
 from etereg._typing import Array
 from etereg.checks import overlap_balance, score_strength
+from etereg.checks.model_misfit import find_misfit, misfit_notes
 from etereg.checks.randomisation import randomisation_gains
 from etereg.estimation.inference import Estimate, join, split
 from etereg.estimation.moment import invert
@@ -53,6 +54,7 @@ def projections(
         estimate = without_rounding(fit, common.curves, estimate)
         projection = Projection(fit, common.models, common.curves, estimate)
         results[key_of(flat_contrasts)] = contrasts_over(projection, common.points)
+        results[key_of(misfit_notes)] = find_misfit(projection)
         if projection.is_relative:  # with so many rows, Wald's test keeps its level too
             results[key_of(null_slopes)] = estimate.linear(slope_differences(projection.curves[1]))
         found.append(projection)

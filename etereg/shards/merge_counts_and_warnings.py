@@ -13,6 +13,7 @@ from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.drop_rows import loss_warnings
 from etereg.inputs.sample import ArmFlow, Rows, Sample
 from etereg.rowless.fit import RowlessFit
+from etereg.rowless.scorer import NO_FUNCTION, names_only
 from etereg.shards.one_shard import Part
 from etereg.thresholds import SHARD_ROWS_PER_SHARD
 
@@ -60,8 +61,12 @@ def described(parts: Sequence[Part], seed: int, keeps_blocks: bool) -> RowlessFi
         name: list({level for part in parts for level in part.levels.get(name, ())} - set(known))
         for name, known in parts[0].levels.items()
     }
+    shareable = first.shareable
+    if shareable and any(fit.no_predictions for fit in fits[1:]):
+        shareable = names_only(shareable.covariates, NO_FUNCTION)
     return replace(
         first,
+        shareable=shareable,
         sample=sample,
         study=first.study and _sample([fit.study for fit in fits], keeps_blocks),
         settings=replace(first.settings, seed=seed, random_folds=False),

@@ -29,7 +29,13 @@ from etereg.fit.trend_test import trend_slopes
 from etereg.rowless.bins import BinGrid, BinSums
 from etereg.rowless.contents import outline
 from etereg.rowless.fit import RowlessFit
-from etereg.rowless.scorer import names_only, shareable_scorer, whole_scorer
+from etereg.rowless.scorer import (
+    NO_FUNCTION,
+    functions_hold_data,
+    names_only,
+    shareable_scorer,
+    whole_scorer,
+)
 
 _NUDGE = 1e-5  # in a nonlinear curve's units
 
@@ -116,9 +122,12 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
 
 
 def _outline(fit: Fit, keeps_models: bool) -> RowlessFit:
-    if not keeps_models:
-        return outline(fit, names_only(fit.sample.covariates))
-    return replace(outline(fit, whole_scorer(fit)), shareable=shareable_scorer(fit))
+    """The first shard's models predict, but any shard may know a value that a function holds."""
+    if keeps_models:
+        return replace(outline(fit, whole_scorer(fit)), shareable=shareable_scorer(fit))
+    covariates = fit.sample.covariates
+    refusal = NO_FUNCTION if functions_hold_data(fit, covariates) else ""
+    return outline(fit, names_only(covariates, refusal))
 
 
 def _mass(fit: Fit, raw_weights: Array | None) -> float:

@@ -14,10 +14,12 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from scipy.stats import norm
 from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
 
 from etereg import EteError, WorkingModel, ete, load
+from etereg.rowless.inspection import Contents
 from tests.helpers import assert_warned, codes, warns
 from tests.rowless.test_same_answers import saved, small
 
@@ -82,6 +84,7 @@ def found_in(file, frame, more=()):
     found = re.findall(rb"(?i)secret.{0,12}|777\.\d{3}|3141\d{4}|9\.877e\+05|7654\d\d", file)
     words = [np.frombuffer(file, "<u8", (len(file) - k) // 8, k) for k in range(8)]
     words = np.concatenate([*words, *(w.byteswap() for w in words)])  # pickle's floats are swapped
+    found += [end for end in frame["account"].agg(["min", "max"]) if b"%d" % end in file]
     columns = [frame["text"].astype(float), *more]
     columns += [frame[name] for name in frame.select_dtypes(["number", "datetime"])]
     for column in map(pd.Series, columns):
@@ -126,6 +129,10 @@ OPTIONS = {
     "computed": (f"{PLAIN} + np.log(account) + born.dt.year + text + I(stage == 'I')", {}),
     "patsy": ("Y ~ Z | M ~ X1 * X2 + center(income) + site", {"engine": "patsy"}),
     "lasso": (f"{PLAIN} + site", {"learner": "lasso", "folds": 2}),
+    "lasso on paired halves": (PLAIN, {"learner": "lasso", "folds": 8}),
+    "a comparison": (f"{PLAIN} + I(site == 'north') + I(stage == 'I')", {}),
+    "a distribution": (f"{PLAIN} + norm.cdf(X2)", {"score": lambda s1, s0: norm.cdf(s1)}),
+    "round edges": (f"{PLAIN} + pd.cut(X2, [-9, 0, 2, 9])", {}),
     "glm beside trees": (PLAIN, {"learner": {"outcome": "xgboost"}, "folds": 2}),
     "function": (PLAIN, {"score": lambda s1, s0: s1 - CAP * s0}),
     "eta": (PLAIN, {"model": WorkingModel(eta=lambda t, b: b[0] + b[1] * t, start=[0, 1])}),
@@ -141,11 +148,18 @@ CANNOT_PREDICT = {
     "natural spline": ("Y ~ Z | M ~ cr(X1, df=4) + X2", {}),
     "table in a score": (PLAIN, {"score": lambda s1, s0: s1 / TABLE["income"].mean()}),
     "value in a score": (PLAIN, {"score": lambda s1, s0: s1 / LARGEST}),
+    "dummies": (f"{PLAIN} + pd.get_dummies(site)", {}),
+    "edges": (f"{PLAIN} + pd.qcut(account, 3)", {}),
+    "gaps in an interaction": ("Y ~ Z | M ~ X1 * gap", {"missing": "adjust"}),
+    "date in a term": (f"{PLAIN} + I((born - FIRST).dt.days)", {}),
+    "events in a score": (PLAIN, {"score": lambda s1, s0: s1 + 0 * len(EVENTS)}),
+    "name in a score": (PLAIN, {"score": lambda s1, s0: s1 + 0 * len(NAME)}),
     "column in a term": (f"{PLAIN} + capped(income)", {}),
     "value in a term": (f"{PLAIN} + I(X2**2 / LARGEST)", {}),
 }
 TABLE, CAP = planted(), 0.25
 LARGEST, EXCLUDED = float(TABLE["Y"].max()), TABLE["account"][:3].tolist()
+FIRST, EVENTS, NAME = TABLE["born"].min(), tuple(TABLE["ill"].tolist()), TABLE["name"].iloc[5]
 
 
 def capped(income, reference=TABLE["income"].to_numpy()):  # noqa: B008
@@ -222,6 +236,26 @@ def test_a_warning_keeps_its_code_and_loses_what_it_quotes(column, options, code
     assert_warned(again.warnings, code, "[withheld]")
     assert found_in(saved(res), frame) == []
     assert "secret" not in again.report(tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_spline_of_a_centred_column_keeps_neither_end():
+    frame = planted()
+    res = ete("Y ~ Z | M ~ X1 + bs(center(income), df=4)", frame)
+    again = small(res)
+    kept = np.array(list(Contents(again._fit.sample.covariates.engine_terms.learned).numbers))
+    for end in frame["income"].agg(["min", "max"]):
+        assert not np.isclose(np.add.outer(kept, kept), end, rtol=1e-6).any()
+    assert_allclose(again.predict(frame), res.predict(frame), rtol=1e-6)
+
+
+@pytest.mark.parametrize("row", range(30, 34))
+def test_a_function_stays_out_whichever_shard_knows_its_value(row):
+    frame = planted()
+    value = float(frame["Y"].iloc[row])
+    table, options = dd.from_pandas(frame, npartitions=2), {"shards": 2, "progress": False}
+    res = ete(PLAIN, table, score=lambda s1, s0: s1 + value, folds=3, **options)
+    with warns("file-cannot-predict"):
+        assert found_in(saved(res), frame) == []
 
 
 def test_a_learners_own_warning_is_not_passed_on():

@@ -127,7 +127,10 @@ class Covariates:
         if self.is_free_text(alias) and column.is_factor:
             return column
         if alias in self.partly_named:
-            column = _among_named(column, fitted, notes)
+            named = _among_named(column, fitted, alias in self.levels, notes)
+            if named is None:
+                return replace(column, dtype=None)
+            column = named
         return like_fitted(column, fitted, alias in self.levels, "Column")
 
     def _compute(self, found: Computed, inputs: Mapping[str, Column]) -> Column:
@@ -195,21 +198,27 @@ def refuse_gaps(column: Column, kind: str) -> None:
         )
 
 
-def _among_named(column: Column, fitted: Column, notes: list[EteWarning]) -> Column:
-    """Any other label becomes the commonest level, which is the last of the ``fitted`` rows."""
+def _among_named(
+    column: Column, fitted: Column, has_dummies: bool, notes: list[EteWarning]
+) -> Column | None:
+    """With any other label as the commonest level, which is the last of the ``fitted`` rows.
+
+    None if the labels only enter expressions, which can take them as they are.
+    """
     levels, is_known = fitted.levels(), ~column.missing()
     codes = column.codes(levels)[is_known]
     if (codes >= 0).all():
         return column
     text = (
-        f"{(codes < 0).sum():,} rows of newdata have a level of {fitted.name!r} that this shared "
-        f"file does not name (<labels>), since few or none had it. They are scored as "
-        f"{show(fitted.identities[-1])}, the commonest level."
+        f"{(codes < 0).sum():,} rows of newdata have a level of {fitted.name!r} (<labels>) that "
+        "this shared file does not name, since its models met few people with it, or none."
     )
+    if has_dummies:
+        text += f" They are scored as {show(fitted.identities[-1])}, the commonest level."
     labels = listing(pd.unique(column.identities[is_known][codes < 0]))
     notes.append(DataWarning(text, code="unnamed-level", labels=labels))
     rows = np.append(np.unique(fitted.codes(levels), return_index=True)[1], -1)
-    return fitted.take(rows[codes]).spread(is_known)
+    return fitted.take(rows[codes]).spread(is_known) if has_dummies else None
 
 
 def like_fitted(column: Column, fitted: Column, has_levels: bool, kind: str) -> Column:

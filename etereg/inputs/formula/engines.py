@@ -143,6 +143,12 @@ def learned_state(spec: Any) -> Any:
     return None if spec is None else spec.transform_state
 
 
+def learned_bounds(state: Any) -> list[str]:
+    """The calls in a `learned_state` that took both their bounds from the rows, as splines do."""
+    calls = (call for call, kept in (state or {}).items() if "knots" in kept)
+    return [call for call in calls if "_bound" not in call]
+
+
 def is_stateful(function: Any) -> bool:
     """Whether a function learns from the fitted rows, as ``center`` and ``bs`` do."""
     return _is_formulaic_transform(function) or hasattr(function, "__patsy_stateful_transform__")

@@ -1,7 +1,8 @@
 """The user's table as it stood at the fit, for options that name a column later on."""
 
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from etereg.exceptions import EteError
 from etereg.inputs.table.read_table import Table
-from etereg.inputs.table.vectors import is_lazy, is_same_vector
+from etereg.inputs.table.vectors import as_series, is_lazy, is_same_vector
 
 
 class Source:
@@ -38,6 +39,13 @@ class Source:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()  # columns that were not analysed may be large, or identify people
+
+    def columns(self) -> Iterator[pd.Series]:
+        """Every one that can be read, as it is now."""
+        table = Table(self._data)
+        for name in table.names:
+            with suppress(EteError):
+                yield as_series(table[name], name)[0]
 
     def column(self, name: str, option: str) -> Any:
         """A column over all the table's rows, for the option of that name."""
