@@ -13,10 +13,7 @@ from etereg.checks.dominant_rows import concentration_warnings
 from etereg.checks.failed_curve import separation_warnings
 from etereg.checks.monotonicity import Monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
-from etereg.checks.score_strength import (
-    rounded_down,
-    strength_warnings,
-)
+from etereg.checks.score_strength import rounded_down, strength_warnings
 from etereg.checks.skewness import skewness_warnings
 from etereg.exceptions import DataWarning, EteError, EteWarning
 from etereg.fit import split_error

@@ -30,10 +30,7 @@ from etereg.exceptions import EteError, EteWarning, check_choice, emit
 from etereg.fit.bands import read_points, warn_outside
 from etereg.fit.fit import Fit
 from etereg.fit.groups import grouping_fit, partition
-from etereg.fit.projection import (
-    Projection,
-    average_effect,
-)
+from etereg.fit.projection import Projection, average_effect
 from etereg.inputs.table.read_table import computed
 from etereg.inputs.table.vectors import is_dask, lazily
 from etereg.reporting.figures import diagnostics_figure
