@@ -84,6 +84,7 @@ def found_in(file, frame, more=()):
     found = re.findall(rb"(?i)secret.{0,12}|777\.\d{3}|3141\d{4}|9\.877e\+05|7654\d\d", file)
     words = [np.frombuffer(file, "<u8", (len(file) - k) // 8, k) for k in range(8)]
     words = np.concatenate([*words, *(w.byteswap() for w in words)])  # pickle's floats are swapped
+    words.sort()
     found += [end for end in frame["account"].agg(["min", "max"]) if b"%d" % end in file]
     columns = [frame["text"].astype(float), *more]
     columns += [frame[name] for name in frame.select_dtypes(["number", "datetime"])]
@@ -93,7 +94,9 @@ def found_in(file, frame, more=()):
         forms = [values.astype(float)] if values.dtype.kind != "M" else []
         forms += [values.astype(np.int64)] if values.dtype.kind != "f" else []
         for form in forms:
-            found += values[np.isin(form.view("<u8"), words)].tolist()
+            wanted = form.view("<u8")
+            is_there = words.searchsorted(wanted, "right") > words.searchsorted(wanted)
+            found += values[is_there].tolist()
     return found
 
 
