@@ -273,8 +273,9 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = No
     root = square_root(to_shares @ cov.reshape(k * count, -1) @ to_shares.T)
 
     edges = np.array([low, *grid.cuts[starts[1:] - 1], high])
-    shares = np.append(_shares_below(weights), _QUOTED)
-    order = np.argsort(shares)
+    # Where an edge has the share of a quoted quantile, rounding must not choose between them.
+    shares = np.append(_QUOTED, _shares_below(weights)).round(12)
+    shares, first = np.unique(shares, return_index=True)
     return Bins(
         edges=edges,
         scores=np.repeat(scores, 3),
@@ -282,7 +283,7 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = No
         values=values.reshape(2, -1),
         head_counts=counts.reshape(3, -1),
         root=root.astype(np.float32),
-        quantiles=(shares[order], np.append(edges, quoted)[order]),
+        quantiles=(shares, np.append(quoted, edges)[first]),
         fourth=(totals[3] * 3 * count / mass, grid.levels) if k > 3 else None,
     )
 

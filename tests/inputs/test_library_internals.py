@@ -130,6 +130,9 @@ def test_scikit_learns_refusal_of_weights_is_recognised():
     assert scikit_internals.refuses_weights(caught.value)
 
 
+@pytest.mark.skipif(
+    "params" not in inspect.signature(RFECV.fit).parameters, reason="this RFECV takes no weights"
+)
 def test_scikit_learns_demand_for_routing_is_recognised():
     with pytest.raises(ValueError, match="routing") as caught:
         RFECV(LinearRegression()).fit([[0, 1]] * 9, [0] * 9, sample_weight=[1] * 9)
