@@ -251,10 +251,7 @@ def _flag_design_faults(fit: Any) -> None:
         "Call ete() again; refit() is not enough."
     )
     if text not in map(str, fit.sample.warnings):
-        vars(fit.sample)["warnings"] = (
-            *fit.sample.warnings,
-            FitWarning(text, code="wrong-when-saved"),
-        )
+        vars(fit.sample)["warnings"] = (*fit.sample.warnings, _wrong(text))
     if _CAUTION not in fit.crossfit.facts:
         vars(fit.crossfit)["facts"] = (*fit.crossfit.facts, _CAUTION)
 

@@ -203,10 +203,6 @@ class JointResults(StudyResults):
         return [replace(own, names_outcome=True) for own in contrasts]
 
     @property
-    def _projections(self) -> list[Projection]:
-        return [contrast.projection for contrast in self._contrasts]
-
-    @property
     def _fits(self) -> list[Fit]:
         return [contrast.fit for contrast in self._contrasts]
 

@@ -107,7 +107,7 @@ class StudyResults(Coefficients):
         >>> res.test_constant_ratio().null
         'the odds ratio is constant'
         """
-        projections = [own.projection for own in self._contrasts]
+        projections = self._projections
         if len(projections) == 1:
             return constant_ratio(projections[0])[0]
         return test_constant_ratios(projections, whose(self._contrasts))
@@ -230,6 +230,10 @@ class StudyResults(Coefficients):
         """Results of this kind, with other curves for the contrasts."""
 
     @property
+    def _projections(self) -> list[Projection]:
+        return [own.projection for own in self._contrasts]
+
+    @property
     def _study(self) -> FittedStudy:
         averages = estimate_of(self.ate)
         return FittedStudy(
@@ -237,8 +241,7 @@ class StudyResults(Coefficients):
         )
 
     def _without_rows(self) -> Self:
-        projections = [own.projection for own in self._contrasts]
-        shared = for_sharing(projections, [own.warnings for own in self._contrasts])
+        shared = for_sharing(self._projections, [own.warnings for own in self._contrasts])
         return self._like(shared, quiet=True)
 
     def _caution(self) -> str:

@@ -46,11 +46,16 @@ def summarise(study: FittedStudy, alpha: float, title: str | None = None) -> Ete
     model = words.models_words(study.projections)
     tables: list[TextTable] = [Facts(words.design_facts(fit, model))]
     if weak:  # what holds comes first
-        tables += [averages, *(table for own in weak for table in _group_tables(own, alpha))]
+        tables.append(averages)
+        for own in weak:
+            tables += _for_each_score(own, "Groups", partial(_groups_tables, alpha))
         if not study.is_joint:  # the test of its groups joins that of its trend
             facts[:0] = [(label, text) for label, text in tables.pop().grid.body]
         tables += [*trends, Facts(facts)]
-        tables += [*(table for own in weak for table in _set_tables(own, alpha)), coefficients]
+        for own in weak:
+            sets = partial(_sets_tables, own.projection, alpha)
+            tables += _for_each_score(own, "Robust set", sets)
+        tables.append(coefficients)
         facts = []
     else:
         tables += [coefficients, averages, *trends]
@@ -195,15 +200,6 @@ def _notes(study: FittedStudy) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def _group_tables(own: ArmContrast, alpha: float) -> list[TextTable]:
-    """Each score's group effects, which hold at any strength, and last their test."""
-    return _for_each_score(own, "Groups", partial(_groups_tables, alpha))
-
-
-def _set_tables(own: ArmContrast, alpha: float) -> list[TextTable]:
-    return _for_each_score(own, "Robust set", partial(_sets_tables, own.projection, alpha))
-
-
 def _leverage_facts(own: ArmContrast) -> list[Fact]:
     """Say so where the curve's covariance is not the sandwich that the design names."""
     projection = own.projection
@@ -271,6 +267,7 @@ def _sets_tables(projection: Projection, alpha: float, fit: Fit, lead: str) -> l
 
 
 def _groups_tables(alpha: float, fit: Fit, lead: str) -> list[TextTable]:
+    """The group effects, which hold at any strength, and last their test."""
     fit = grouping_fit(fit)
     groups = group_effects(fit, partition(fit, None, None, DEFAULT_GROUPS))
     caption = f"{lead}Effects by group of the learned score, from its lowest values up"

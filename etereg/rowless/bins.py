@@ -251,8 +251,7 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = No
         cov += part.cov.toarray()
 
     low, high = min(part.ends[0] for part in parts), max(part.ends[1] for part in parts)
-    unit = 10 ** np.floor(np.log10(high - low or 1.0) - 2)  # the ends are two people's own scores
-    low, high = unit * np.floor(low / unit), unit * np.ceil(high / unit)
+    low, high = rounded_outward(low, high, digits=3)
     if quoted is None:
         used = np.flatnonzero(totals[0] > 0)
         known = [low, *grid.cuts[used[1:] - 1], high]
@@ -286,6 +285,12 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = No
         quantiles=(shares, np.append(quoted, edges)[first]),
         fourth=(totals[3] * 3 * count / mass, grid.levels) if k > 3 else None,
     )
+
+
+def rounded_outward(low: float, high: float, digits: int) -> tuple[float, float]:
+    """To so many digits of the range, since its ends are two people's own values."""
+    unit = 10 ** np.floor(np.log10(high - low or 1.0) - (digits - 1))
+    return unit * np.floor(low / unit), unit * np.ceil(high / unit)
 
 
 def _starts(people: Array, weights: Array) -> Array:

@@ -222,9 +222,7 @@ def _shared_curve(curve: Curve, fit: Fit) -> Curve:
     """Over a score that is held fixed, an edge is a fraction of the lowest person's score."""
     if not (isinstance(curve, QuasiCurve) and fit.holds_score):
         return curve
-    edges = (
-        edge and float(f"{edge:.0e}") if edge and edge < 1e-6 else edge for edge in curve.edges
-    )
+    edges = (float(f"{edge:.0e}") if edge and edge < 1e-6 else edge for edge in curve.edges)
     return replace(curve, edges=tuple(edges))
 
 
@@ -247,12 +245,12 @@ def _kept_results(projection: Projection) -> KeptResults:
     of_fit: list[Callable[..., Any]] = [average_effect, trend_slopes, discrimination]
     of_fit += [overlap_balance.overlap, overlap_balance.balance, overlap_balance.nuisance_fit]
     calls: list[tuple[Any, ...]] = [(function, fit) for function in of_fit]
-    calls += [(score_strength.score_strength, fit), (flat_contrasts, projection)]
-    calls += [(misfit_notes, projection)]
+    calls += [(flat_contrasts, projection), (misfit_notes, projection)]
     calls += [(randomisation_gains, projection), (split_error.split_error, projection)]
     calls += [(score_strength.pooling_offer, fit, j) for j in range(len(fit.scores))]
     calls += [(check_monotonicity, fit, score.pv) for score in fit.scores if score.is_principal]
-    if score_strength.score_strength(fit) is not None:
+    strength = score_strength.score_strength(fit)
+    if strength is not None:
         calls.append((score_strength.shape_strength, projection))
     if fit.crossfit.n_repeats > 1:
         calls.append((split_error.largest_split_share, projection))
@@ -260,7 +258,7 @@ def _kept_results(projection: Projection) -> KeptResults:
         calls.append((weak_score_sets.covariance_test, projection))
         calls += [(null_slopes, projection)] * projection.is_relative
         calls += [(weak_score_sets.line_moments, fit)] * weak_score_sets.has_line(projection)
-    results: KeptResults = {}
+    results: KeptResults = {key_of(score_strength.score_strength): strength}
     for function, subject, *rest in calls:
         try:
             results[key_of(function, *rest)] = function(subject, *rest)

@@ -30,6 +30,7 @@ from etereg.nuisance.learners.interface import Constant
 from etereg.nuisance.learners.linear import Linear
 from etereg.nuisance.predictions import PVModel
 from etereg.nuisance.training_data import Target
+from etereg.rowless.bins import rounded_outward
 from etereg.rowless.fit import Scorer, keeping
 from etereg.rowless.inspection import Contents, holds_data, is_round
 from etereg.thresholds import NAMED_LEVEL_SHARE, ROWS_PER_BIN
@@ -353,12 +354,11 @@ def _without_extremes(covariates: Covariates) -> Covariates:
     held, bounded = Contents(learned).numbers, " ".join(learned_bounds(learned))
     for alias, column in terms.training.items():
         if column.is_number and not column.is_matrix and alias not in covariates.levels:
-            values, low, high = column.values.copy(), column.values.min(), column.values.max()
-            unit = 10 ** np.floor(np.log10(high - low or 1.0))
-            for end, rounded in ((low, np.floor(low / unit)), (high, np.ceil(high / unit))):
+            values, ends = column.values.copy(), (column.values.min(), column.values.max())
+            for end, rounded in zip(ends, rounded_outward(*ends, digits=1), strict=True):
                 is_end, is_kept = column.values == end, end in held or alias in bounded
-                if is_kept and end != unit * rounded and is_end.sum() < ROWS_PER_BIN:
-                    values[is_end] = unit * rounded
+                if is_kept and end != rounded and is_end.sum() < ROWS_PER_BIN:
+                    values[is_end] = rounded
                     training[alias] = replace(column, values=values)
     if all(training[alias] is column for alias, column in terms.training.items()):
         return covariates
