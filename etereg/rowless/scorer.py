@@ -290,16 +290,16 @@ def _rare_levels(column: Column, has_levels: bool) -> set[Any]:
     """The labels that would tell of few people."""
     if column.is_matrix:  # as from pd.get_dummies
         sizes = np.count_nonzero(column.values, axis=0)
-        pairs = zip(column.fields or (), sizes, strict=False)
-        return {label for label, size in pairs if size < ROWS_PER_BIN}
-    if column.boolean or not (has_levels or column.is_factor):
+        counts = dict(zip(column.fields or (), sizes, strict=False))
+    elif not column.boolean and (has_levels or column.is_factor):
+        counts = pd.Series(column.identities).value_counts().to_dict()
+    else:
         return set()
-    counts = pd.Series(column.identities).value_counts()
-    if all(isinstance(level, pd.Interval) for level in counts.index):
+    if counts and all(isinstance(level, pd.Interval) for level in counts):
         # Unless they were typed, the outer edges are two people's values, and fix the others.
-        edges = min(counts.index).left, max(counts.index).right
-        return set() if all(map(is_round, edges)) else set(counts.index)
-    return set(counts.index[counts < ROWS_PER_BIN])
+        edges = min(counts).left, max(counts).right
+        return set() if all(map(is_round, edges)) else set(counts)
+    return {level for level, size in counts.items() if size < ROWS_PER_BIN}
 
 
 def _public_names(covariates: Covariates, with_rare_levels: list[str]) -> list[str]:

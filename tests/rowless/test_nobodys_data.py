@@ -153,6 +153,7 @@ CANNOT_PREDICT = {
     "value in a score": (PLAIN, {"score": lambda s1, s0: s1 / LARGEST}),
     "dummies": (f"{PLAIN} + pd.get_dummies(site)", {}),
     "edges": (f"{PLAIN} + pd.qcut(account, 3)", {}),
+    "dummies of edges": (f"{PLAIN} + pd.get_dummies(pd.qcut(account, 3))", {}),
     "gaps in an interaction": ("Y ~ Z | M ~ X1 * gap", {"missing": "adjust"}),
     "date in a term": (f"{PLAIN} + I((born - FIRST).dt.days)", {}),
     "events in a score": (PLAIN, {"score": lambda s1, s0: s1 + 0 * len(EVENTS)}),
