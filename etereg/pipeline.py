@@ -7,6 +7,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.checks.failed_curve import project_or_explain
+from etereg.checks.wrong_glm import needs_balancing
 from etereg.completion.complete_sample import Completion, complete, needs_completion, restore
 from etereg.design.population import POPULATIONS
 from etereg.estimation.working_model import Models
@@ -51,16 +52,18 @@ def _fit_study(sample: Sample, options: FitOptions) -> list[list[Fit]]:
     """For each outcome, one fit for each of ``sample.contrasts``."""
     # So that a bad score, model or population fails before any learner runs.
     for arm in sample.contrasts:
-        scores_for(contrast_sample(sample, arm), options.score)
+        scores_for(contrast_sample(sample, arm), options.score, sample)
     options.models(sample)
     if options.population != "all" and len(sample.arms) > 2:
         raise EteError(
             f"population={options.population!r} needs two arms: with {len(sample.arms)}, each "
             "contrast would be over other people. Choose two arms with subset=."
         )
-    known = sample.design.propensity
-    if options.population != "all" and known is not None:  # so that the regressions are for it too
-        sample = replace(sample, design=sample.design.over(POPULATIONS[options.population], known))
+    if options.population != "all":  # it decides the clipping, and a known one the regressions too
+        design = replace(sample.design, population=POPULATIONS[options.population])
+        if design.propensity is not None:
+            design = design.over(design.population, design.propensity)
+        sample = replace(sample, design=design)
     if options.nuisances is not None:
         return [
             _stored_fits(own, options, column_prefix(own.outcome.name) if sample.outcomes else "")
@@ -68,7 +71,11 @@ def _fit_study(sample: Sample, options: FitOptions) -> list[list[Fit]]:
         ]
     with Runner(options.n_jobs, options.progress) as runner:
         study = _Study(sample, options, runner)
-        return study.settled_fits() if options.repeats == "auto" else study.fits()
+        fits = study.fits()
+        if any(needs_balancing(fit) for own in fits for fit in own):
+            study.balance()
+            fits = study.fits()
+        return study.settled(fits) if options.repeats == "auto" else fits
 
 
 def _stored_fits(study: Sample, options: FitOptions, lead: str) -> list[Fit]:
@@ -104,7 +111,7 @@ def _contrast_fit(
         crossfit=crossfit,
         held_out=held_out,
         bootstrap=None,
-        scores=scores_for(sample, options.score),
+        scores=scores_for(sample, options.score, study),
         study=study if len(study.arms) > 2 else None,
         arm=arm,
         completed=completion.columns,
@@ -150,6 +157,20 @@ class _Study:
             _Outcome(own, build_training(own.sample, self.layout, options.learner, labels is None))
             for own in map(self._complete, sample.by_outcome())
         ]
+        self._fit_outcomes()
+
+    def balance(self) -> None:
+        """Fit again, with each arm weighted by the inverse of its chance in the first split."""
+        design, first = self.sample.design, self.outcomes[0].crossfits
+        chances = np.ones((len(self.sample.arms), self.sample.nobs))
+        for arm, crossfit in first.items():
+            chances[[0, arm]] = crossfit.repeats[0].propensities
+        fitted = replace(design, propensity=chances).over(design.population, chances[1])
+        for outcome in self.outcomes:
+            outcome.training = outcome.training.balanced_by(fitted)
+        self._fit_outcomes()
+
+    def _fit_outcomes(self) -> None:
         for outcome, crossfits in zip(self.outcomes, self._cross_fit(self.folds), strict=True):
             outcome.crossfits = crossfits
 
@@ -160,10 +181,10 @@ class _Study:
             held_out = self._cross_fit(self._random_folds(count, range(1)))
         return [self._fits_of(*pair, notes) for pair in zip(self.outcomes, held_out, strict=True)]
 
-    def settled_fits(self) -> list[list[Fit]]:
+    def settled(self, fits: list[list[Fit]]) -> list[list[Fit]]:
         """Add splits until they no longer matter. The result is that of asking for so many."""
         while True:
-            fits, done = self.fits(), len(self.folds)
+            done = len(self.folds)
             pairs = _with_models(fits, self.options.models(self.sample))
             share = max(largest_split_share(project_or_explain(*pair)) for pair in pairs)
             needed = repeats_needed(done, share)
@@ -173,6 +194,7 @@ class _Study:
             self.folds += self._random_folds(self.options.folds, range(done, needed))
             for own, more in zip(self.outcomes, self._cross_fit(self.folds, done), strict=True):
                 own.crossfits = {arm: own.crossfits[arm].extended(more[arm]) for arm in more}
+            fits = self.fits()
 
     def _fits_of(
         self, outcome: _Outcome, held_out: dict[int, CrossFit] | None, notes: tuple[EteWarning, ...]

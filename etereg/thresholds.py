@@ -9,6 +9,10 @@ set only speed or layout stay beside their code.
 # A score is weak below it; its square is near the usual first-stage F of 10. In benchmarks.robust,
 # Wald's interval covers 0.95 or more from here up, and about half without signal.
 WEAK_STRENGTH = 3.0
+# Below it, M could not be predicted at all. Covariates of pure noise reach it in about 2% of samples.
+NO_SIGNAL = 1.2
+# A slope with a larger p-value is no finding, and nor are the tests that share its noise.
+LUCKY_LEVEL = 0.1
 WEAK_SHAPE_STRENGTH = 2.0  # The same in a working model's weakest direction.
 # In the calibration slope, or in SDs of the score. It biases the curve's slope by about a tenth.
 MISCALIBRATION = 0.25
@@ -16,6 +20,13 @@ MISCALIBRATION_LEVEL = 1e-4  # With it, benchmarks.alarms flags only faulty lear
 # Below it, a learner with unmeasured noise predicts worse than a constant would.
 LOWEST_CALIBRATION_SLOPE = 0.5
 STEP_SCORE_SHARE = 0.9  # A score function that is flat at more of the rows is a step function.
+# A GLM's missed squares and products get a warning if they would add so much to the score's variance.
+MISSED_SHARE = 0.1
+MISSED_TERM_LEVEL = 0.001  # Over all of them.
+# In the slope's standard errors, the bias from which a fitted propensity balances the GLMs. A 5% test
+# then rejects 5.7%.
+UNBALANCED_BIAS = 0.25
+UNBALANCED_ERRORS = 3.5  # That bias over its own error. Right models pass it in 1 fit of 500.
 
 # --- Standard errors, tests and bands ---
 # Of the sandwich variance, that a robust test keeps. Its move to the null is exact only for least
@@ -26,6 +37,10 @@ MOST_LEVERAGE = 0.99  # Below 1, since a unit that decides a coefficient alone h
 JACKKNIFE_INFLATION = 1.15
 FEWEST_DF = 3  # Below it, the t distribution has no variance.
 NORMAL_DF = 500  # Beyond it, blocks alone are no reason for a t distribution.
+# Unequal units lower the degrees of freedom if their effective number is below this share of the
+# design's, and below the next value, from which t's critical value is within 5% of the normal one.
+UNEVEN_DF_SHARE = 0.5
+UNEVEN_DF = 25
 EXACT_ERROR = 1e-7  # An error below this share of the outcome's spread is only rounding.
 FAILED_DRAW_SHARE = 0.1  # Of bootstrap draws, that may have no solution.
 BAND_SIMULATIONS = 50_000  # Draws for a uniform band's critical value.
@@ -141,6 +156,7 @@ ROWS_PER_SITE = 20  # With fewer for each distinct value, a known propensity cou
 MOST_PROPENSITY_BANDS = 50  # Into which a continuous one is cut.
 SMALL_ARM_MARGIN = 0.01  # If an arm's share is nearer to clip, chance puts many rows at the bound.
 SMALL_ARM_BOUND = 0.1  # The bound is then this much of the arm's share.
+UNNEEDED_BOUND = 0.01  # Of the bound, for the chance of an arm that the population does not need.
 # What the covariates may leave of a function's sum of squares, over all rows, and still span it.
 # That cannot move a mean by a tenth of its error.
 NEGLIGIBLE_SQUARES = 0.01
@@ -173,14 +189,17 @@ ROOT_MISS_IN_SIZE = 0.5  # Of that mean, or of the predictions' spread if that i
 SATURATED_ROWS = 30  # A saturated curve rests on fewer effective rows,
 SATURATED_SHARE = 0.05  # and on less than this share of them.
 SATURATED_LEVERAGE = 0.01  # The median row's over the mean, where most of a curve is saturated.
-# A score's standard error on the link's scale. In simulated trials with rare levels, the odds
-# ratio's slope covered 0.91 to 0.97 where no row had more, and as little as 0.11 otherwise.
+# A score's standard error on the link's scale, from which a ratio model bounds its multiplier. With
+# rare levels, the plain slope covered 0.91 to 0.97 where no row had more, and as little as 0.11 else.
 SEPARATED_ERROR = 3.0
-SEPARATED_LEVEL_RATIO = 10.0  # Of a level's share of such rows to the sample's, for it to be named.
+INSTRUMENT_SHRINKAGE = 0.25  # How far that bound moves each score toward the mean.
 LEAST_SCORE_SHARE = 0.01  # Of its mean, below which a predicted count or cost is mostly noise.
 # Standard errors by which a ratio's slope moves toward zero for its sandwich. Set by simulation: 0
 # covers too little, and 1 too much.
 RATIO_TOWARD_NULL = 0.75
+BEND_KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)  # The score's quantiles, for a spline that arms share.
+BEND_LEVEL = 0.01  # Of the test that brings that spline into the test of a constant ratio.
+BEND_BIAS = 0.4  # In standard errors, from which the lines' slope is warned of. A test rejects 7%.
 
 # --- Groups ---
 SMALL_ARM = 10  # Rows or clusters of an arm, in a group or at an end of a ranking.
@@ -190,6 +209,17 @@ FEW_PATTERNS = 8  # So few stay whole at any cost, since parts of them would mea
 IN_SAMPLE_BIAS = 0.3
 # The same where patterns stay whole. The intervals allow for it, and grow by up to two fifths.
 PATTERN_BIAS = 1.0
+# By which the fitted propensity must miss a decile of the population's own people, for those to take
+# over the cuts and ranks. A right model does so in under 1% of samples.
+MISPLACED_ERRORS = 3.0
+# The score's density times its error, from which people form a heap. Below it, a group's bias is
+# under 0.3 standard errors, and the variance that the sandwich misses under a tenth.
+HEAP_DENSITY = 0.2
+HEAP_SHARE = 0.02  # Of the people, over whom the density is measured,
+HEAP_FEWEST = 40  # and at least so many: a bell shape then passes for a heap about once in 1,000.
+# In errors of the score, on each side. Two folds' scores for one person are within 1.42 errors.
+HEAP_MARGIN = 0.75
+UNMEASURED_COEFFICIENTS = 4  # A score with unmeasured noise counts as a GLM's with so many.
 
 # --- Results without rows, and shards ---
 BIN_COUNTS = (4, 12, 20, 60, 120)  # Of the score. The last serves 2 to 6, 8, 10, 12 or 20 groups.

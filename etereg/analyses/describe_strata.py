@@ -17,10 +17,10 @@ from etereg.reporting.summary import EteSummary, Facts, TextTable
 
 def _profile(fit: Fit, groups: Partition) -> pd.DataFrame:
     """Weighted means or shares, and ``(top - bottom) / sqrt((var_top + var_bottom) / 2)``."""
-    rows = []
+    rows, people = [], fit.points.ranking_weights
     for name, level, values in _variables(fit):
         known = ~np.isnan(values)
-        member, weights, values = groups.member[known], fit.sample.weights[known], values[known]
+        member, weights, values = groups.member[known], people[known], values[known]
         with np.errstate(invalid="ignore", divide="ignore"):
             totals = np.bincount(member, weights, groups.count)
             means = np.bincount(member, weights * values, groups.count) / totals
@@ -92,7 +92,7 @@ class StrataProfile(Results):
         return EteSummary(
             "Who is in the strata",
             tables,
-            [note],
+            [note] + [words.DEALT] * self._partition.splits_heap(self._fit),
             words.analysis_warnings(self._fit, self._partition.warnings),
         )
 

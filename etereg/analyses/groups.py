@@ -44,7 +44,10 @@ class GroupResults(Coefficients):
 
     @property
     def cuts(self) -> np.ndarray:
-        """The boundaries. A score equal to a cut belongs to the group above it."""
+        """The boundaries. A score equal to a cut belongs to the group above it.
+
+        Where a cut meets a heap of nearly equal scores, its people are dealt to each side at random.
+        """
         return self._groups.partition.cuts.copy()
 
     @property
@@ -266,6 +269,8 @@ class GroupResults(Coefficients):
                 "Inference is for the groups that the learned score forms. It allows for that "
                 "score having been learned from the same people."
             )
+        if self._groups.partition.splits_heap(fit):
+            notes.append(words.DEALT)
         is_by_fold = fit.has_rows and not (fit.is_given or self._groups.partition.discrete)
         if is_by_fold and fit.patterns is not None:
             notes.append(

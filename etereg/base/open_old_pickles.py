@@ -18,25 +18,18 @@ from typing import Any
 import numpy as np
 
 from etereg._pickling import find, is_ours
+from etereg.base import old_faults
 from etereg.checks.model_misfit import find_misfit, misfit_notes
-from etereg.design.blocks import block_shares
 from etereg.design.design import Design
-from etereg.design.sandwich import crossing_blocks
 from etereg.estimation.working_model import choose_models
-from etereg.exceptions import EteError, FitWarning, ForeignCodeError
-from etereg.fit.fit import Fit, key_of
-from etereg.fit.projection import contrasts_over, flat_contrasts, has_false_root, project
-from etereg.nuisance.folds.plan import leaks
-from etereg.nuisance.folds.random_split import is_ordered_by_share
-from etereg.nuisance.training_data import Span
+from etereg.exceptions import EteError, ForeignCodeError
+from etereg.fit.constant_ratio import null_slopes
+from etereg.fit.fit import key_of
+from etereg.fit.projection import contrasts_over, flat_contrasts, project
+from etereg.fit.ratio_slopes import slope_differences
 from etereg.rowless.contents import outline
 from etereg.rowless.fit import Scorer
 
-_TOO_SMALL = (
-    "These results were saved by etereg 0.1.0, whose standard errors for a learned score are too "
-    "small when the score is noisy."
-)
-_CAUTION = ("Caution", "saved by an earlier etereg, which got this design wrong; fit it again")
 # By the module and name in the pickle.
 _RENAMED = {
     ("results.arms", "ArmEstimates"): "JointEstimates",
@@ -215,60 +208,6 @@ def _bootstrap_plan(plan: Any) -> None:
     vars(plan)["design"] = Design(training.arm, weights, units)
 
 
-def design_faults(fit: Fit) -> Iterator[str]:
-    """What the releases up to 0.2.0 got wrong in this fit, each as a clause."""
-    sample = fit.study or fit.sample
-    design, training = sample.design, fit.training
-    if training is not None:
-        spans = Span(training.x, bool(training.absorbed_levels))
-        if design.needs_balancing(spans):
-            yield "its models ignored that the chance of treatment varies, which biases slopes"
-        if fit.completed and design.unmodelled_sites(spans) is not None:
-            yield "its missing or censored values were completed without regard to the sites"
-        folds = int(fit.crossfit.repeats[0].fold.max()) + 1
-        is_repeated = len(fit.crossfit.repeats) > 1 and training.dealt_folds
-        if is_repeated and is_ordered_by_share(design.arm, training.units, folds):
-            yield "its repeats dealt nearly the same folds, so its split error is too small"
-        if leaks(sample, training.units):
-            yield "its score learned each cluster's luck from covariates that describe the clusters"
-    if design.cells is not None and design.blocks is not None:
-        _, shared_out = block_shares(design.blocks, design.arm, design.clusters, design.weights, [])
-        if shared_out != "units":
-            yield "its blocks' shares ignored that the weights differ by arm"
-        if crossing_blocks(design.cells).any():
-            yield "its standard errors mishandled small blocks that cross clusters"
-    if design.propensity is None and design.bounds(fit.settings.clip).min() < fit.settings.clip:
-        yield "clip was too large for its smallest arm, so its standard errors are too small"
-
-
-def _flag_design_faults(fit: Any) -> None:
-    """A fact heads the summary of every analysis, and the fit's own gives the reasons."""
-    faults = "; ".join(design_faults(fit))
-    if not faults:
-        return
-    text = (
-        f"These results were saved by etereg 0.2.0 or earlier, and are wrong: {faults}. "
-        "Call ete() again; refit() is not enough."
-    )
-    if text not in map(str, fit.sample.warnings):
-        vars(fit.sample)["warnings"] = (*fit.sample.warnings, _wrong(text))
-    if _CAUTION not in fit.crossfit.facts:
-        vars(fit.crossfit)["facts"] = (*fit.crossfit.facts, _CAUTION)
-
-
-def _flag_false_root(res: Any) -> None:
-    if has_false_root(res._projection):
-        text = (
-            "These results were saved by etereg 0.2.0 or earlier, and are wrong: the curve is a "
-            "saturated root, which misses an arm's mean. Use refit(model='odds-ratio')."
-        )
-        vars(res._contrast)["warnings"] = (_wrong(text), *res._warnings)
-
-
-def _wrong(text: str) -> FitWarning:
-    return FitWarning(text, code="wrong-when-saved")
-
-
 def _scikit_model(model: Any) -> None:
     from etereg.nuisance.learners.user.input_columns import Features
 
@@ -309,18 +248,6 @@ def _fitted_curve(res: Any) -> None:
     del old["_curve"]
 
 
-def _flag_small_errors(res: Any) -> None:
-    if res._fit.settings.estimator == "aipw" and not res._projection.is_flat:
-        stale = _wrong(f"{_TOO_SMALL} refit() corrects them.")
-        vars(res._contrast)["warnings"] = (*res._warnings, stale)
-
-
-def _groups(groups: Any) -> None:
-    if groups.fit.bootstrap is None:
-        stale = _wrong(f"{_TOO_SMALL} groups() on the fit corrects them.")
-        vars(groups)["warnings"] = (*groups.warnings, stale)
-
-
 def _rowless_fit(fit: Any) -> None:
     """Format 3 filled its fields with made-up rows."""
     old, crossfit = vars(fit), fit.crossfit
@@ -346,6 +273,9 @@ def _rowless_curve(projection: Any) -> None:
         fit.results[key_of(misfit_notes)] = find_misfit(projection)
         points = fit.results.pop(("points",))
         fit.results[key_of(flat_contrasts)] = contrasts_over(projection, points)
+        if projection.is_relative and fit.holds_score:
+            slopes = projection.estimate.linear(slope_differences(projection.curves[1]))
+            fit.results[key_of(null_slopes)] = slopes
 
 
 def _rowless_targeting(targeting: Any) -> None:
@@ -364,14 +294,17 @@ _UPGRADES: list[tuple[int, str, Callable[[Any], None]]] = [
     *((1, name, _forget_cached) for name in ("Fit", "Projection", "Smoother", "Groups", "Results")),
     (1, "ScikitModel", _scikit_model),
     (1, "Scikit", _scikit_learner),
-    (2, "Fit", _flag_design_faults),
-    (1, "Groups", _groups),
+    (2, "Fit", partial(old_faults.flag, "0.2.0", old_faults.design_faults, True)),
+    (1, "Groups", old_faults.flag_groups),
     (1, "Diagnostics", _default_curve),
     (3, "Diagnostics", _diagnostics),
     (3, "ETEResults", _fitted_curve),
-    (1, "ETEResults", _flag_small_errors),
-    (2, "ETEResults", _flag_false_root),
+    (1, "ETEResults", old_faults.flag_small_errors),
+    (2, "ETEResults", old_faults.flag_false_root),
     (3, "RowlessFit", _rowless_fit),
     (3, "Projection", _rowless_curve),
     (3, "Targeting", _rowless_targeting),
+    (3, "Fit", partial(old_faults.flag, "0.3.0", old_faults.fit_faults, True)),
+    (3, "Fit", partial(old_faults.flag, "0.3.0", old_faults.analysis_faults, False)),
+    (3, "ETEResults", old_faults.add_checks),
 ]

@@ -30,14 +30,9 @@ class Miscalibration:
 
 def noise_variance(fit: Fit, j: int) -> float | None:
     """The mean variance of score ``j``'s estimation noise, if the nuisances measured it."""
-    checker, score, variances = fit.checker, fit.scores[j], []
-    for nuisances in checker.repeats:
-        if nuisances.noise is None:
-            return None
-        slopes = score.derivatives(nuisances.h, checker.observed.indicator[score.pv])[0]
-        by_row = sum(slopes[z] ** 2 * nuisances.noise[z, score.pv, score.pv] for z in (0, 1))
-        variances.append(by_row @ fit.sample.weights / fit.sample.nobs)
-    return float(sum(variances) / len(variances))
+    if not fit.held_out.has_noise:
+        return None
+    return float(fit.checker.error_variances(j) @ fit.sample.weights / fit.sample.nobs)
 
 
 def check_calibration(

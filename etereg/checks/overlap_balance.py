@@ -332,10 +332,10 @@ def _regressions(fit: Fit) -> Iterator[tuple[str, str, str, Array, Array, Array]
     sample, repeats = fit.sample, fit.held_out.repeats
     h, mu = np.mean([r.h for r in repeats], axis=0), np.mean([r.mu for r in repeats], axis=0)
     z, weights = sample.treatment.values, sample.design.weights
-    if fit.training is not None and fit.training.weights is not None:
-        weights = fit.training.weights
     if not is_by_design(fit):
         yield "pi", sample.treatment.name, "both", (z == 1).astype(float), propensity(fit), weights
+    if fit.training is not None and fit.training.weights is not None:
+        weights = fit.training.weights
     several = len(sample.pvs) > 1
     learned = () if sample.given_columns else sample.pvs
     found = [

@@ -10,14 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import ndtr
 
 from etereg._typing import Array
 from etereg.checks.calibration import Miscalibration, calibration_warning, check_calibration
-from etereg.estimation.expansion import Point
+from etereg.estimation.expansion import Expansion, Point
 from etereg.exceptions import EteError, EteWarning, ForeignCodeError, WeakScoreWarning
 from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection
-from etereg.thresholds import WEAK_SHAPE_STRENGTH, WEAK_STRENGTH
+from etereg.thresholds import LUCKY_LEVEL, NO_SIGNAL, WEAK_SHAPE_STRENGTH, WEAK_STRENGTH
+
+_SAFE_MARGIN = 3.0  # of the strength's errors above the threshold, where passing took no luck
 
 
 @dataclass(frozen=True)
@@ -66,14 +69,73 @@ def score_strength(fit: Fit) -> Strength | None:
         raise
     except EteError:
         return None
-    centre = expansion.mean(expansion.apply(lambda u: u))[:, None]
-    signal = expansion.apply(lambda u: (u - centre) ** 2)
+    centre, signal = _signal(expansion)
     total = np.mean([_variance(point.u, expansion.weights) for point in expansion.plug_in], axis=0)
     reliability = expansion.mean(signal) / total
     found = (
         check_calibration(fit, j, centre[j, 0], total[j], reliability[j]) for j in range(len(total))
     )
     return Strength(_over_its_error(fit, signal), reliability, tuple(filter(None, found)))
+
+
+def _signal(expansion: Expansion) -> tuple[Array, Array]:
+    """The true score's mean, and each row's estimate of its squared distance from that."""
+    centre = expansion.mean(expansion.apply(lambda u: u))[:, None]
+    return centre, expansion.apply(lambda u: (u - centre) ** 2)
+
+
+def unpredicted(fit: Fit, strength: Strength | None) -> list[str]:
+    """The names of the scores that show no signal at all.
+
+    Unmeasured noise counts against the strength, so there the score's covariance with its
+    variable is judged: the mean of the signal's variance and the learned score's.
+    """
+    if strength is None:
+        return []
+    found = strength.strength
+    if not fit.held_out.has_noise:
+        found = found * (1 + 1 / strength.reliability) / 2
+    explained = {fault.score for fault in strength.miscalibrated}
+    pairs = enumerate(zip(fit.score_names, found, strict=True))
+    return [name for j, (name, value) in pairs if value < NO_SIGNAL and j not in explained]
+
+
+def lucky_strength_warnings(projection: Projection, strength: Strength | None) -> list[EteWarning]:
+    """Where the noise that took the score over the threshold could also have made its slope.
+
+    With M = Y and "s0", controls whose outcomes vary too much by chance give both a strong score
+    and a falling effect. So the slope's t statistic is judged among the samples that would pass as
+    strong, where it has a truncated normal distribution (Lee, Sun, Sun and Taylor, 2016, Annals of
+    Statistics 44). The strength's own error is about a half, as it is the root of ``D``.
+    """
+    fit = projection.fit
+    if strength is None or fit.holds_score or projection.richer.size != 2:
+        return []
+    margin = 2 * (strength.strength[0] - WEAK_STRENGTH)
+    if not 0 <= margin < _SAFE_MARGIN:
+        return []
+    effect, influence = projection.estimate, projection.estimate.influence
+    if influence is None or not projection.is_shared:
+        return []
+    expansion = fit.checker.expansion
+    signal = expansion.average(_signal(expansion)[1])[1][0]
+    cov = fit.sample.design.covariance(np.array([influence[1] - influence[3], signal]))
+    ratio = (effect.values[1] - effect.values[3]) / np.sqrt(cov[0, 0])
+    shared = np.sign(ratio) * cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])
+    if shared <= 0 or 2 * ndtr(-abs(ratio)) > LUCKY_LEVEL:
+        return []
+    least = abs(ratio) - margin / shared  # the size at which the score would only just pass
+    if ndtr(-abs(ratio)) / ndtr(-least) < 0.05:
+        return []
+    return [
+        WeakScoreWarning(
+            f"The score only just passes as strong (strength {rounded_down(strength.strength[0])}), "
+            "and the same people's noise enters its strength and the slope. Among samples that "
+            "pass, a slope of this size is no evidence that the effect varies. Treat the score as "
+            f"weak: report groups() and the trend test.{pooling_offer(fit, 0)}",
+            code="barely-strong",
+        )
+    ]
 
 
 @kept("shape", "The shape's strength")

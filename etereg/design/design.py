@@ -15,10 +15,14 @@ from etereg.design.blocks import Cells, is_constant_within
 from etereg.design.population import POPULATIONS, Population
 from etereg.design.survey_strata import Strata
 from etereg.thresholds import (
+    FEWEST_DF,
     MOST_PROPENSITY_BANDS,
     ROWS_PER_SITE,
     SMALL_ARM_BOUND,
     SMALL_ARM_MARGIN,
+    UNEVEN_DF,
+    UNEVEN_DF_SHARE,
+    UNNEEDED_BOUND,
 )
 
 # Whether the covariates of a model, with an intercept, can reproduce each row of a (k, n) array.
@@ -118,8 +122,13 @@ class Design:
         return np.array([lowest_chance(clip, share) for share in self.shares])
 
     def bounded(self, chances: Array, arm: int, clip: float) -> Array:
-        """Estimated chances of one arm, kept off zero and one."""
+        """Estimated chances of one arm, kept off zero and one.
+
+        A population's weight cancels the inverse chance of an arm that it does not need. Clipping
+        that chance would only give weight to people outside the population.
+        """
         bounds = self.bounds(clip)
+        bounds[[z for z in (0, 1) if z not in self.population.needed_arms]] *= UNNEEDED_BOUND
         return chances.clip(bounds[arm], 1 - min(*bounds[:arm], *bounds[arm + 1 :], 1))
 
     # Folds
@@ -230,9 +239,24 @@ class Design:
         """The weighted values, summed by cluster if there are clusters."""
         return sandwich.by_unit(influence, self.target_weights, self.clusters)
 
-    @property
+    @cached_property
     def df(self) -> int | None:
-        """The degrees of freedom of the t distribution; None where the normal applies."""
+        """The degrees of freedom of the t distribution; None where the normal applies.
+
+        Where a few units hold most of the weight, as they can in a domain, they decide the variance.
+        The design's own number then shrinks as Kish's effective number of units does.
+        """
+        df = self.nominal_df
+        if df is None:
+            return None
+        totals = self.weights if self.clusters is None else np.bincount(self.clusters, self.weights)
+        units = len(totals) if self.strata is None else self.strata.sizes.sum()
+        effective = max(round(df * totals.sum() ** 2 / (totals @ totals) / units), FEWEST_DF)
+        return effective if effective < min(UNEVEN_DF_SHARE * df, UNEVEN_DF) else df
+
+    @property
+    def nominal_df(self) -> int | None:
+        """The units less the strata or the blocks, however unequal the units are."""
         df = sandwich.degrees_of_freedom(self.clusters, self.cells)
         if self.strata is None:
             return df

@@ -154,7 +154,7 @@ class IndexCurve:
         basis = self.design(u.reshape(len(u), -1)).reshape(-1, *u.shape[1:]).swapaxes(0, -2)
         if self.is_linear:
             return (beta[..., None, :] @ basis)[..., 0, :], basis
-        eta, slope, _ = self._inverse_link(beta @ basis)
+        eta, slope, _ = self.inverse_link(beta @ basis)
         return eta, slope * basis
 
     def weighted_gradient(self, u: Array, gradient: Array) -> Array:
@@ -165,7 +165,7 @@ class IndexCurve:
 
     def curvature(self, u: Array, beta: Array, weights: Array) -> Array:
         basis = self.basis(u)
-        return (basis * (weights * self._inverse_link(beta @ basis)[2])) @ basis.T
+        return (basis * (weights * self.inverse_link(beta @ basis)[2])) @ basis.T
 
     def start(self, mean: float) -> Array:
         if mean <= 0 or (self.link == "logit" and mean >= 1):
@@ -179,7 +179,8 @@ class IndexCurve:
     def units(self, beta: Array) -> Array:
         return np.ones(self.size)
 
-    def _inverse_link(self, index: Array) -> tuple[Array, Array, Array]:
+    def inverse_link(self, index: Array) -> tuple[Array, Array, Array]:
+        """The mean, and its first two derivatives."""
         if self.link == "log":
             eta = np.exp(index)
             return eta, eta, eta

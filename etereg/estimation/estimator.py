@@ -18,7 +18,7 @@ from etereg.estimation.scores import Score
 from etereg.exceptions import EteError, FitWarning, emit
 from etereg.nuisance.bootstrap import Draws
 from etereg.nuisance.predictions import Nuisances
-from etereg.thresholds import FAILED_DRAW_SHARE
+from etereg.thresholds import FAILED_DRAW_SHARE, UNMEASURED_COEFFICIENTS
 
 METHODS = ("eif-bc", "eif", "moment", "aipw")
 
@@ -133,6 +133,18 @@ class Estimator:
         """The dependence term of the weighted means of ``multipliers * (treated - control)``."""
         control, treated = self.dependence_shift(pv)
         return multipliers @ ((treated - control) * self.observed.weights) / len(treated)
+
+    def error_variances(self, j: int) -> Array:
+        """Of each row's score ``j``. If not measured, the least that a learner is likely to have."""
+        score, total = self.scores[j], np.zeros(len(self.observed.y))
+        for nuisances in self.repeats:
+            if nuisances.noise is None:
+                squares = self.score_noise.residual[j] ** 2 * self.observed.weights
+                return squares * UNMEASURED_COEFFICIENTS / len(total)
+            slopes = score.slopes(nuisances.h, self.observed.indicator[score.pv])
+            for z in score.arms:
+                total += slopes[z] ** 2 * nuisances.noise[z, score.pv, score.pv]
+        return total / len(self.repeats)
 
     def own_row_bias(self) -> float:
         """In standard errors: the largest bias in an arm if rows took part in their own scores."""

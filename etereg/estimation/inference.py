@@ -211,7 +211,11 @@ def resampled_critical_value(
 
 
 def wald_test(estimate: Estimate, null: str) -> WaldTest:
-    """Test that all of ``estimate`` is zero."""
+    """Test that all of ``estimate`` is zero.
+
+    Each restriction but the first costs a degree of freedom, as in Hotelling's test (Korn and
+    Graubard, 1990, The American Statistician 44).
+    """
     count, df = len(estimate.values), estimate.df
     if not estimate.std_err.all() or np.linalg.eigvalsh(_correlation(estimate.cov))[0] < 1e-12:
         raise EteError(
@@ -222,8 +226,18 @@ def wald_test(estimate: Estimate, null: str) -> WaldTest:
     statistic = float(ratios @ np.linalg.solve(_correlation(estimate.cov), ratios))
     if df is None:
         return WaldTest(null, statistic, count, None, float(special.chdtrc(count, statistic)))
-    statistic /= count
-    return WaldTest(null, statistic, count, df, float(special.fdtrc(count, df, statistic)))
+    left = max(df - count + 1, 1)
+    statistic *= left / (df * count)
+    return WaldTest(null, statistic, count, left, float(special.fdtrc(count, left, statistic)))
+
+
+def with_df(estimate: Estimate, df: int | None) -> Estimate:
+    """For a joint test: values that have the same p-values under other degrees of freedom."""
+    if estimate.df == df:
+        return estimate
+    tails = tail_probability(estimate.values / estimate.std_err, estimate.df).clip(1e-300) / 2
+    sizes = -(special.ndtri(tails) if df is None else special.stdtrit(df, tails))
+    return replace(estimate, values=np.sign(estimate.values) * sizes * estimate.std_err, df=df)
 
 
 def _correlation(cov: Array) -> Array:

@@ -164,11 +164,10 @@ def moment_rows(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> Ar
 
 def invert(jacobian: Array) -> Array:
     sizes = np.sqrt(np.abs(jacobian.diagonal(0, -2, -1)))[..., None]
-    if sizes.all():
-        values, vectors = np.linalg.eigh(jacobian / sizes / sizes.swapaxes(-1, -2))
-        if np.abs(values).min() > 1e-11:
-            vectors = vectors / sizes
-            return (vectors / values[..., None, :]) @ vectors.swapaxes(-1, -2)
+    if sizes.all() and np.isfinite(jacobian).all():
+        products = sizes * sizes.swapaxes(-1, -2)
+        if np.linalg.svd(jacobian / products, compute_uv=False).min() > 1e-11:
+            return np.linalg.inv(jacobian / products) / products
     raise EteError(
         "The estimating equation has no unique root: the score takes too few distinct values for "
         "this working model, two scores are collinear, or a coefficient has no effect. "

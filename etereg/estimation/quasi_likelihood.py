@@ -7,6 +7,12 @@ Each arm solves the score equation of a binomial or Poisson regression with its 
 That is the moment function with ``w = 1 / (eta (1 - eta))``, or with ``w = 1 / eta``. Its first
 row makes the curve reproduce the arm's mean, so a saturated curve is never a root.
 
+The estimator expands ``b`` around the learned ``t``, with terms in ``R / t`` and ``v / t^2`` for a
+residual ``R`` and a noise variance ``v``. A few scores near 0 or 1, as of a rare level without
+events, can then swamp the equation. Any function of the score may multiply the residual, so there
+the first ``b`` is taken at a score moved toward its mean. The curve keeps its form, and its
+coefficients too if it is right. This bound is etereg's own.
+
 References
 ----------
 Wedderburn (1974), Quasi-likelihood functions, generalized linear models, and the Gauss-Newton
@@ -22,7 +28,7 @@ import numpy as np
 from etereg._typing import Array
 from etereg.estimation.curve_forms import Basis, Curve, IndexCurve, Scale, monomials
 from etereg.estimation.estimator import Estimator
-from etereg.thresholds import LEAST_SCORE_SHARE
+from etereg.thresholds import INSTRUMENT_SHRINKAGE, LEAST_SCORE_SHARE, SEPARATED_ERROR
 
 _UNREACHED = 1e-6  # of the least score: one that is held fixed needs no edge near its range
 
@@ -34,6 +40,7 @@ class QuasiCurve(IndexCurve):
     scale: Scale  # of the scores
     edges: tuple[float | None, ...]  # see `on_link_scale`; None if the score enters as it is
     linked_scale: Scale  # of the scores as they enter
+    is_bounded: bool = False  # whether the residual's multiplier is
 
     is_least_squares: ClassVar[bool] = False
 
@@ -50,6 +57,7 @@ class QuasiCurve(IndexCurve):
             scale=estimator.scale,
             edges=edges,
             linked_scale=Scale(x.mean(axis=1), np.where(spread > 0, spread, 1.0)),
+            is_bounded=any(edge and _is_lost(estimator, j, link) for j, edge in enumerate(edges)),
         )
 
     def design(self, u: Array) -> Array:
@@ -57,6 +65,8 @@ class QuasiCurve(IndexCurve):
         return self.basis(self.linked_scale.standardise(x))
 
     def weighted_gradient(self, u: Array, gradient: Array) -> Array:
+        if self.is_bounded:
+            u = u * [[1.0 if edge is None else 1 - INSTRUMENT_SHRINKAGE] for edge in self.edges]
         return self.design(u)
 
     def curvature(self, u: Array, beta: Array, weights: Array) -> Array:
@@ -99,6 +109,15 @@ def link_edge(estimator: Estimator, j: int, link: str) -> float | None:
         return float(nearest * _UNREACHED)
     # The equation divides residuals by the score, and n rows cannot tell a risk below 1 / n from 0.
     return float(1 / t.shape[1] if is_risk or link == "logit" else LEAST_SCORE_SHARE * t.mean())
+
+
+def _is_lost(estimator: Estimator, j: int, link: str) -> bool:
+    """Whether some row's score has a large standard error on the link's scale."""
+    if estimator.holds_score or estimator.repeats[0].noise is None:
+        return False
+    t = np.array(estimator.repeat_scores)[:, j]
+    room = np.mean((t * (1 - t) if link == "logit" else t) ** 2, axis=0)
+    return bool((estimator.error_variances(j) > SEPARATED_ERROR**2 * room).any())
 
 
 def on_link_scale(t: Array, link: str, edge: float) -> Array:

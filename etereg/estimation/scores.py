@@ -187,7 +187,7 @@ def choose_scores(
     """Read ``score=``: each score applies to each PV, unless a dict assigns them.
 
     ``given`` says that the sample was built with these variables as baseline scores.
-    ``treated_share`` is the treated arm's weighted share of the two arms that are compared.
+    ``treated_share`` is the treated arm's part in a pooled score.
     """
     if isinstance(option, Mapping):
         for name in option:

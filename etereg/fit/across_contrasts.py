@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
-from etereg.estimation.inference import Estimate, WaldTest, join, split, tail_probability, wald_test
+from etereg.estimation.inference import (
+    Estimate,
+    WaldTest,
+    join,
+    split,
+    tail_probability,
+    wald_test,
+    with_df,
+)
 from etereg.estimation.step_down import step_down
 from etereg.exceptions import EteError, listing
 from etereg.fit.constant_ratio import entry_notes, ratio_name, tested_slopes
@@ -76,7 +84,9 @@ class Trends:
     @classmethod
     def of(cls, fits: Sequence[Fit]) -> "Trends":
         each = [trend_slopes(fit) for fit in fits]
-        return cls(fits, each, join(each, score_numbers(fits)))
+        # One rare outcome's few degrees of freedom must not weaken the test of all the others.
+        alike = [with_df(own, fits[0].df) for own in each]
+        return cls(fits, each, join(alike, score_numbers(fits)))
 
     def pvalues(self) -> tuple[Array, Array]:
         """Plain, and adjusted over the contrasts within each score; shape (contrasts, scores)."""

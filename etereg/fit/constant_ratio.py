@@ -1,13 +1,16 @@
 """Is the odds ratio, or the risk ratio, the same at every score?"""
 
+import numpy as np
+
 from etereg._typing import Array
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.estimation.scores import Score
-from etereg.exceptions import EteError, check_between
+from etereg.exceptions import EteError, EteWarning, FitWarning, check_between
 from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection
-from etereg.fit.ratio_slopes import slope_differences, slopes_at_null
+from etereg.fit.ratio_slopes import slope_differences, slopes_at_null, slopes_beside_bend
+from etereg.thresholds import BEND_BIAS
 
 
 def constant_ratio(projection: Projection, alpha: float = 0.05) -> tuple[WaldTest, str]:
@@ -19,23 +22,45 @@ def constant_ratio(projection: Projection, alpha: float = 0.05) -> tuple[WaldTes
 
 
 def tested_slopes(projection: Projection) -> Estimate:
-    """Over a true score they give a score test, which keeps its level better than Wald's."""
-    curve, fit = projection.curves[1], projection.fit
-    if not (projection.is_relative and isinstance(curve, QuasiCurve)):
+    if not projection.is_relative:
         raise EteError(
             "The test of a constant ratio needs refit(model='odds-ratio') or 'risk-ratio'."
         )
     projection.check_testable()
-    if fit.holds_score:
-        return projection.estimate.linear(slope_differences(curve))
     return null_slopes(projection)
 
 
 @kept("constant_ratio", "The test of a constant ratio")
 def null_slopes(projection: Projection) -> Estimate:
-    curve = projection.curves[1]
+    """Over a true score they give a score test, which keeps its level better than Wald's."""
+    curve, fit = projection.curves[1], projection.fit
     assert isinstance(curve, QuasiCurve)
-    return slopes_at_null(projection.fit, curve)
+    if (bent := slopes_beside_bend(fit, curve)) is not None:
+        return bent
+    if fit.holds_score:
+        return projection.estimate.linear(slope_differences(curve))
+    return slopes_at_null(fit, curve)
+
+
+def bend_warnings(projection: Projection) -> list[EteWarning]:
+    """Where the lines' slopes say more, or less, than the test that allows for a bend."""
+    curve, fit = projection.curves[1], projection.fit
+    if not (projection.is_relative and isinstance(curve, QuasiCurve)):
+        return []
+    if (bent := slopes_beside_bend(fit, curve)) is None:
+        return []
+    lines = projection.estimate.linear(slope_differences(curve))
+    if (np.abs(lines.values - bent.values) < BEND_BIAS * lines.std_err).all():
+        return []
+    return [
+        FitWarning(
+            f"The {curve.link} of the outcome's mean bends over the score, and the arms' straight "
+            "lines miss that differently. So effect:score is no measure of how the "
+            f"{ratio_name(projection)} varies. test_constant_ratio() allows for the bend. Read "
+            "the ratios in groups(), or transform the score, as by its logarithm.",
+            code="bent-link",
+        )
+    ]
 
 
 def ratio_name(projection: Projection) -> str:

@@ -24,7 +24,7 @@ from etereg.nuisance.predictions import CrossFit
 from etereg.nuisance.saved_frame import to_frame
 from etereg.nuisance.training_data import Training
 from etereg.parallel import Runner
-from etereg.thresholds import CURVE_RANGE, IN_SAMPLE_BIAS, ROWS_PER_PATTERN
+from etereg.thresholds import CURVE_RANGE, IN_SAMPLE_BIAS, MISPLACED_ERRORS, ROWS_PER_PATTERN
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -66,7 +66,12 @@ class Points:
     design: Design
     head_counts: Array  # all its people, those whose recorded outcome is positive, and the zeros
     values: Callable[[], Array]  # the AIPW values of (control, treated)
+    mass: Array | float  # see `Fit.ranking_mass`
     bins: ScoreBins | None = None
+
+    @property
+    def ranking_weights(self) -> Array:
+        return self.design.target_weights * self.mass
 
 
 @dataclass(frozen=True)
@@ -116,8 +121,30 @@ class Fit:
 
     @property
     def points(self) -> Points:
-        estimator = self.estimator
-        return Points(estimator.t, self.sample.design, self.head_counts, estimator.arm_values)
+        estimator, design = self.estimator, self.sample.design
+        return Points(
+            estimator.t, design, self.head_counts, estimator.arm_values, self.ranking_mass
+        )
+
+    @cached_property
+    def ranking_mass(self) -> Array | float:
+        """What multiplies each row's weight in quantiles and ranks.
+
+        It is one, unless a wrong propensity misplaces a population's deciles of the score. Then
+        only the population's own people count: for the treated, those who were treated.
+        """
+        design = self.sample.design
+        if design.extra_mass is None:
+            return 1.0
+        weights = design.target_weights
+        for t in self.estimator.t:
+            below = t <= quantiles(t, weights, np.arange(1, 10) / 10)[:, None]
+            gaps = (below - np.average(below, axis=1, weights=weights)[:, None]) * design.extra_mass
+            means = gaps @ weights / len(t)
+            errors = np.sqrt(design.covariance(gaps - means[:, None]).diagonal())
+            if (np.abs(means) > MISPLACED_ERRORS * errors + 1e-9).any():
+                return (1 + design.extra_mass).round(9).clip(0)
+        return 1.0
 
     @cached_property
     def head_counts(self) -> Array:
@@ -219,7 +246,7 @@ class Fit:
         return replace(self, sample=replace(self.sample, design=design))
 
     def with_score(self, option: Any) -> "Fit":
-        return replace(self, scores=scores_for(self.sample, option))
+        return replace(self, scores=scores_for(self.sample, option, self.study or self.sample))
 
     def position(self, score: str | None) -> int:
         """Which of the scores is meant."""
@@ -239,7 +266,7 @@ class Fit:
         return self if len(self.scores) == 1 else replace(self, scores=(chosen,))
 
     def score_quantiles(self, j: int, levels: Any) -> Array:
-        return quantiles(self.estimator.t[j], self.sample.weights, levels)
+        return quantiles(self.estimator.t[j], self.sample.weights * self.ranking_mass, levels)
 
     def new_scores(self, newdata: Any) -> tuple[Array, pd.Index]:
         """The scores of new people, and their index."""
@@ -258,7 +285,7 @@ class Fit:
 
     def score_distribution(self, j: int) -> tuple[Array, Array]:
         """Values and their weights, for a histogram."""
-        return self.estimator.t[j], self.sample.weights
+        return self.estimator.t[j], self.sample.weights * self.ranking_mass
 
     def along(self, j: int, values: Array) -> Array:
         """Points where one score varies, and the others stay at their means."""
@@ -342,16 +369,22 @@ def is_from(part: Fit, fit: Fit, same_nuisances: bool) -> bool:
     return matches(fit) or (fit.held_out is not fit.crossfit and matches(held_out(fit)))
 
 
-def scores_for(sample: Sample, option: Any) -> tuple[Score, ...]:
+def scores_for(sample: Sample, option: Any, study: Sample) -> tuple[Score, ...]:
     names, indicator = [pv.name for pv in sample.pvs], [pv.is_indicator for pv in sample.pvs]
-    control, treated = sample.design.shares[:2]
-    treated_share = float(treated / (control + treated))
-    scores = choose_scores(option, names, indicator, bool(sample.given_columns), treated_share)
+    is_given = bool(sample.given_columns)
+    scores = choose_scores(option, names, indicator, is_given, pooling_share(study))
     for score in scores:
         pv = sample.pvs[score.pv]
         for arm in set(score.arms) & set(pv.unrecorded_arms):
             raise EteError(_unrecorded_words(sample, pv, score, arm))
     return scores
+
+
+def pooling_share(study: Sample) -> float:
+    """The treated arm's part in a pooled score. Arms share it, so that equal arms get one curve."""
+    shares = study.design.shares
+    treated = np.mean(shares[list(study.contrasts)])
+    return float(treated / (shares[0] + treated))
 
 
 def _unrecorded_words(sample: Sample, pv: Coded, score: Score, arm: int) -> str:

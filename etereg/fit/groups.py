@@ -16,6 +16,7 @@ from etereg.estimation.leverage import within_groups
 from etereg.estimation.moment import Kernel
 from etereg.exceptions import DataWarning, EteError, EteWarning, check_count
 from etereg.fit.fit import Fit, ScoreBins, held_out, quantiles
+from etereg.fit.heaps import dealt_score
 from etereg.thresholds import FEW_PATTERNS, PATTERN_BIAS, SMALL_ARM
 
 DEFAULT_GROUPS = 4
@@ -44,13 +45,20 @@ class Partition:
     def are_quantiles(self) -> bool:
         return self.levels is not None and len(self.levels) == len(self.cuts)
 
+    def splits_heap(self, fit: Fit) -> bool:
+        """Whether `dealt_score` put anyone in another group than their own score would."""
+        if self.discrete or not fit.has_rows:
+            return False
+        return bool((np.searchsorted(self.cuts, fit.estimator.t[0], "right") != self.member).any())
+
     def members_in(self, fit: Fit, expansion: Expansion) -> Array:
         """``member``; but a bootstrap draw has its own learned score, and its own quantiles."""
         is_draw = fit.bootstrap is not None and not expansion.with_influence
         if not is_draw or self.discrete or fit.is_given:
             return self.member
         t = fit.scale.restore(expansion.points[0].u)[0]
-        cuts = quantiles(t, expansion.weights, self.levels) if self.are_quantiles else self.cuts
+        weights = expansion.weights * fit.ranking_mass
+        cuts = quantiles(t, weights, self.levels) if self.are_quantiles else self.cuts
         return np.searchsorted(cuts, t, side="right")
 
     def describe(self, fit: Fit) -> pd.DataFrame:
@@ -86,7 +94,7 @@ def partition(fit: Fit, q: Any, cuts: Any, default: int) -> Partition:
     levels = None
     if cuts is None:
         levels = _levels(default if q is None else q, fit.sample.nobs)
-        edges = quantile_cuts(score, points.design.target_weights, levels)
+        edges = quantile_cuts(score, points.ranking_weights, levels)
         if len(edges) < len(levels):
             cause = "Tied scores" if fit.has_rows else "The bins that these results keep"
             notes.append(
@@ -130,18 +138,19 @@ def _between_bins(bins: ScoreBins, cuts: Array, are_given: bool, notes: list[Ete
 
 
 def untangled_score(fit: Fit) -> tuple[Array, bool]:
-    """The score, made equal for equal covariates if these take few patterns.
+    """The score to cut or rank by, and whether equal covariates have been given one value.
 
     Cross-fitting gives such people slightly different scores in each fold. A cut among them
-    would sort them by fold, which is to say by the other folds' outcomes. But their mean score
-    holds their own responses, so many patterns with a noisy score keep the cross-fitted one.
+    would sort them by fold, which is to say by the other folds' outcomes. So if the covariates take
+    few patterns, each gets its mean score. But that holds its own responses, so many patterns with
+    a noisy score keep the cross-fitted one, as all other covariates do, with its heaps dealt again.
     """
     score = fit.estimator.t[0]
     pattern = None if fit.is_given else fit.patterns
-    if pattern is None:
-        return score, False
-    if pattern.max() >= FEW_PATTERNS and fit.estimator.own_row_bias() > PATTERN_BIAS:
-        return score, False
+    if pattern is None or (
+        pattern.max() >= FEW_PATTERNS and fit.estimator.own_row_bias() > PATTERN_BIAS
+    ):
+        return dealt_score(fit), False
     return (np.bincount(pattern, score) / np.bincount(pattern))[pattern], True
 
 

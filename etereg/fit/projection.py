@@ -12,7 +12,7 @@ from etereg.estimation.estimator import both_arms, stack
 from etereg.estimation.expansion import Expansion, Point
 from etereg.estimation.inference import Estimate, WaldTest, wald_test
 from etereg.estimation.leverage import effective_df, is_failing, without_own_unit
-from etereg.estimation.moment import Root, is_saturated, solve
+from etereg.estimation.moment import NoRoot, Root, is_saturated, solve
 from etereg.estimation.quasi_likelihood import QuasiCurve, exact_roots
 from etereg.estimation.working_model import Models, RatioModel, WorkingModel, bind, choose_models
 from etereg.exceptions import EteError, EteWarning, FitWarning
@@ -178,8 +178,23 @@ def project(fit: Fit, models: Models) -> Projection:
     u = estimator.scale.standardise(estimator.t)
     curves = (_bind(fit, models[0], u), _bind(fit, models[1], u))
     _check_supported(fit, curves, u)
-    linear = all(curve.is_linear for curve in curves)
+    try:
+        return _solved(fit, models, curves)
+    except NoRoot:
+        control, treated = map(_bounded, curves)
+        if control is curves[0] and treated is curves[1]:
+            raise
+        return _solved(fit, models, (control, treated))
 
+
+def _bounded(curve: Curve) -> Curve:
+    can_change = isinstance(curve, QuasiCurve) and any(curve.edges) and not curve.is_bounded
+    return replace(curve, is_bounded=True) if can_change else curve  # type: ignore[type-var]
+
+
+def _solved(fit: Fit, models: Models, curves: tuple[Curve, Curve]) -> Projection:
+    estimator, flat = fit.estimator, all(model.degree == 0 for model in models)
+    linear = all(curve.is_linear for curve in curves)
     known = exact_roots(curves, estimator)
     jackknifed = []  # the influence values of each arm that hangs on a few units
 

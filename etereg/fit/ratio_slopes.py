@@ -1,7 +1,7 @@
 """Inference on the slopes of a log ratio, whose estimates over a learned score are skewed.
 
 A slope that comes out low has a small sandwich error, and one that comes out high a large error,
-above all where some risks are near 1. Both functions here take the variance nearer the null, as
+above all where some risks are near 1. So the variance is taken nearer the null, as
 Rao's score test does, in the form for estimating equations of Newey and West (1987), Hypothesis
 testing with efficient method of moments estimation, International Economic Review 28.
 """
@@ -10,19 +10,22 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtri
 
 from etereg._typing import Array
-from etereg.estimation.curve_forms import Curve
+from etereg.estimation.curve_forms import Basis, Curve, natural_splines
 from etereg.estimation.estimator import Estimator, stack
-from etereg.estimation.inference import Estimate
+from etereg.estimation.inference import Estimate, wald_test
 from etereg.estimation.leverage import is_failing
-from etereg.estimation.moment import one_step
+from etereg.estimation.moment import invert, one_step
 from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.exceptions import EteError
 from etereg.fit.fit import Fit
-from etereg.thresholds import RATIO_TOWARD_NULL
+from etereg.thresholds import BEND_KNOTS, BEND_LEVEL, RATIO_TOWARD_NULL
 
 _MOST_STEPS, _SETTLED = 30, 1e-4  # of the search for the curves with a constant ratio
+_FAINT = 1e-4  # a spline with no more variance beyond the line is the folds' noise, or rounding
 
 
 def slope_differences(curve: Curve) -> Array:
@@ -67,6 +70,58 @@ def slopes_at_null(fit: Fit, curve: QuasiCurve) -> Estimate:
                 return found.linear(slopes)
             values = values + step / max(1.0, 2 * np.abs(step).max())
     raise EteError("No curves with a constant ratio were found, so that cannot be tested.")
+
+
+def slopes_beside_bend(fit: Fit, curve: QuasiCurve) -> Estimate | None:
+    """The log ratio's slopes beside a spline that the arms share; None if no bend is found.
+
+    If the link of the mean bends over the score, a line misses it differently at each arm's level,
+    so even a constant ratio gets a slope. The score is held fixed. An outcome's own prediction is
+    the mean itself, and has no bend.
+    """
+    if not fit.holds_score and any(fit.is_outcome(score.pv) for score in fit.scores):
+        return None
+    checker, weights = fit.checker, fit.sample.weights / fit.sample.nobs
+    line = curve.design(curve.scale.standardise(checker.t))
+    bends = _bends(line, weights)
+    if not len(bends):
+        return None
+    shared = np.vstack([line, bends])
+    designs = [np.vstack([shared, arm * line]) for arm in (0, 1)]
+    values = checker.arm_values()
+    with suppress(EteError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        beta = np.eye(len(designs[0]))[0] * curve.start(values.mean(axis=0) @ weights)[0]
+        for _ in range(_MOST_STEPS):
+            means, variances, _ = zip(*(curve.inverse_link(beta @ x) for x in designs), strict=True)
+            pairs = zip(designs, variances, strict=True)
+            inverse = invert(np.sum([(x * (v * weights)) @ x.T for x, v in pairs], axis=0))
+            rows = designs[0] * (values[0] - means[0]) + designs[1] * (values[1] - means[1])
+            step = inverse @ (rows @ weights)
+            beta = beta + step / max(1.0, np.abs(step).max())
+            if np.abs(step).max() < _SETTLED:
+                shifts = zip(designs, checker.dependence_shift(), strict=True)
+                moved = inverse @ sum(x @ (shift * weights) for x, shift in shifts)
+                found = checker.from_influence(beta, inverse @ rows, moved)
+                bend = wald_test(found.take(slice(len(line), len(shared))), "no bend")
+                return (
+                    found.take(slice(len(shared) + 1, None)) if bend.pvalue < BEND_LEVEL else None
+                )
+    return None
+
+
+def _bends(line: Array, weights: Array) -> Array:
+    """Orthonormal splines in each score, beyond the ``line``. Ranks keep a long tail in hand."""
+    knots = ndtri(BEND_KNOTS)
+    spline = Basis((), splines=((0, natural_splines(knots)),))
+    shapes = np.vstack(
+        [spline(ndtri((pd.Series(x).rank().to_numpy() - 0.5) / len(x))[None]) for x in line[1:]]
+    )
+    shapes -= (
+        np.linalg.lstsq((line * weights) @ line.T, (line * weights) @ shapes.T, None)[0].T @ line
+    )
+    sizes, directions = np.linalg.eigh((shapes * weights) @ shapes.T)
+    used = sizes > _FAINT
+    return (directions[:, used] / np.sqrt(sizes[used])).T @ shapes
 
 
 def _one_step(estimator: Estimator, curve: QuasiCurve, values: Array) -> Estimate:

@@ -10,6 +10,10 @@ Any function of the score is uncorrelated with an effect that does not vary with
 ``w`` decide only the power, and the test holds at any strength. Extreme scores are the noisiest,
 hence ``x``; and a risk near zero has the least variance, hence ``w``. It is the best linear
 predictor test of Chernozhukov, Demirer, Duflo and Fernández-Val, with these two choices.
+
+The learned score also has a little of every covariate, so an effect that varies with something else
+has a trend in it. ``S`` is the product of two learned things, the effect's pattern and the score,
+and its variance allows for the error of both. That part is etereg's own.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -63,8 +67,10 @@ def trend_slopes(fit: Fit) -> Estimate:
     terms = multipliers * (contrast - mean_effect[:, None])
     values = terms @ mass
     influence = terms - values[:, None]
-
-    slopes = estimator.from_influence(values, influence, _dependence(estimator, w, multipliers))
+    dependence = _dependence(estimator, w, multipliers)
+    if not estimator.is_given:
+        influence, dependence = _with_score_error(estimator, w, values, influence, dependence)
+    slopes = estimator.from_influence(values, influence, dependence)
 
     # The few events of a small arm can decide the variance, and the t distribution allows for it.
     df = effective_df(influence, observed)
@@ -76,6 +82,47 @@ def trend_weights(estimator: Estimator) -> tuple[Array, Array]:
     x = np.clip(estimator.scale.standardise(estimator.t), -TREND_WINSORISED_AT, TREND_WINSORISED_AT)
     w, weights = _precisions(estimator, x), estimator.observed.weights
     return w, w * (x - ((w * x) @ weights / (w @ weights))[:, None])
+
+
+def _with_score_error(
+    estimator: Estimator, w: Array, values: Array, influence: Array, dependence: Array
+) -> tuple[Array, Array]:
+    """The influence values and the dependence term, once the score's own error counts too.
+
+    A row's residual ``R`` moves the score toward its own covariates, and so moves ``S`` by ``R``
+    times the effect there. The effect's trend along the score is kept apart, since under the null it
+    is only there if the score is noise. It gives a variance ``P``. With ``V0`` the plain variance and
+    ``V`` that with the rest of the effect, the likelihood ratio test of a zero product divides by
+    the larger root of ``x^2 - (V + P) x + P V0``. For one covariate that asks both the trend and the
+    score to be significant; for a strong score it is ``V``.
+    """
+    design, u = estimator.observed.design, estimator.scale.standardise(estimator.t)
+    residual = estimator.score_noise.residual / estimator.scale.spread[:, None]
+    other = np.array([_other_effect(estimator, *pair) for pair in zip(u, w, strict=True)])
+    parts = np.array([w * (np.abs(u) <= TREND_WINSORISED_AT) * other, u]) * residual
+    moved, along = parts - np.average(parts, axis=2, weights=design.target_weights)[..., None]
+    total = influence + moved
+    plain, variance, noise = (design.covariance(v).diagonal() for v in (influence, total, along))
+    plain, variance, trend = plain + dependence**2, variance + dependence**2, values**2 * noise
+    middle = (variance + trend) / 2
+    root = middle + np.sqrt((middle**2 - trend * np.minimum(plain, variance)).clip(0))
+    stretch = np.sqrt(root / np.maximum(variance, 1e-300))
+    return total * stretch[:, None], dependence * stretch
+
+
+def _other_effect(estimator: Estimator, u: Array, w: Array) -> Array:
+    """The fitted effect apart from its line in the score, shrunk to the variance that is real.
+
+    That is the fitted effect's covariance with the AIPW contrast, in which its noise cancels.
+    """
+    mass = w * estimator.observed.weights
+    mass /= mass.sum()
+    control, treated = np.mean([nuisances.mu for nuisances in estimator.repeats], axis=0)
+    u, other = u - u @ mass, treated - control
+    other -= other @ mass + u * ((u * other) @ mass / (u**2 @ mass))
+    fitted = other**2 @ mass
+    real = fitted + (other * np.diff(estimator.residuals(), axis=0)[0]) @ mass
+    return other * np.sqrt(np.clip(real / (fitted or 1.0), 0, 1))
 
 
 def _dependence(estimator: Estimator, w: Array, multipliers: Array) -> Array:

@@ -118,7 +118,7 @@ def _fit_regressions(
 
     rows = earlier.rows if earlier else None
     if keeps_rows and splits.glm_keys and rows is None:
-        rows = SortedRows.of(training, folds[first], training.x, whitener)
+        rows = SortedRows.of(training, folds[first], whitener)
     glms = _fit_glms(splits, repeats, runner, rows)
     keys = [key for key in regressions if key not in glm_keys and key not in shared]
     others = _fit_others(splits, repeats, keys, halved, kept, runner)

@@ -174,10 +174,8 @@ class SortedRows:
     levels: int
 
     @classmethod
-    def of(
-        cls, training: Training, fold: Array, x: Array, whitener: Whitener | None
-    ) -> "SortedRows":
-        count = int(fold.max()) + 1
+    def of(cls, training: Training, fold: Array, whitener: Whitener | None) -> "SortedRows":
+        x, count = training.x, int(fold.max()) + 1
         cells = training.arm * np.intp(count) + fold
         # numpy sorts 16-bit integers in linear time.
         order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
@@ -223,7 +221,7 @@ def fit_glms(
 ) -> GlmFits:
     """``tick`` is called once for each key. ``rows`` are the split's, if already sorted."""
     training = splits.training
-    rows = rows or SortedRows.of(training, splits.folds[repeat], training.x, splits.whitener)
+    rows = rows or SortedRows.of(training, splits.folds[repeat], splits.whitener)
     models, propensities = {}, None
     for key in splits.glm_keys:
         regression = training.regressions[key]
@@ -236,8 +234,8 @@ def fit_glms(
 
 
 def _propensities(training: Training, fold: Array, rows: SortedRows) -> Array:
-    if training.propensity_x is not None:
-        rows = SortedRows.of(training, fold, training.propensity_x, None)
+    if (seen := training.for_propensity()) is not training:
+        rows = SortedRows.of(seen, fold, None)
     arm, arms = training.arm[rows.order], len(training.slots)
     out = np.empty((arms, len(arm)))
     if arms == 2:

@@ -90,6 +90,7 @@ class Training:
     absorbed_levels: int = 0  # if not 0, the last column of ``x`` holds a huge factor's codes
     is_balanced: bool = False  # whether the weights include the inverse chance of each row's arm
     may_resample: bool = False  # whether they are nothing else; see `TrainingRows.resampled`
+    propensity_weights: Array | None = None  # if a fitted propensity is part of ``weights``
 
     @property
     def fitted_arms(self) -> list[int]:
@@ -123,7 +124,8 @@ class Training:
     def without(self, columns: Array, design: Design) -> "Training":
         """With a mask of columns zeroed, not removed, so that a pipeline still finds them."""
         other = None if self.propensity_x is None else self.propensity_x * ~columns
-        return replace(self, x=self.x * ~columns, propensity_x=other).weighted_for(design)
+        short = replace(self, x=self.x * ~columns, propensity_x=other)
+        return short.weighted_for(design) if self.propensity_weights is None else short
 
     def weighted_for(self, design: Design) -> "Training":
         """With the weights that the design asks for, given what ``x`` says of it."""
@@ -131,6 +133,19 @@ class Training:
         weights = design.regression_weights(is_balanced)
         may_resample = is_balanced and not np.ptp(design.weights)
         return replace(self, weights=weights, is_balanced=is_balanced, may_resample=may_resample)
+
+    def balanced_by(self, fitted: Design) -> "Training":
+        """With each arm weighted by the chances of ``fitted``, which are themselves estimates."""
+        weights = fitted.regression_weights(is_balanced=True)
+        return replace(self, weights=weights, is_balanced=True, propensity_weights=fitted.weights)
+
+    def for_propensity(self) -> "Training":
+        """With the covariates and the weights that the propensity model sees."""
+        if self.propensity_x is None and self.propensity_weights is None:
+            return self
+        x = self.x if self.propensity_x is None else self.propensity_x
+        weights = self.weights if self.propensity_weights is None else self.propensity_weights
+        return replace(self, x=x, weights=weights, propensity_x=None, propensity_weights=None)
 
     def with_pv(self, variable: Coded) -> "Training":
         """With another variable as the only PV, under the PVs' learner or else the outcome's."""
@@ -152,13 +167,15 @@ class Training:
 
     def matrix(self, regression: Regression) -> Array:
         """The covariates as this regression sees them."""
-        if regression.arm is None and self.propensity_x is not None:
-            return self.propensity_x
-        return self.x
+        return self._seen_by(regression).x
+
+    def _seen_by(self, regression: Regression) -> "Training":
+        return self.for_propensity() if regression.arm is None else self
 
     def rows(self, regression: Regression, chosen: Array) -> TrainingRows:
-        weights = None if self.weights is None else self.weights[chosen]
-        x, target = self.matrix(regression), regression.target
+        seen = self._seen_by(regression)
+        weights = None if seen.weights is None else seen.weights[chosen]
+        x, target = seen.x, regression.target
         return TrainingRows(
             x[chosen],
             target.values[chosen],

@@ -160,6 +160,24 @@ def scores_words(fit: Fit) -> str:
     return " and ".join(phrases)
 
 
+DEALT = (
+    "A cut falls in a heap of people whose scores differ only by noise, which would sort them by "
+    "their own outcome. So they were dealt to the groups on either side at random."
+)
+
+
+def no_signal(fit: Fit) -> str:
+    """For a fit whose one score the covariates do not predict."""
+    (score,) = fit.scores
+    m = label(fit.sample, fit.sample.pvs[score.pv].name)
+    if len(score.arms) > 1 and score.treated_share is None:
+        m = f"The score {score.kind!r} of {m}"
+    return (
+        f"{m} could not be predicted from the covariates, so there is no finding on how the effect "
+        "varies with it. Groups of this score differ only in a chance mix of the covariates."
+    )
+
+
 def question(fit: Fit) -> str:
     return f"How does the {effect_words(fit)} vary with {scores_words(fit)}?"
 
@@ -260,7 +278,10 @@ def strata_words(sample: Sample) -> str:
     text = f"{strata:,}, by {option_words(sample, 'strata')}, with {units:,} sampling units"
     if emptied:
         text += f" ({emptied:,} have no rows here, and still count)"
-    return f"{text}; {count(sample.design.df or 0, 'degree')} of freedom"
+    df = sample.design.df or 0
+    is_uneven = not sample.design.n_blocks and df < units - strata
+    reason = ", since a few units hold most of the weight" * is_uneven
+    return f"{text}; {count(df, 'degree')} of freedom{reason}"
 
 
 def block_share_words(sample: Sample) -> str:
@@ -354,6 +375,8 @@ def covariance_words(fit: Fit) -> str:
     text = "sandwich" if fit.bootstrap is None else f"bootstrap, {settings.n_boot:,} draws"
     if clusters := sample.design.n_clusters:
         text += f", clustered by {option_words(sample, 'cluster')} ({clusters:,} clusters)"
+        if not (sample.design.survey_counts or sample.design.n_blocks) and fit.df != clusters - 1:
+            text += f", of sizes so unequal that they give {fit.df} degrees of freedom"
     if sample.design.survey_counts:
         text += f", stratified by {option_words(sample, 'strata')}"
     return text

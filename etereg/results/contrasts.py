@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from etereg.checks.monotonicity import Monotonicity, check_monotonicity
 from etereg.checks.overlap_balance import overlap
-from etereg.checks.score_strength import Strength, score_strength, shape_strength
+from etereg.checks.score_strength import Strength, score_strength, shape_strength, unpredicted
 from etereg.estimation.inference import Estimate, WaldTest
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit import across_contrasts
@@ -51,6 +51,20 @@ class ArmContrast:
     @property
     def is_weak(self) -> bool:
         return self.strength is not None and self.strength.is_weak
+
+    @property
+    def unpredicted(self) -> list[str]:
+        """The names of the scores that show no signal at all."""
+        return unpredicted(self.fit, self.strength)
+
+    @property
+    def has_signal(self) -> bool:
+        return len(self.unpredicted) < len(self.fit.scores)
+
+    @property
+    def no_findings(self) -> list[str]:
+        """A sentence for each of those scores."""
+        return [words.no_signal(self.fit.only(name)) for name in self.unpredicted]
 
     @property
     def is_unreliable(self) -> bool:

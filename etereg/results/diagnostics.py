@@ -10,13 +10,14 @@ from etereg.base.results import Results
 from etereg.checks import overlap_balance
 from etereg.checks.discrimination import discrimination
 from etereg.checks.dominant_rows import concentration_warnings
-from etereg.checks.failed_curve import separation_warnings
 from etereg.checks.monotonicity import Monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
-from etereg.checks.score_strength import rounded_down, strength_warnings
+from etereg.checks.score_strength import lucky_strength_warnings, rounded_down, strength_warnings
 from etereg.checks.skewness import skewness_warnings
+from etereg.checks.wrong_glm import missed_term_warnings
 from etereg.exceptions import DataWarning, EteError, EteWarning
 from etereg.fit import split_error
+from etereg.fit.constant_ratio import bend_warnings
 from etereg.fit.fit import Fit
 from etereg.fit.projection import in_sample_warnings
 from etereg.fit.weak_score_sets import has_line
@@ -198,10 +199,19 @@ def fit_warnings(own: ArmContrast) -> tuple[EteWarning, ...]:
     return tuple({(note.cause, str(note)): note for note in notes}.values())
 
 
+def model_warnings(own: ArmContrast) -> list[EteWarning]:
+    """Where the curve's slope may not be what it seems."""
+    projection = own.projection
+    if projection.is_flat or projection.is_tautology or own.is_biased:
+        return []
+    notes = missed_term_warnings(own.fit) + bend_warnings(projection)
+    return notes + lucky_strength_warnings(projection, own.strength)
+
+
 def _row_warnings(own: ArmContrast) -> list[EteWarning]:
     notes = overlap_balance.overlap_warnings(own.fit, own.overlap)
     notes += imbalance_warnings(own.fit)
-    notes += separation_warnings(own.fit, own.projection.models)
+    notes += model_warnings(own)
     # Poor overlap, once named, needs no second warning about its heaviest rows.
     named = {type(note) for note in notes}
     extremes = concentration_warnings(own.projection) or skewness_warnings(own.fit)

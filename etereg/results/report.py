@@ -67,7 +67,8 @@ def write(
         for own, analyse in zip(contrasts, targets, strict=True):
             name = own.brief if own.names_outcome else words.versus(own.fit)
             with collected_warnings() as caught:
-                sections = [*risk_sections(own.fit, alpha), *_groups(own.fit, alpha, q)]
+                sections = risk_sections(own.fit, alpha) if own.has_signal else []
+                sections += _groups(own.fit, alpha, q)
                 if (decision := _targeting(own.fit, analyse, targeting)) is not None:
                     lead = f"Targeting, {name}. " * study.is_joint
                     opening.append(lead + _verdict(decision, alpha))

@@ -32,8 +32,9 @@ def opening(study: FittedStudy, alpha: float, q: int) -> list[str]:
         paragraphs, reasons = paragraphs + reasons[0], [[] for _ in contrasts]
     for own, reason in zip(contrasts, reasons, strict=True):
         lead = f"For {own.brief}." if own.names_outcome else f"Arm {words.versus(own.fit)}."
-        paragraphs.append(" ".join([lead] * study.is_joint + reason + _variation(own, alpha, q)))
-    if study.is_joint:
+        if found := reason + _variation(own, alpha, q):
+            paragraphs.append(" ".join([lead] * study.is_joint + found))
+    if study.is_joint and any(own.has_signal for own in contrasts):
         with suppress(EteError):  # each paragraph has already said why there is no test
             pvalue = heterogeneity_test(contrasts, "trend").pvalue
             claim = f"some {whose(contrasts)} effect varies with the score"
@@ -45,6 +46,8 @@ def opening(study: FittedStudy, alpha: float, q: int) -> list[str]:
 
 def caveats(own: ArmContrast) -> list[str]:
     """Why the findings do not come from the curve, if they do not."""
+    if own.unpredicted:
+        return own.no_findings + [_weakness(own)] * own.has_signal
     if own.projection.is_flat:
         return ["The working model holds the effect constant, so only the groups show any change."]
     if own.projection.is_tautology:
@@ -63,13 +66,15 @@ def caveats(own: ArmContrast) -> list[str]:
 
 def _variation(own: ArmContrast, alpha: float, q: int) -> list[str]:
     """How the effect changes across each score, and how sure that is."""
-    scores = range(len(own.fit.scores))
+    if not own.has_signal:
+        return []
+    scores = [j for j, name in enumerate(own.fit.score_names) if name not in own.unpredicted]
     describe = _by_groups if caveats(own) else _by_curve
     return [*(describe(own, j, alpha, q) for j in scores), *_certainty(own, alpha, q)]
 
 
 def _arms_differ(arms: list[ArmContrast], alpha: float) -> str:
-    if any(own.is_unreliable or own.is_biased for own in arms):
+    if any(own.is_unreliable or own.is_biased or own.unpredicted for own in arms):
         return "Whether the arms' curves differ cannot be tested reliably with such a score."
     try:
         pvalue = test_equal([own.projection for own in arms]).pvalue
@@ -122,11 +127,11 @@ def _certainty(own: ArmContrast, alpha: float, q: int) -> list[str]:
         test = trend_test(own.fit)
     except EteError as error:
         return [f"The trend test is not available. {error}"]
-    if test.pvalue < alpha:
+    if test.pvalue < alpha and not own.unpredicted:
         return [findings.certainty("The trend test", test.pvalue, alpha, test.direction)]
     claim = f"the effect varies with the {'scores' if len(own.fit.scores) > 1 else 'score'}"
     verdict = findings.certainty("The trend test", test.pvalue, alpha, claim)
-    return [verdict, *_dissent(own, alpha, q)]
+    return [verdict] if own.unpredicted else [verdict, *_dissent(own, alpha, q)]
 
 
 def _dissent(own: ArmContrast, alpha: float, q: int) -> list[str]:

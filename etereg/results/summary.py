@@ -7,6 +7,7 @@ import numpy as np
 
 from etereg.base.coefficients import adjusted
 from etereg.checks.model_misfit import misfit_notes
+from etereg.estimation.inference import WaldTest
 from etereg.estimation.working_model import choose_models
 from etereg.exceptions import EteError
 from etereg.fit.across_contrasts import Trends, coefficient_order, test_equal
@@ -45,6 +46,8 @@ def summarise(study: FittedStudy, alpha: float, title: str | None = None) -> Ete
     trends, facts = _trends(study)
     model = words.models_words(study.projections)
     tables: list[TextTable] = [Facts(words.design_facts(fit, model))]
+    if silent := _shared(contrasts, lambda own: [("No signal", text) for text in own.no_findings]):
+        tables.append(Facts(silent))
     if weak:  # what holds comes first
         tables.append(averages)
         for own in weak:
@@ -60,7 +63,7 @@ def summarise(study: FittedStudy, alpha: float, title: str | None = None) -> Ete
     else:
         tables += [coefficients, averages, *trends]
     facts += _tests(study, bool(weak)) + _each(contrasts, partial(_ratio_facts, alpha))
-    leverage, checks = _each(contrasts, _leverage_facts), _diagnostics(contrasts)
+    leverage, checks = _each(contrasts, _leverage_facts), _shared(contrasts, diagnostic_facts)
     facts += checks + leverage if study.is_joint else leverage + checks
     tables.append(Facts(facts + _split_facts(study)))
     unit = ", by outcome" if contrasts[0].names_outcome else ", by arm" * study.is_joint
@@ -117,7 +120,9 @@ def _trends(study: FittedStudy) -> tuple[list[TextTable], list[Fact]]:
     """The trend test; and for several contrasts, a table of each one's."""
     try:
         if not study.is_joint:
-            return [], [("Trend", repr(heterogeneity_test(study.contrasts, "trend")))]
+            test = heterogeneity_test(study.contrasts, "trend")
+            has_direction = not study.contrasts[0].unpredicted
+            return [], [("Trend", repr(test) if has_direction else WaldTest.__repr__(test))]
         trends = Trends.of([own.fit for own in study.contrasts])
     except EteError as error:  # a constant model may have a score with no trend to test
         is_flat = all(projection.is_flat for projection in study.projections)
@@ -126,6 +131,7 @@ def _trends(study: FittedStudy) -> tuple[list[TextTable], list[Fact]]:
     for k, own in enumerate(study.contrasts):
         for j, side in enumerate(sides(own.fit, trends.each[k])):
             score = f", {words.term(study.fit.sample, scores[j])}" if len(scores) > 1 else ""
+            side = "no finding" if scores[j] in own.unpredicted else side
             rows.append([own.brief + score, side, f"{plain[k, j]:.3f}", f"{pvalues[k, j]:.3f}"])
     header = ["", "effect at higher scores", "p-value", "adj. p"]
     joint = test_words(partial(trends.test, whose(study.contrasts)))
@@ -152,7 +158,7 @@ def _tests(study: FittedStudy, is_weak: bool) -> list[Fact]:
 
 def _ratio_facts(alpha: float, own: ArmContrast) -> list[Fact]:
     """The test that the ratio is constant, in plain words, for a model whose effect is a ratio."""
-    if not own.projection.is_relative or own.projection.is_tautology:
+    if not (own.projection.is_relative and own.has_signal) or own.projection.is_tautology:
         return []
     try:
         text = constant_ratio(own.projection, alpha)[1]
@@ -161,13 +167,15 @@ def _ratio_facts(alpha: float, own: ArmContrast) -> list[Fact]:
     return [("Constant ratio", "Unreliable. " * own.is_unreliable + text)]
 
 
-def _diagnostics(contrasts: Sequence[ArmContrast]) -> list[Fact]:
+def _shared(
+    contrasts: Sequence[ArmContrast], facts_of: Callable[[ArmContrast], list[Fact]]
+) -> list[Fact]:
     """A line that all contrasts share stands once; any other names them."""
     if len(contrasts) == 1:
-        return diagnostic_facts(contrasts[0])
+        return facts_of(contrasts[0])
     found: dict[str, dict[str, list[str]]] = {}
     for own in contrasts:
-        for label, text in diagnostic_facts(own):
+        for label, text in facts_of(own):
             found.setdefault(label, {}).setdefault(text, []).append(own.brief)
     return [
         (label, text if len(names) == len(contrasts) else f"{', '.join(names)}: {text}")
@@ -191,7 +199,7 @@ def _notes(study: FittedStudy) -> list[str]:
     for own in study.contrasts:
         projection = own.projection
         found = words.projection_notes(projection, not (study.is_joint and projection.is_shared))
-        is_doubted = own.is_unreliable or own.is_biased  # and then no other model would help
+        is_doubted = own.is_unreliable or own.is_biased or not own.has_signal  # by any model
         each.append(
             found + entry_notes(projection) + ([] if is_doubted else misfit_notes(projection))
         )

@@ -83,6 +83,7 @@ class Bins:
     fourth: tuple[Array, Array] | None = None  # their weights, and each arm's value
     ranges: Ranges | None = None
     draws: Array | None = None  # see `_bootstrap_sums`
+    mass: Array | float = 1.0  # of each stand-in; see `Fit.ranking_mass`
 
     @property
     def design(self) -> Design:
@@ -92,7 +93,7 @@ class Bins:
     @property
     def shares(self) -> Array:
         """Of the weight, below each edge."""
-        return _shares_below(self.weights[::3])
+        return _shares_below((self.weights * self.mass)[::3])
 
     def stand_ins(self) -> tuple[Array, Array, Array, Array]:
         """The scores, weights, values and root, with any fourth stand-ins."""
@@ -144,12 +145,13 @@ class BinGrid:
     cuts: Array
     shares: Array  # the quantiles that they aim at
     levels: Array  # each arm's mean, which is taken off Gamma to keep an offset out of the sums
+    counts_own_people: bool  # whether the quantiles are those of `Fit.ranking_mass`
 
     @classmethod
     def of(cls, fits: Sequence[Fit], rows: int) -> "BinGrid":
         """Cuts between the scores of ``fits``, for a table of so many ``rows``."""
         score = np.concatenate([untangled_score(fit)[0] for fit in fits])
-        weights = np.concatenate([fit.sample.weights for fit in fits])
+        weights = np.concatenate([fit.points.ranking_weights for fit in fits])
         count = max(c for c in BIN_COUNTS if c == BIN_COUNTS[0] or c * ROWS_PER_BIN <= rows)
         # The AUTOC gives the very front of a ranking much weight.
         tails = np.array([1 / (k * count) for k in (2, 4, 8) if k * count * ROWS_PER_BIN <= rows])
@@ -160,7 +162,12 @@ class BinGrid:
         design = fits[0].sample.design
         mass = None if design.extra_mass is None else design.target_weights  # which gives ``m``
         means = np.average(fits[0].estimator.arm_values(), axis=1, weights=mass)
-        return cls(values[above - 1] / 2 + values[above] / 2, shares, means)
+        counts_own = any(np.ndim(fit.ranking_mass) for fit in fits)
+        return cls(values[above - 1] / 2 + values[above] / 2, shares, means, counts_own)
+
+    def ranking_weights(self, totals: Array) -> Array:
+        """Of each bin, from `BinSums.totals`."""
+        return (totals[0] + totals[3]).clip(0) if self.counts_own_people else totals[0]
 
 
 @dataclass(frozen=True)
@@ -253,11 +260,12 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = No
     low, high = min(part.ends[0] for part in parts), max(part.ends[1] for part in parts)
     low, high = rounded_outward(low, high, digits=3)
     if quoted is None:
-        used = np.flatnonzero(totals[0] > 0)
+        ranked = grid.ranking_weights(totals)
+        used = np.flatnonzero(ranked > 0)
         known = [low, *grid.cuts[used[1:] - 1], high]
-        quoted = np.interp(_QUOTED, _shares_below(totals[0, used]), known)
+        quoted = np.interp(_QUOTED, _shares_below(ranked[used]), known)
 
-    k, starts = len(totals) - 3, _starts(counts[0].sum(axis=1), totals[0])
+    k, starts = len(totals) - 3, _starts(counts[0].sum(axis=1), grid.ranking_weights(totals))
     totals, counts = (np.add.reduceat(sums, starts, axis=1) for sums in (totals, counts))
     cov = cov.reshape(-1, k, len(cov) // k, k)
     cov = np.add.reduceat(np.add.reduceat(cov, starts, axis=0), starts, axis=2)
@@ -273,7 +281,8 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = No
 
     edges = np.array([low, *grid.cuts[starts[1:] - 1], high])
     # Where an edge has the share of a quoted quantile, rounding must not choose between them.
-    shares = np.append(_QUOTED, _shares_below(weights)).round(12)
+    ranked = grid.ranking_weights(totals)
+    shares = np.append(_QUOTED, _shares_below(ranked)).round(12)
     shares, first = np.unique(shares, return_index=True)
     return Bins(
         edges=edges,
@@ -284,6 +293,7 @@ def bins_from(parts: Sequence[BinSums], grid: BinGrid, quoted: Array | None = No
         root=root.astype(np.float32),
         quantiles=(shares, np.append(quoted, edges)[first]),
         fourth=(totals[3] * 3 * count / mass, grid.levels) if k > 3 else None,
+        mass=np.repeat(ranked / weights, 3) if grid.counts_own_people else 1.0,
     )
 
 

@@ -254,9 +254,10 @@ def _kept_results(projection: Projection) -> KeptResults:
         calls.append((score_strength.shape_strength, projection))
     if fit.crossfit.n_repeats > 1:
         calls.append((split_error.largest_split_share, projection))
+    if projection.is_relative and not projection.is_tautology:
+        calls.append((null_slopes, projection))
     if not (fit.holds_score or projection.is_flat or projection.is_tautology):
         calls.append((weak_score_sets.covariance_test, projection))
-        calls += [(null_slopes, projection)] * projection.is_relative
         calls += [(weak_score_sets.line_moments, fit)] * weak_score_sets.has_line(projection)
     results: KeptResults = {key_of(score_strength.score_strength): strength}
     for function, subject, *rest in calls:

@@ -114,7 +114,7 @@ class RowlessFit(Fit):
 
     has_rows: ClassVar[bool] = False
 
-    observed = estimator = checker = patterns = property(_refuse)
+    observed = estimator = checker = patterns = ranking_mass = property(_refuse)
 
     def recall(self, key: tuple[Any, ...], what: str) -> Any:
         if key not in self.results:
@@ -134,7 +134,7 @@ class RowlessFit(Fit):
         bins = self._bins_of(0)
         t = np.repeat(self.scale.centre[:, None], len(bins.scores), axis=1)
         t[0] = bins.scores
-        return Points(t, bins.design, bins.head_counts, lambda: bins.values, bins)
+        return Points(t, bins.design, bins.head_counts, lambda: bins.values, bins.mass, bins)
 
     @property
     def has_negative_outcome(self) -> bool:

@@ -106,8 +106,7 @@ def _solved(equation: Estimate, common: Common, parts: Sequence[Part]) -> Estima
             blocks.append(np.empty((size, 0)))
             continue
         omega, *derivatives = equation.values[start : start + size + size**2].reshape(-1, size)
-        jacobian = -np.transpose(derivatives)
-        inverse = invert((jacobian + jacobian.T) / 2)
+        inverse = invert(-np.transpose(derivatives))
         step, start = inverse @ omega, start + size + size**2
         if parts[0].plug_in:
             inverse = invert(np.tensordot(_shares(parts), [p.plug_in[arm] for p in parts], 1))

@@ -13,9 +13,9 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.checks import overlap_balance, score_strength
-from etereg.checks.failed_curve import separation_warnings
 from etereg.checks.monotonicity import check_monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
+from etereg.checks.wrong_glm import missed_term_warnings
 from etereg.estimation.curve_forms import Curve, Scale
 from etereg.estimation.expansion import Expansion, Point
 from etereg.estimation.inference import Estimate
@@ -191,9 +191,9 @@ def _warnings(
 ) -> list[EteWarning]:
     """Not those of a weak score, of skewness or of dominant rows, which fade as shards add up."""
     notes = [*fit.crossfit.warnings, *overlap_balance.overlap_warnings(fit, overlap)]
-    notes += imbalance_warnings(fit) + separation_warnings(fit, common.models)
+    notes += imbalance_warnings(fit)
     if strength and not common.is_flat:
-        notes += score_strength.calibration_warnings(fit, strength)
+        notes += score_strength.calibration_warnings(fit, strength) or missed_term_warnings(fit)
     for pv in dict.fromkeys(score.pv for score in fit.scores if score.is_principal):
         notes += monotonicity_warnings(check_monotonicity(fit, pv))
     return notes

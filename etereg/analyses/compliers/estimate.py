@@ -312,12 +312,16 @@ def _by_group(
     fit: Fit, groups: Partition, priority: Priority, effects: Array, residuals: Array
 ) -> tuple[Array, Array, Array]:
     """The groups' means of each row of ``effects``, their influence and their dependence term."""
-    shares = np.bincount(groups.member, priority.weights) / len(priority.weights)
+    shares = np.bincount(groups.member, priority.weights * priority.mass)
+    shares /= shares.sum()
     bounds = np.append(0.0, np.cumsum(shares))
     bounds[-1] = 1.0
     means = np.array([np.diff(priority.tally(row).upto(bounds)) for row in effects]) / shares
     inside = (groups.member == np.arange(groups.count)[:, None]) / shares[:, None]
-    influence = inside * (effects[:, None] - means[:, :, None])
+    overall = (means @ shares)[:, None, None]
+    influence = inside * (
+        effects[:, None] - overall - priority.mass * (means[:, :, None] - overall)
+    )
     influence *= within_groups(groups.member, fit.observed)
     slopes = np.diff(priority.share_slopes(bounds)) / shares
     return means, influence, np.outer([priority.unit_dependence(row) for row in residuals], slopes)

@@ -65,12 +65,12 @@ class Gains:
         margin = self.tally.around(shares, units ** (-1 / 3) / 2)[:, None]
         section, included = self.priority.ranking.sections(shares)
         offsets = included * (mean - margin) + shares[:, None] * margin - gains[:, None]
-        centred = self.values - mean
+        centred, mass = self.values - mean, self.priority.mass
         if len(shares) * len(centred) <= _MOST_CELLS:
-            cov = design.covariance(included[:, section] * centred + offsets[:, section])
+            cov = design.covariance(included[:, section] * centred + offsets[:, section] * mass)
         else:
             loading = np.hstack([included, offsets])
-            cov = loading @ _section_covariance(centred, section, design) @ loading.T
+            cov = loading @ _section_covariance(centred, mass, section, design) @ loading.T
         dependence = self.tilt * self.priority.share_slopes(shares)
         unseen = self._unseen(shares)
         cov += np.outer(dependence, dependence) + np.outer(unseen, unseen)
@@ -79,7 +79,7 @@ class Gains:
     def areas(self) -> tuple[Array, Array, Array]:
         """The AUTOC and the QINI, their influence values and their dependence term."""
         priority, centred = self.priority, self.values - self.tally.mean
-        influence = priority.ranking.area_influence(centred, priority.weights)
+        influence = priority.ranking.area_influence(centred, priority.weights, priority.mass)
         return self.tally.areas(), influence, self.tilt * priority.area_slopes()
 
     def threshold_error(self, levels: int) -> float:
@@ -108,8 +108,10 @@ class Gains:
         return float(np.sqrt(squares @ (squares / (squares.sum() or 1.0))))
 
 
-def _section_covariance(values: Array, section: Array, design: Design) -> Array:
-    """The sandwich of ``values`` within each section, and then of each section's indicator.
+def _section_covariance(
+    values: Array, mass: Array | float, section: Array, design: Design
+) -> Array:
+    """The sandwich of ``values`` within each section, and then of its people's ``mass``.
 
     Each row enters two of these, so the cost does not grow with the number of sections.
     The little that larger blocks would take off the variance is left in.
@@ -118,7 +120,7 @@ def _section_covariance(values: Array, section: Array, design: Design) -> Array:
     units, blocks = design.clusters, design.blocks
     if units is None and blocks is not None and len(values) < 4 * (blocks.max() + 1):
         units = blocks  # matched sets count by their totals
-    weighted = values * weights
+    weighted, weights = values * weights, mass * weights
     if units is None:
         products = (weighted**2, weighted * weights, weights**2)
         squares, mixed, plain = (np.diag(np.bincount(section, product)) for product in products)
@@ -301,7 +303,7 @@ def read_rival(fit: Fit, other: Any, first: str) -> Rival:
             f"compare ({column.name!r}) is the same for everyone, so it ranks at random. "
             "The AUTOC and the QINI already test against a random order."
         )
-    return Rival(Priority.fixed(scores, first == "high", fit.sample.weights), column.name)
+    return Rival(Priority.fixed(scores, first == "high", fit.points), column.name)
 
 
 def _check_same_rows(fit: Fit, other: Fit) -> None:

@@ -19,7 +19,8 @@ from scipy.special import digamma
 from etereg._typing import Array
 from etereg.estimation.crossfit_covariance import ScoreNoise
 from etereg.exceptions import EteError
-from etereg.fit.fit import Fit
+from etereg.fit.fit import Fit, Points
+from etereg.fit.heaps import dealt_score
 from etereg.thresholds import TIED_PAIR_SHARE, TIES_ACROSS_FOLDS
 
 _ROUNDING = 1e-10  # of a share
@@ -38,7 +39,14 @@ class Ranking:
 
     @classmethod
     def of(cls, keys: Array, weights: Array, sizes: Array | None = None) -> "Ranking":
-        """The lowest key goes first. Each entry stands for ``sizes`` rows, or else for one."""
+        """The lowest key goes first. Each entry stands for ``sizes`` rows, or else for one.
+
+        An entry without weight takes up no rank, and joins the nearest that has some.
+        """
+        if not weights.all():
+            counted = np.unique(keys[weights > 0])
+            keys = counted[np.searchsorted(counted[:-1] / 2 + counted[1:] / 2, keys)]
+            sizes = (weights > 0) * (1 if sizes is None else sizes)
         distinct, level = np.unique(keys, return_inverse=True)
         ends = np.cumsum(np.bincount(level, weights))
         return cls(level, distinct, np.bincount(level, sizes), np.append(0.0, ends / ends[-1]))
@@ -67,7 +75,7 @@ class Ranking:
         autoc = _behind(steps) - starts * steps / widths
         return np.array([autoc, (1 - starts - ends) / 2])
 
-    def area_influence(self, values: Array, weights: Array) -> Array:
+    def area_influence(self, values: Array, weights: Array, mass: Array | float) -> Array:
         """Each row's influence on the two areas, for ``values`` with mean zero.
 
         For a weight ``w``, it is ``w(p) Gamma + E[w'(P) Gamma 1{P >= p}]``, centred. The second
@@ -79,8 +87,8 @@ class Ranking:
         for k, at_ends in enumerate((-np.log(ends) - 1, 0.5 - ends)):
             own = self.area_weights[k]
             pushed = means * (at_ends - own) + _behind(means * np.diff(at_ends, prepend=0.0))
-            influence[k] = own.take(self.level) * values + pushed.take(self.level)
-        return influence - (influence @ weights / len(values))[:, None]
+            influence[k] = own.take(self.level) * values + mass * pushed.take(self.level)
+        return influence - mass * (influence @ weights / len(values))[:, None]
 
     def level_at(self, shares: Array) -> Array:
         """The last level that the first ``shares`` reach."""
@@ -162,24 +170,23 @@ class Priority:
     parts: tuple[tuple[Any, Ranking], ...]  # some rows, and their ranking
     repeats: int = 1  # how often the parts hold each row
     noise: ScoreNoise | None = None  # None if the score is given, or binned
+    mass: Array | float = 1.0  # see `Fit.ranking_mass`
 
     @classmethod
-    def fixed(
-        cls, score: Array, highest_first: bool, weights: Array, people: Array | None = None
-    ) -> "Priority":
-        ranking = Ranking.of(-score if highest_first else score, weights, people)
-        return cls(score, highest_first, weights, ranking, ((slice(None), ranking),))
+    def fixed(cls, score: Array, highest_first: bool, points: Points) -> "Priority":
+        people = None if points.bins is None else points.head_counts[0]
+        ranking = Ranking.of(-score if highest_first else score, points.ranking_weights, people)
+        weights, parts = points.design.target_weights, ((slice(None), ranking),)
+        return cls(score, highest_first, weights, ranking, parts, mass=points.mass)
 
     @classmethod
     def of(cls, fit: Fit, highest_first: bool) -> "Priority":
         """``fit`` has one score, and comes from `held_out`."""
         fit.check_varies()
-        points, weights = fit.points, fit.points.design.target_weights
-        if not fit.has_rows:  # the bins' covariance has the dependence term already
-            return cls.fixed(points.t[0], highest_first, weights, points.head_counts[0])
+        points = fit.points
+        if fit.is_given or not fit.has_rows:  # the bins' covariance has the dependence term already
+            return cls.fixed(points.t[0], highest_first, points)
         estimator = fit.estimator
-        if estimator.is_given:
-            return cls.fixed(estimator.t[0], highest_first, weights)
         if not fit.crossfit.repeats[0].fold.any():
             raise EteError(
                 "The nuisances have a single fold, so each row helped to fit its own score, and "
@@ -187,9 +194,9 @@ class Priority:
                 "predictions come from other data, drop their 'fold' column."
             )
         if not _has_heavy_ties(fit):
-            plain = cls.fixed(estimator.t[0], highest_first, weights)
+            plain = cls.fixed(dealt_score(fit), highest_first, points)
             return replace(plain, noise=estimator.score_noise)
-        shared = cls.fixed(_shared_score(fit), highest_first, weights)
+        shared = cls.fixed(_shared_score(fit), highest_first, points)
         parts = _fold_orders(fit, shared.score, -1.0 if highest_first else 1.0)
         repeats = len(estimator.repeats)
         return replace(shared, parts=parts, repeats=repeats, noise=estimator.score_noise)
@@ -306,7 +313,7 @@ def _fold_orders(fit: Fit, shared: Array, sign: float) -> tuple[tuple[Array, Ran
     Covariate patterns keep their widths in the whole sample. So where all the folds agree on
     the order, the result is that of the shared score.
     """
-    weights, pattern = fit.sample.weights, fit.patterns
+    weights, pattern = fit.points.ranking_weights, fit.patterns
     if pattern is not None:
         sizes, widths = np.bincount(pattern), np.bincount(pattern, weights)
         typical = np.empty(len(sizes))

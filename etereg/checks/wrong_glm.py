@@ -1,0 +1,147 @@
+"""Does a GLM for M miss something that matters to the curve?
+
+A GLM's score is the best that its terms can make, for the people whom it was fitted on. It is
+calibrated all the same, so only these checks see that it is not the true score. Both are etereg's own.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from etereg._typing import Array
+from etereg.estimation.inference import critical_value
+from etereg.exceptions import EteWarning, FitWarning, listing
+from etereg.fit.fit import Fit
+from etereg.thresholds import (
+    MISSED_SHARE,
+    MISSED_TERM_LEVEL,
+    UNBALANCED_BIAS,
+    UNBALANCED_ERRORS,
+)
+
+_CAP = 3.0  # in SDs, so that a few extreme rows do not decide a product
+_SCREEN_ERRORS = 8  # that a term of `MISSED_SHARE` must reach in the rows that are screened
+_FEWEST_SCREENED = 2000
+_MOST_TERMS = 5
+
+
+def has_glm_score(fit: Fit) -> bool:
+    """Whether the curve is over the true score, and GLMs are trusted to have found that."""
+    if fit.training is None or fit.holds_score:
+        return False
+    regressions = fit.training.regressions.values()
+    return all(own.learner.parametric for own in regressions if own.arm is not None)
+
+
+def needs_balancing(fit: Fit) -> bool:
+    """Whether the arms' GLMs are wrong in a way that confounding turns into a false slope.
+
+    Each arm's wrong GLM suits its own people. So ``tau = mu_1 - mu_0`` varies even if treatment does
+    nothing, and ``mean(tau R)`` biases the slope, for the score's residual ``R``. Weighting each
+    arm's regressions by ``1 / pi`` removes that. The part of ``R`` that such weights would add
+    measures it with little noise. Neither the score nor later repeats take part in the decision.
+    """
+    if not has_glm_score(fit) or fit.sample.design.propensity is not None or fit.bootstrap:
+        return False
+    observed, nuisances = fit.observed, fit.crossfit.repeats[0]
+    design, mass = observed.design, observed.weights / len(observed.y)
+    inverse = observed.inverse_weights(nuisances.propensities)
+    control, treated = inverse * (observed.y - nuisances.mu)
+    noise, tau = (treated - control) * mass, nuisances.mu[1] - nuisances.mu[0]
+    tau -= tau @ mass
+    for z in (0, 1):
+        fitted_weights = design.weights * (observed.z == z)
+        added = inverse[z] * mass - fitted_weights * (inverse[z] @ mass / fitted_weights.sum())
+        for m, h in zip(observed.m, nuisances.h[z], strict=True):
+            centred, residual = h - h @ mass, added * (m - h)
+            if not np.ptp(h):
+                continue
+            # Under a constant ratio, what counts is the part of tau that the score leaves.
+            left = tau - centred * ((centred * tau) @ mass / (centred**2 @ mass))
+            material = UNBALANCED_BIAS * np.linalg.norm(centred * noise)
+            for shape in (tau, left):
+                bias = abs(shape @ residual)
+                if bias > material and bias > UNBALANCED_ERRORS * _error(fit, shape * residual):
+                    return True
+    return False
+
+
+def _error(fit: Fit, parts: Array) -> float:
+    """The standard error of the sum of ``parts``."""
+    influence = parts * len(parts) / fit.sample.weights - parts.sum()
+    return float(np.sqrt(fit.sample.design.covariance(influence[None])[0, 0]))
+
+
+def missed_term_warnings(fit: Fit) -> list[EteWarning]:
+    """Where the score's residual follows a covariate's square, or the product of two."""
+    if not has_glm_score(fit):
+        return []
+    notes: list[EteWarning] = []
+    for j, score in enumerate(fit.scores):
+        terms, share = _missed_terms(fit, j)
+        if share > MISSED_SHARE:
+            notes.append(
+                FitWarning(
+                    f"The GLM for {fit.sample.pvs[score.pv].name!r} leaves out <terms>, which "
+                    f"would add {share:,.0%} to the score's variance. So this curve is over the "
+                    "best score that the formula's terms can make, and the true score's can "
+                    "differ, even in sign. Add such terms, transform the covariates, or use "
+                    "learner='xgboost'. The average effect and groups() still hold.",
+                    code="missed-term",
+                    about=score.name,
+                    terms=listing(terms),
+                )
+            )
+    return notes
+
+
+def _missed_terms(fit: Fit, j: int) -> tuple[list[str], float]:
+    """Their names, and the variance that they would add, as a share of the score's."""
+    noise, covariates = fit.checker.score_noise, fit.sample.covariates
+    residual, variance, weights = noise.residual[j], noise.variance[j], fit.sample.weights
+    x = covariates.matrix[:, : len(covariates.names) - covariates.is_absorbing]
+    if not (variance > 0 and residual.any() and x.size):
+        return [], 0.0
+    tests = x.shape[1] * (x.shape[1] + 1) // 2
+    critical = critical_value(MISSED_TERM_LEVEL / tests, fit.df)
+    names, terms, mass = [], [], weights / len(weights)
+    for a, b in _screen(x, residual * weights, variance, critical):
+        first, second = _capped(x[:, [a, b]]).T
+        term = _unexplained(first * second, [x[:, a], x[:, b], *terms], mass)
+        gain = (term * residual) @ mass
+        # A rare cell without events has equal residuals, and so too small a sandwich.
+        even = np.sqrt(term**2 @ mass * (residual**2 @ mass**2))
+        if term.any() and abs(gain) > critical * max(_error(fit, term * residual * mass), even):
+            pair = covariates.names[a], covariates.names[b]
+            names.append(f"{pair[0]} ** 2" if a == b else " * ".join(pair))
+            terms.append(term)
+    added = sum(((term * residual) @ mass) ** 2 / (term**2 @ mass) for term in terms)
+    return names, float(added / variance)
+
+
+def _screen(x: Array, residual: Array, variance: float, critical: float) -> Iterator[list[int]]:
+    """The likeliest pairs of columns, from as few rows as show a term that matters."""
+    needed = _SCREEN_ERRORS**2 * residual.var() / (MISSED_SHARE * variance)
+    if len(x) > 2 * (rows := int(min(max(needed, _FEWEST_SCREENED), len(x)))):
+        some = np.random.default_rng(0).integers(len(x), size=rows)
+        x, residual = x[some], residual[some]
+    u = _capped(x)
+    sums, squares = (u.T * (residual - residual.mean())) @ u, (u * u).T @ (u * u)
+    ratios = np.triu(np.abs(sums)) / np.sqrt(squares * residual.var() + 1e-300)
+    for place in np.argsort(-ratios, axis=None)[:_MOST_TERMS]:
+        if ratios.flat[place] > critical / 2:
+            yield list(divmod(int(place), len(ratios)))
+
+
+def _capped(x: Array) -> Array:
+    u = x - x.mean(axis=0)
+    spread = np.sqrt(np.einsum("nk,nk->k", u, u) / len(u))
+    return (u / np.where(spread > 0, spread, 1.0)).clip(-_CAP, _CAP)
+
+
+def _unexplained(values: Array, others: list[Array], mass: Array) -> Array:
+    """What a weighted regression on the others leaves; zeros if that is only rounding."""
+    basis = np.array([np.ones(len(values)), *((v - v.mean()) / (v.std() or 1.0) for v in others)])
+    weighted = basis * mass
+    left = values - np.linalg.lstsq(weighted @ basis.T, weighted @ values, rcond=1e-10)[0] @ basis
+    return left * (left.std() > 1e-6)
