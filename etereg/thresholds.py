@@ -9,10 +9,13 @@ set only speed or layout stay beside their code.
 # A score is weak below it; its square is near the usual first-stage F of 10. In benchmarks.robust,
 # Wald's interval covers 0.95 or more from here up, and about half without signal.
 WEAK_STRENGTH = 3.0
-# Below it, M could not be predicted at all. Covariates of pure noise reach it in about 2% of samples.
+# Below it, M could not be predicted at all. Covariates of pure noise reach it in about 2% of
+# samples.
 NO_SIGNAL = 1.2
-# A slope with a larger p-value is no finding, and nor are the tests that share its noise.
-LUCKY_LEVEL = 0.1
+LUCKY_LEVEL = 0.05  # At which a slope must also stand out among the samples that pass as strong.
+# The strength's SD is about 0.6. More was set by simulation, since the slope's t statistic is
+# skewed.
+STRENGTH_ERROR = 0.85
 WEAK_SHAPE_STRENGTH = 2.0  # The same in a working model's weakest direction.
 # In the calibration slope, or in SDs of the score. It biases the curve's slope by about a tenth.
 MISCALIBRATION = 0.25
@@ -20,13 +23,14 @@ MISCALIBRATION_LEVEL = 1e-4  # With it, benchmarks.alarms flags only faulty lear
 # Below it, a learner with unmeasured noise predicts worse than a constant would.
 LOWEST_CALIBRATION_SLOPE = 0.5
 STEP_SCORE_SHARE = 0.9  # A score function that is flat at more of the rows is a step function.
-# A GLM's missed squares and products get a warning if they would add so much to the score's variance.
+# A GLM's missed squares and products get a warning if they would add so much to the score's
+# variance.
 MISSED_SHARE = 0.1
 MISSED_TERM_LEVEL = 0.001  # Over all of them.
-# In the slope's standard errors, the bias from which a fitted propensity balances the GLMs. A 5% test
-# then rejects 5.7%.
-UNBALANCED_BIAS = 0.25
-UNBALANCED_ERRORS = 3.5  # That bias over its own error. Right models pass it in 1 fit of 500.
+# In the slope's standard errors, the bias from which a fitted propensity balances the GLMs. A 5%
+# test then rejects 7%.
+UNBALANCED_BIAS = 0.4
+UNBALANCED_ERRORS = 2.5  # That bias over its own error. Right models pass both in under 1% of fits.
 
 # --- Standard errors, tests and bands ---
 # Of the sandwich variance, that a robust test keeps. Its move to the null is exact only for least
@@ -173,6 +177,9 @@ HEAVY_WEIGHT = 10.0  # Times the median weight.
 OUTLYING_SDS = 6.0  # From the other rows.
 # By the Edgeworth expansion, a 5% test of an estimate so skewed rejects up to about 7%.
 MOST_SKEWNESS = 0.3
+# The same for a slope, where a few rows make it noisier. Under made-up confounded treatments, real
+# outcomes' slopes rejected 8% at 0.9, and 29% at 3.
+MOST_SLOPE_SKEWNESS = 0.8
 
 # --- The trend test ---
 # In SDs. Power in benchmarks.power changes little from 0.75 to 1.5. Percentiles would not do: if
@@ -190,9 +197,14 @@ SATURATED_ROWS = 30  # A saturated curve rests on fewer effective rows,
 SATURATED_SHARE = 0.05  # and on less than this share of them.
 SATURATED_LEVERAGE = 0.01  # The median row's over the mean, where most of a curve is saturated.
 # A score's standard error on the link's scale, from which a ratio model bounds its multiplier. With
-# rare levels, the plain slope covered 0.91 to 0.97 where no row had more, and as little as 0.11 else.
+# rare levels, the plain slope covered 0.91 to 0.97 where no row had more, and as little as 0.11
+# else.
 SEPARATED_ERROR = 3.0
+EXTREME_SCORE_SDS = 8.0  # From the mean, where it does so too. A lognormal covariate gives 15.
 INSTRUMENT_SHRINKAGE = 0.25  # How far that bound moves each score toward the mean.
+# In standard errors of the mean risk, the edge of its logarithms. With rare levels the slope
+# covered 0.87 with the multiplier's bound alone, and 0.95 with both.
+BOUNDED_EDGE = 2.0
 LEAST_SCORE_SHARE = 0.01  # Of its mean, below which a predicted count or cost is mostly noise.
 # Standard errors by which a ratio's slope moves toward zero for its sandwich. Set by simulation: 0
 # covers too little, and 1 too much.
@@ -209,12 +221,13 @@ FEW_PATTERNS = 8  # So few stay whole at any cost, since parts of them would mea
 IN_SAMPLE_BIAS = 0.3
 # The same where patterns stay whole. The intervals allow for it, and grow by up to two fifths.
 PATTERN_BIAS = 1.0
-# By which the fitted propensity must miss a decile of the population's own people, for those to take
-# over the cuts and ranks. A right model does so in under 1% of samples.
+# By which the fitted propensity must miss a decile of the population's own people, for those to
+# take over the cuts and ranks. A right model does so in under 1% of samples.
 MISPLACED_ERRORS = 3.0
 # The score's density times its error, from which people form a heap. Below it, a group's bias is
-# under 0.3 standard errors, and the variance that the sandwich misses under a tenth.
-HEAP_DENSITY = 0.2
+# under 0.3 standard errors, and the variance that the sandwich misses under a tenth. The second
+# value is a heap whatever the score's shape, since the score is then all noise.
+HEAP_DENSITY = (0.2, 1.5)
 HEAP_SHARE = 0.02  # Of the people, over whom the density is measured,
 HEAP_FEWEST = 40  # and at least so many: a bell shape then passes for a heap about once in 1,000.
 # In errors of the score, on each side. Two folds' scores for one person are within 1.42 errors.

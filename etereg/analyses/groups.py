@@ -46,7 +46,8 @@ class GroupResults(Coefficients):
     def cuts(self) -> np.ndarray:
         """The boundaries. A score equal to a cut belongs to the group above it.
 
-        Where a cut meets a heap of nearly equal scores, its people are dealt to each side at random.
+        Where a cut meets a heap of nearly equal scores, its people are dealt to each side at
+        random.
         """
         return self._groups.partition.cuts.copy()
 

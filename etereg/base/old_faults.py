@@ -72,7 +72,7 @@ def fit_faults(fit: Fit) -> Iterator[str]:
             yield "its bins sorted a heap of similar people by their outcome"
         return
     if design.df != design.nominal_df:
-        yield "a few units hold most of its weight, so its intervals had too many degrees of freedom"
+        yield "a few units hold most of its weight, so its intervals are too narrow"
     if needs_balancing(fit):
         yield "its GLMs are wrong in a way that confounding turns into a false slope"
 

@@ -18,7 +18,13 @@ from etereg.estimation.expansion import Expansion, Point
 from etereg.exceptions import EteError, EteWarning, ForeignCodeError, WeakScoreWarning
 from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection
-from etereg.thresholds import LUCKY_LEVEL, NO_SIGNAL, WEAK_SHAPE_STRENGTH, WEAK_STRENGTH
+from etereg.thresholds import (
+    LUCKY_LEVEL,
+    NO_SIGNAL,
+    STRENGTH_ERROR,
+    WEAK_SHAPE_STRENGTH,
+    WEAK_STRENGTH,
+)
 
 _SAFE_MARGIN = 3.0  # of the strength's errors above the threshold, where passing took no luck
 
@@ -106,12 +112,12 @@ def lucky_strength_warnings(projection: Projection, strength: Strength | None) -
     With M = Y and "s0", controls whose outcomes vary too much by chance give both a strong score
     and a falling effect. So the slope's t statistic is judged among the samples that would pass as
     strong, where it has a truncated normal distribution (Lee, Sun, Sun and Taylor, 2016, Annals of
-    Statistics 44). The strength's own error is about a half, as it is the root of ``D``.
+    Statistics 44).
     """
     fit = projection.fit
     if strength is None or fit.holds_score or projection.richer.size != 2:
         return []
-    margin = 2 * (strength.strength[0] - WEAK_STRENGTH)
+    margin = (strength.strength[0] - WEAK_STRENGTH) / STRENGTH_ERROR
     if not 0 <= margin < _SAFE_MARGIN:
         return []
     effect, influence = projection.estimate, projection.estimate.influence
@@ -125,12 +131,12 @@ def lucky_strength_warnings(projection: Projection, strength: Strength | None) -
     if shared <= 0 or 2 * ndtr(-abs(ratio)) > LUCKY_LEVEL:
         return []
     least = abs(ratio) - margin / shared  # the size at which the score would only just pass
-    if ndtr(-abs(ratio)) / ndtr(-least) < 0.05:
+    if ndtr(-abs(ratio)) / ndtr(-least) < LUCKY_LEVEL:
         return []
     return [
         WeakScoreWarning(
-            f"The score only just passes as strong (strength {rounded_down(strength.strength[0])}), "
-            "and the same people's noise enters its strength and the slope. Among samples that "
+            f"The score only just passes as strong (strength {rounded_down(strength.strength[0])})"
+            ", and the same people's noise enters its strength and the slope. Among samples that "
             "pass, a slope of this size is no evidence that the effect varies. Treat the score as "
             f"weak: report groups() and the trend test.{pooling_offer(fit, 0)}",
             code="barely-strong",

@@ -3,16 +3,20 @@
 Between equal arms the skewness cancels. A small arm often holds none of the largest values, and
 then shows no sign of trouble: its mean and its standard error are both too low. So the skewness is
 measured on both arms together. Residuals of skewness ``k`` give a difference of means the skewness
-``k (1/n_1 - 1/n_0) / sqrt(1/n_1 + 1/n_0)``. The check is etereg's own.
+``k (1/n_1 - 1/n_0) / sqrt(1/n_1 + 1/n_0)``.
+
+A confounded study can have equal arms, and still a small one at an end of the score, where the long
+tail often lies. So a slope gets the same check, with each unit's own chance ``pi``: parts ``a``
+give it the third cumulant ``sum a^3 (1/pi^2 - 1/(1 - pi)^2)``. The checks are etereg's own.
 """
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.checks.overlap_balance import ARMS
+from etereg.checks.overlap_balance import ARMS, propensities
 from etereg.exceptions import DataWarning, EteWarning
 from etereg.fit.fit import Fit
-from etereg.thresholds import MOST_SKEWNESS
+from etereg.thresholds import MOST_SKEWNESS, MOST_SLOPE_SKEWNESS
 
 
 def skewness_warnings(fit: Fit) -> list[EteWarning]:
@@ -20,9 +24,13 @@ def skewness_warnings(fit: Fit) -> list[EteWarning]:
     rows = observed.z <= 1
     arm = observed.z[rows].astype(np.intp)
     errors = ((observed.y - np.where(observed.z == 1, mu[1], mu[0])) * observed.weights)[rows]
+    u, chances = fit.scale.standardise(fit.estimator.t)[:, rows], propensities(fit)[:, rows]
+    parts = u * errors
     if observed.design.clusters is not None:  # a cluster's rows in one arm count as one unit
         cells, codes = np.unique(2 * observed.design.clusters[rows] + arm, return_inverse=True)
         arm, errors = cells % 2, np.bincount(codes, errors)
+        parts = np.array([np.bincount(codes, row) for row in parts])
+        chances = np.array([np.bincount(codes, row) for row in chances]) / np.bincount(codes)
     errors -= errors.mean()
     squares = errors * errors
     if not squares.any():
@@ -30,9 +38,22 @@ def skewness_warnings(fit: Fit) -> list[EteWarning]:
     skewness = squares @ errors / len(errors) / squares.mean() ** 1.5
     sizes = np.bincount(arm, minlength=2)
     control, treated = 1 / sizes
-    if abs(skewness * (treated - control)) <= MOST_SKEWNESS * np.sqrt(treated + control):
+    if abs(skewness * (treated - control)) > MOST_SKEWNESS * np.sqrt(treated + control):
+        return [_warning(fit, skewness, sizes)]
+    control, treated = chances.sum(axis=0) / chances
+    squares = parts * parts
+    third, second = (squares * parts) @ (treated**2 - control**2), squares @ (treated + control)
+    if (np.abs(third) <= MOST_SLOPE_SKEWNESS * second**1.5).all():
         return []
-    return [_warning(fit, skewness, sizes)]
+    return [
+        DataWarning(
+            f"The most extreme values of {fit.sample.outcome.name!r} lie at an end of the score "
+            "where one arm is thin, and may by chance lack them. The slope, the outer groups and "
+            "targeting can then show a change that is not there. The trend test is affected least. "
+            "See whether the result survives transforming or capping the outcome.",
+            code="skewed-end",
+        )
+    ]
 
 
 def _warning(fit: Fit, skewness: float, sizes: Array) -> EteWarning:

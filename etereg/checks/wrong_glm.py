@@ -1,7 +1,8 @@
 """Does a GLM for M miss something that matters to the curve?
 
 A GLM's score is the best that its terms can make, for the people whom it was fitted on. It is
-calibrated all the same, so only these checks see that it is not the true score. Both are etereg's own.
+calibrated all the same, so only these checks see that it is not the true score. Both are etereg's
+own.
 """
 
 from collections.abc import Iterator
@@ -36,9 +37,9 @@ def has_glm_score(fit: Fit) -> bool:
 def needs_balancing(fit: Fit) -> bool:
     """Whether the arms' GLMs are wrong in a way that confounding turns into a false slope.
 
-    Each arm's wrong GLM suits its own people. So ``tau = mu_1 - mu_0`` varies even if treatment does
-    nothing, and ``mean(tau R)`` biases the slope, for the score's residual ``R``. Weighting each
-    arm's regressions by ``1 / pi`` removes that. The part of ``R`` that such weights would add
+    Each arm's wrong GLM suits its own people. So ``tau = mu_1 - mu_0`` varies even if treatment
+    does nothing, and ``mean(tau R)`` biases the slope, for the score's residual ``R``. Weighting
+    each arm's regressions by ``1 / pi`` removes that. The part of ``R`` that such weights would add
     measures it with little noise. Neither the score nor later repeats take part in the decision.
     """
     if not has_glm_score(fit) or fit.sample.design.propensity is not None or fit.bootstrap:
@@ -104,7 +105,8 @@ def _missed_terms(fit: Fit, j: int) -> tuple[list[str], float]:
         return [], 0.0
     tests = x.shape[1] * (x.shape[1] + 1) // 2
     critical = critical_value(MISSED_TERM_LEVEL / tests, fit.df)
-    names, terms, mass = [], [], weights / len(weights)
+    names, mass = [], weights / len(weights)
+    terms: list[Array] = []
     for a, b in _screen(x, residual * weights, variance, critical):
         first, second = _capped(x[:, [a, b]]).T
         term = _unexplained(first * second, [x[:, a], x[:, b], *terms], mass)

@@ -243,8 +243,8 @@ class Design:
     def df(self) -> int | None:
         """The degrees of freedom of the t distribution; None where the normal applies.
 
-        Where a few units hold most of the weight, as they can in a domain, they decide the variance.
-        The design's own number then shrinks as Kish's effective number of units does.
+        Where a few units hold most of the weight, as they can in a domain, they decide the
+        variance. The design's own number then shrinks as Kish's effective number of units does.
         """
         df = self.nominal_df
         if df is None:

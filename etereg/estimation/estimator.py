@@ -135,7 +135,7 @@ class Estimator:
         return multipliers @ ((treated - control) * self.observed.weights) / len(treated)
 
     def error_variances(self, j: int) -> Array:
-        """Of each row's score ``j``. If not measured, the least that a learner is likely to have."""
+        """Of each row's score ``j``. If not measured, as if it were a small GLM's."""
         score, total = self.scores[j], np.zeros(len(self.observed.y))
         for nuisances in self.repeats:
             if nuisances.noise is None:

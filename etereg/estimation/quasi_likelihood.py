@@ -20,7 +20,7 @@ method, Biometrika 61.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -28,7 +28,13 @@ import numpy as np
 from etereg._typing import Array
 from etereg.estimation.curve_forms import Basis, Curve, IndexCurve, Scale, monomials
 from etereg.estimation.estimator import Estimator
-from etereg.thresholds import INSTRUMENT_SHRINKAGE, LEAST_SCORE_SHARE, SEPARATED_ERROR
+from etereg.thresholds import (
+    BOUNDED_EDGE,
+    EXTREME_SCORE_SDS,
+    INSTRUMENT_SHRINKAGE,
+    LEAST_SCORE_SHARE,
+    SEPARATED_ERROR,
+)
 
 _UNREACHED = 1e-6  # of the least score: one that is held fixed needs no edge near its range
 
@@ -50,15 +56,25 @@ class QuasiCurve(IndexCurve):
         edges = tuple(link_edge(estimator, j, link) for j in range(len(t)))
         x = _entering(t, link, edges)
         spread = x.std(axis=1)
-        return cls(
+        curve = cls(
             Basis(monomials(len(t), 1)),
             len(t) + 1,
             link,
             scale=estimator.scale,
             edges=edges,
             linked_scale=Scale(x.mean(axis=1), np.where(spread > 0, spread, 1.0)),
-            is_bounded=any(edge and _is_lost(estimator, j, link) for j, edge in enumerate(edges)),
         )
+        is_lost = any(edge and _is_lost(estimator, j, link) for j, edge in enumerate(edges))
+        return curve.bounded(estimator) if is_lost else curve
+
+    def bounded(self, estimator: Estimator) -> "QuasiCurve":
+        """With a bounded multiplier, and a learned risk's edge at a few errors of its mean."""
+        edges = list(self.edges)
+        for j, (score, edge) in enumerate(zip(estimator.scores, self.edges, strict=True)):
+            if edge and estimator.observed.indicator[score.pv] and not estimator.holds_score:
+                mean, rows = self.scale.centre[j], estimator.t.shape[1]
+                edges[j] = max(edge, BOUNDED_EDGE * float(np.sqrt(abs(mean * (1 - mean)) / rows)))
+        return replace(self, edges=tuple(edges), is_bounded=True)
 
     def design(self, u: Array) -> Array:
         x = _entering(self.scale.restore(u), self.link, self.edges)
@@ -112,12 +128,15 @@ def link_edge(estimator: Estimator, j: int, link: str) -> float | None:
 
 
 def _is_lost(estimator: Estimator, j: int, link: str) -> bool:
-    """Whether some row's score has a large standard error on the link's scale."""
+    """Whether, on the link's scale, some row's score is far out or has a large standard error."""
     if estimator.holds_score or estimator.repeats[0].noise is None:
         return False
     t = np.array(estimator.repeat_scores)[:, j]
     room = np.mean((t * (1 - t) if link == "logit" else t) ** 2, axis=0)
-    return bool((estimator.error_variances(j) > SEPARATED_ERROR**2 * room).any())
+    if (estimator.error_variances(j) > SEPARATED_ERROR**2 * room).any():
+        return True
+    linked = on_link_scale(estimator.t[j], link, np.finfo(float).tiny)
+    return bool(np.abs(linked - linked.mean()).max() > EXTREME_SCORE_SDS * linked.std())
 
 
 def on_link_scale(t: Array, link: str, edge: float) -> Array:

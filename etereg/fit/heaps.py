@@ -3,12 +3,13 @@
 A held-out score falls a little as a person's own response rises, compared with people like them.
 Within a heap little else sets the order, so a cut there would sort people by their outcome. With
 ``f`` the score's density at a cut and ``sigma`` its error there, the bias and the unmeasured
-variance of a group's mean both grow with ``f sigma``, in standard errors. The dependence term allows
-for the density of a bell-shaped score, and no more.
+variance of a group's mean both grow with ``f sigma``, in standard errors. The dependence term
+allows for the density of a bell-shaped score, and no more.
 
 So the scores within a heap are dealt out again at random among its people. The cuts and the groups'
 sizes stay as they were, and so does everyone outside the heap. Chernozhukov, Demirer, Duflo and
-Fernández-Val also break a learned score's ties at random. The rule for finding heaps is etereg's own.
+Fernández-Val also break a learned score's ties at random. The rule for finding heaps is etereg's
+own.
 """
 
 import numpy as np
@@ -62,7 +63,7 @@ def heap_runs(scores: Array, weights: Array, variances: Array) -> list[slice]:
     error = np.sqrt(window_sums(variances).clip(0) / size)
     # A bell-shaped score with this spread and error reaches 0.4 of this at its peak.
     bell = np.sqrt(variances @ shares / ((scores - scores @ shares) ** 2 @ shares))
-    is_heap = mass * error > max(HEAP_DENSITY, bell) * (high - low)
+    is_heap = mass * error > np.clip(bell, *HEAP_DENSITY) * (high - low)
     first = np.searchsorted(scores, (low - HEAP_MARGIN * error)[is_heap])
     last = np.searchsorted(scores, (high + HEAP_MARGIN * error)[is_heap], side="right")
     runs: list[slice] = []

@@ -181,15 +181,13 @@ def project(fit: Fit, models: Models) -> Projection:
     try:
         return _solved(fit, models, curves)
     except NoRoot:
-        control, treated = map(_bounded, curves)
+        control, treated = (
+            own.bounded(estimator) if isinstance(own, QuasiCurve) and any(own.edges) else own
+            for own in curves
+        )
         if control is curves[0] and treated is curves[1]:
             raise
         return _solved(fit, models, (control, treated))
-
-
-def _bounded(curve: Curve) -> Curve:
-    can_change = isinstance(curve, QuasiCurve) and any(curve.edges) and not curve.is_bounded
-    return replace(curve, is_bounded=True) if can_change else curve  # type: ignore[type-var]
 
 
 def _solved(fit: Fit, models: Models, curves: tuple[Curve, Curve]) -> Projection:

@@ -90,11 +90,11 @@ def _with_score_error(
     """The influence values and the dependence term, once the score's own error counts too.
 
     A row's residual ``R`` moves the score toward its own covariates, and so moves ``S`` by ``R``
-    times the effect there. The effect's trend along the score is kept apart, since under the null it
-    is only there if the score is noise. It gives a variance ``P``. With ``V0`` the plain variance and
-    ``V`` that with the rest of the effect, the likelihood ratio test of a zero product divides by
-    the larger root of ``x^2 - (V + P) x + P V0``. For one covariate that asks both the trend and the
-    score to be significant; for a strong score it is ``V``.
+    times the effect there. The effect's trend along the score is kept apart, since under the null
+    it is only there if the score is noise. It gives a variance ``P``. With ``V0`` the plain
+    variance and ``V`` that with the rest of the effect, the likelihood ratio test of a zero product
+    divides by the larger root of ``x^2 - (V + P) x + P V0``. For one covariate that asks both the
+    trend and the score to be significant; for a strong score it is ``V``.
     """
     design, u = estimator.observed.design, estimator.scale.standardise(estimator.t)
     residual = estimator.score_noise.residual / estimator.scale.spread[:, None]

@@ -174,7 +174,7 @@ def no_signal(fit: Fit) -> str:
         m = f"The score {score.kind!r} of {m}"
     return (
         f"{m} could not be predicted from the covariates, so there is no finding on how the effect "
-        "varies with it. Groups of this score differ only in a chance mix of the covariates."
+        "varies with it. Groups of this score may reflect only a chance mix of the covariates."
     )
 
 

@@ -5,10 +5,10 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from benchmarks.designs import Design
-from benchmarks.held_score import Cell
 from etereg import EteError, ete
 from tests import manual
 from tests.helpers import FORMULA, assert_same, warns, weak_scores_allowed
+from tests.noise_trials import NoiseTrial
 
 
 def test_groups_respect_weights_clusters_and_repeats():
@@ -67,7 +67,7 @@ def test_groups_respect_weights_clusters_and_repeats():
     "options", [{"estimator": "moment", "n_boot": 20}, {"estimator": "eif", "folds": 1}]
 )
 def test_a_noisy_score_fitted_on_all_rows_does_not_form_the_groups(options):
-    cell = Cell(covariates=40)
+    cell = NoiseTrial(covariates=40)
     frame = cell.draw(0)
     with weak_scores_allowed():
         res = ete(cell.formula, frame, score="s0", **options)
@@ -81,14 +81,14 @@ def test_a_noisy_score_fitted_on_all_rows_does_not_form_the_groups(options):
 
 
 def test_a_curve_over_a_noisy_score_fitted_on_all_rows_warns():
-    cell = Cell()
+    cell = NoiseTrial()
     with warns("in-sample-score", "folds=1"):
         ete(cell.formula, cell.draw(0), score="s0", estimator="aipw", folds=1)
 
 
 @pytest.mark.parametrize(("covariates", "whole"), [(3, True), (5, False)])
 def test_patterns_of_a_noisy_score_bias_no_contrast(covariates, whole):
-    cell, ratios = Cell(covariates=covariates, discrete=True), []
+    cell, ratios = NoiseTrial(covariates=covariates, discrete=True), []
     for seed in range(40):
         frame = cell.draw(seed)
         groups = ete(cell.formula, frame, score="s0", estimator="aipw").groups(2)

@@ -6,20 +6,20 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from benchmarks.held_score import Cell
 from benchmarks.real_studies import STUDIES
 from etereg import EteError, WorkingModel, ete
 from etereg.estimation.inference import join
 from tests import manual
 from tests.helpers import FORMULA, assert_same, weak_scores_allowed
+from tests.noise_trials import NoiseTrial
 
 GIVEN = "Y ~ Z | X1 ~ X2 + X3"
 
 
 def test_the_variance_matches_the_spread_when_the_score_is_pure_noise():
-    cell = Cell("s1-s0", covariates=10, n=400)
+    cell = NoiseTrial(covariates=10, n=400)
     fits = [
-        ete(cell.formula, cell.draw(seed), score=cell.score, estimator="aipw", propensity=0.5)
+        ete(cell.formula, cell.draw(seed), score="s1-s0", estimator="aipw", propensity=0.5)
         for seed in range(150)
     ]
     slopes = np.array([res.params["effect:score"] for res in fits])
@@ -30,7 +30,7 @@ def test_the_variance_matches_the_spread_when_the_score_is_pure_noise():
 
 
 def test_a_step_score_gets_the_dependence_of_its_trend():
-    cell = Cell()
+    cell = NoiseTrial()
     res = ete(cell.formula, cell.draw(0), score=lambda s1, s0: 1.0 * (s0 > 0), estimator="aipw")
     assert res.bse["effect:score"] > 1.05 * res.influence["effect:score"].sem()
 

@@ -7,13 +7,13 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks.held_score import Cell
 from benchmarks.real_studies import STUDIES
 from benchmarks.sites import Study
 from etereg import EteError, datasets, ete
 from etereg.fit.trend_test import trend_slopes
 from tests import manual
 from tests.helpers import FORMULA, assert_same
+from tests.noise_trials import NoiseTrial
 
 HELD = {"estimator": "aipw", "model": "constant"}
 
@@ -50,7 +50,7 @@ def test_with_a_given_score_it_is_a_weighted_regression(df, column):
 
 
 def test_a_learned_score_adds_dependence_to_that_regression():
-    cell = Cell()
+    cell = NoiseTrial()
     frame = cell.draw(0)
     res = ete(cell.formula, frame, score="s0", **HELD)
     model = plain_regression(frame, res.nuisances, res.scores.to_numpy(), np.ones(len(frame)))
@@ -61,7 +61,7 @@ def test_a_learned_score_adds_dependence_to_that_regression():
 
 @pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 def test_it_keeps_its_level_when_the_score_is_noise_and_an_arm_is_small():
-    cell, options = Cell(n=300, covariates=8, treated_share=0.2), {"folds": 3, "score": "s0"}
+    cell, options = NoiseTrial(n=300, covariates=8, treated_share=0.2), {"folds": 3, "score": "s0"}
     fits = (ete(cell.formula, cell.draw(seed), **options, **HELD) for seed in range(150))
     rejected = sum(res.test_heterogeneity("trend").pvalue < 0.2 for res in fits)
     assert stats.binom.ppf(0.001, 150, 0.15) <= rejected <= stats.binom.ppf(0.99, 150, 0.2)

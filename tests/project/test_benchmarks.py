@@ -28,7 +28,7 @@ def test_a_study_resumes_after_a_cut_off_write(tmp_path):
         ("learners", "calibrated / glm", "RMSE"),
         ("tuning", "glm / linear", "Squared bias"),
         ("analyses", "two", "second slope"),
-        ("held_score", "3 covariates", "SE growth"),
+        ("hard_worlds", "3 covariates of noise", "Warns"),
         ("robust", "paper", "Set covers"),
         ("levels", "blocks", "Group contrast"),
         ("placebo", "pbc", "pooled"),

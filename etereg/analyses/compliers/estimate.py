@@ -313,7 +313,7 @@ def _by_group(
 ) -> tuple[Array, Array, Array]:
     """The groups' means of each row of ``effects``, their influence and their dependence term."""
     shares = np.bincount(groups.member, priority.weights * priority.mass)
-    shares /= shares.sum()
+    shares = shares / shares.sum()
     bounds = np.append(0.0, np.cumsum(shares))
     bounds[-1] = 1.0
     means = np.array([np.diff(priority.tally(row).upto(bounds)) for row in effects]) / shares

@@ -1,0 +1,20 @@
+"""A few runs in each hard world. `benchmarks.hard_worlds` makes a thousand."""
+
+import pandas as pd
+import pytest
+from scipy import stats
+
+from benchmarks.hard_worlds import TARGET, rates, run
+from benchmarks.worlds import WORLDS
+
+RUNS = 12
+
+pytestmark = pytest.mark.filterwarnings("ignore::etereg.EteWarning")
+
+
+@pytest.mark.parametrize("world", WORLDS)
+def test_no_test_rejects_a_true_null_often(world):
+    records = pd.DataFrame([run(world, seed)[0] for seed in range(RUNS)])
+    rejected = rates(records)[0].dropna() * RUNS
+    assert len(rejected)
+    assert rejected.max() <= stats.binom.ppf(0.999, RUNS, TARGET), rejected
