@@ -21,7 +21,7 @@ from etereg.thresholds import MOST_SKEWNESS, MOST_SLOPE_SKEWNESS
 
 def skewness_warnings(fit: Fit) -> list[EteWarning]:
     observed, mu = fit.observed, fit.held_out.repeats[0].mu
-    rows = observed.z <= 1
+    rows = np.flatnonzero(observed.z <= 1) if len(fit.sample.arms) > 2 else slice(None)
     arm = observed.z[rows].astype(np.intp)
     errors = ((observed.y - np.where(observed.z == 1, mu[1], mu[0])) * observed.weights)[rows]
     u, chances = fit.scale.standardise(fit.estimator.t)[:, rows], propensities(fit)[:, rows]

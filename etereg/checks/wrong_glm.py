@@ -45,25 +45,27 @@ def needs_balancing(fit: Fit) -> bool:
     if not has_glm_score(fit) or fit.sample.design.propensity is not None or fit.bootstrap:
         return False
     observed, nuisances = fit.observed, fit.crossfit.repeats[0]
-    design, mass = observed.design, observed.weights / len(observed.y)
-    inverse = observed.inverse_weights(nuisances.propensities)
-    control, treated = inverse * (observed.y - nuisances.mu)
-    noise, tau = (treated - control) * mass, nuisances.mu[1] - nuisances.mu[0]
+    mass, tau = observed.weights / len(observed.y), nuisances.mu[1] - nuisances.mu[0]
     tau -= tau @ mass
+    in_arms = np.array([observed.z == 0, observed.z == 1])
+    inverse = in_arms * mass / nuisances.propensities
+    noise = np.einsum("zn,zn->n", inverse, observed.y - nuisances.mu) ** 2
     for z in (0, 1):
-        fitted_weights = design.weights * (observed.z == z)
-        added = inverse[z] * mass - fitted_weights * (inverse[z] @ mass / fitted_weights.sum())
+        fitted_with = observed.design.weights * in_arms[z]
+        added = inverse[z] - fitted_with * (inverse[z].sum() / fitted_with.sum())
         for m, h in zip(observed.m, nuisances.h[z], strict=True):
-            centred, residual = h - h @ mass, added * (m - h)
             if not np.ptp(h):
                 continue
+            centred, residual = h - h @ mass, added * (m - h)
+            squares = centred * centred
+            material = UNBALANCED_BIAS * np.sqrt(squares @ noise)
             # Under a constant ratio, what counts is the part of tau that the score leaves.
-            left = tau - centred * ((centred * tau) @ mass / (centred**2 @ mass))
-            material = UNBALANCED_BIAS * np.linalg.norm(centred * noise)
-            for shape in (tau, left):
-                bias = abs(shape @ residual)
-                if bias > material and bias > UNBALANCED_ERRORS * _error(fit, shape * residual):
-                    return True
+            for slope in (0.0, (centred * tau) @ mass / (squares @ mass)):
+                bias = abs(tau @ residual - slope * (centred @ residual))
+                if bias > material:
+                    error = _error(fit, (tau - slope * centred) * residual)
+                    if bias > UNBALANCED_ERRORS * error:
+                        return True
     return False
 
 
@@ -127,18 +129,22 @@ def _screen(x: Array, residual: Array, variance: float, critical: float) -> Iter
     if len(x) > 2 * (rows := int(min(max(needed, _FEWEST_SCREENED), len(x)))):
         some = np.random.default_rng(0).integers(len(x), size=rows)
         x, residual = x[some], residual[some]
-    u = _capped(x)
-    sums, squares = (u.T * (residual - residual.mean())) @ u, (u * u).T @ (u * u)
-    ratios = np.triu(np.abs(sums)) / np.sqrt(squares * residual.var() + 1e-300)
+    u, residual = _capped(x).astype(np.float32), residual - residual.mean()
+    spread, squares = residual.std() or 1.0, u * u
+    sums = (u.T * (residual / spread).astype(np.float32)) @ u
+    ratios = np.triu(np.abs(sums)) / np.sqrt(squares.T @ squares + 1e-30)
+    # Both are below what a warning takes, since a few rows and plain products measure them roughly.
+    least = max(critical * 2 / 3, np.sqrt(MISSED_SHARE * variance * len(x)) / spread / 3)
     for place in np.argsort(-ratios, axis=None)[:_MOST_TERMS]:
-        if ratios.flat[place] > critical / 2:
+        if ratios.flat[place] > least:
             yield list(divmod(int(place), len(ratios)))
 
 
 def _capped(x: Array) -> Array:
     u = x - x.mean(axis=0)
     spread = np.sqrt(np.einsum("nk,nk->k", u, u) / len(u))
-    return (u / np.where(spread > 0, spread, 1.0)).clip(-_CAP, _CAP)
+    u *= 1 / np.where(spread > 0, spread, 1.0)
+    return u.clip(-_CAP, _CAP, out=u)
 
 
 def _unexplained(values: Array, others: list[Array], mass: Array) -> Array:

@@ -21,6 +21,7 @@ post-treatment variables, arXiv:2606.11013.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -164,10 +165,12 @@ def moment_rows(expansion: Expansion, curve: Curve, arm: int, beta: Array) -> Ar
 
 def invert(jacobian: Array) -> Array:
     sizes = np.sqrt(np.abs(jacobian.diagonal(0, -2, -1)))[..., None]
-    if sizes.all() and np.isfinite(jacobian).all():
+    if sizes.all():
         products = sizes * sizes.swapaxes(-1, -2)
-        if np.linalg.svd(jacobian / products, compute_uv=False).min() > 1e-11:
-            return np.linalg.inv(jacobian / products) / products
+        with suppress(np.linalg.LinAlgError):
+            inverse = np.linalg.inv(jacobian / products)
+            if np.abs(inverse).max() < 5e10:
+                return inverse / products
     raise EteError(
         "The estimating equation has no unique root: the score takes too few distinct values for "
         "this working model, two scores are collinear, or a coefficient has no effect. "
