@@ -1,7 +1,7 @@
 """The level of every printed test, in each of the worlds of `benchmarks.worlds`.
 
-A warning of a weak score or a wrong model excuses only the tests that rest on the curve, since it
-sends users to the others. Any other warning excuses all.
+A rejection does not count if the fit warned of it. Some warnings excuse only the tests that they
+name, since they send users to the others.
 """
 
 from contextlib import suppress
@@ -17,8 +17,13 @@ from etereg import EteError
 RUNS = 1000
 TARGET = 0.07
 FEWEST_RUNS = 100  # without a warning, for their own rates to be shown
-OF_THE_CURVE = ("Slope", "Constant ratio", "Arms")
-CURVE_WARNINGS = {"weak-score", "tautology", "missed-term", "bent-link", "barely-strong"}
+EXCUSES = {
+    "weak-score": ["Slope", "Constant ratio", "Arms"],
+    "barely-strong": ["Slope", "Constant ratio"],
+    "bent-link": ["Slope"],
+    "missed-term": [],
+    "tautology": [],
+}
 COUNTED_WARNINGS = {"missed-term", "bent-link", "barely-strong", "skewed-end"}
 
 
@@ -75,10 +80,12 @@ TESTS = (
 def rates(records: pd.DataFrame) -> tuple[pd.Series, pd.Series, int]:
     """Rejections in all runs, and in those that have no warning; and the number of those."""
     pvalues = records.reindex(columns=TESTS).astype(float)
-    is_quiet = records["codes"].map(lambda codes: codes == []).to_numpy()
+    codes = records["codes"]
+    is_quiet = codes.map(lambda found: found == []).to_numpy()
     rejects = pvalues < 0.05
-    rejects.loc[~is_quiet, list(OF_THE_CURVE)] = False
-    rejects[records["codes"].map(lambda codes: bool(set(codes) - CURVE_WARNINGS))] = False
+    for code, excused in EXCUSES.items():
+        rejects.loc[codes.map(lambda found, code=code: code in found), excused] = False
+    rejects[codes.map(lambda found: bool(set(found) - set(EXCUSES)))] = False
     quiet = rejects[is_quiet].sum() / pvalues[is_quiet].notna().sum()
     return rejects.sum() / pvalues.notna().sum(), quiet, int(is_quiet.sum())
 

@@ -38,6 +38,8 @@ class World:
     @property
     def nulls(self) -> set[str] | None:
         """The tests whose null is true; None for all."""
+        if self.options.get("estimator") == "moment":  # the others would need many more draws
+            return {"ATE", "Trend", "Contrast", "Groups"}
         return {
             "none": None,
             "other": {"ATE", "Slope", "Robust", "Trend"},
@@ -170,12 +172,14 @@ _POOLED = {"score": "pooled"}
 WORLDS = {
     "tidy": World(),
     "a quarter missed the survey, 10 repeats": World("missed", options=_REPEATS),
-    "the same, and a covariate of noise": World("missed", noise=1, options=_REPEATS),
-    "the same, in 20 clusters": World("missed", noise=1, units="clusters", options=_REPEATS),
-    "the same, with take-up": World("missed", noise=1, m="take-up", options=_REPEATS),
+    "a quarter missed, and a covariate of noise": World("missed", noise=1, options=_REPEATS),
+    "a quarter missed, 20 clusters": World("missed", noise=1, units="clusters", options=_REPEATS),
+    "a quarter missed, take-up": World("missed", noise=1, m="take-up", options=_REPEATS),
     "60% have no earnings, skewed outcome": World("no earnings", "skewed", noise=1),
-    "the same, 10 repeats, s1-s0": World("no earnings", options=_REPEATS | {"score": "s1-s0"}),
-    "the same, xgboost": World(
+    "60% have no earnings, 10 repeats, s1-s0": World(
+        "no earnings", options=_REPEATS | {"score": "s1-s0"}
+    ),
+    "60% have no earnings, xgboost": World(
         "no earnings", n=600, options={"learner": "xgboost", "estimator": "aipw", "folds": 5}
     ),
     "one strong binary covariate, 3 of noise": World("one binary", noise=3),
@@ -183,6 +187,10 @@ WORLDS = {
     "5 binary covariates of noise": World("five binary", signal=0),
     "15 covariates of noise": World(signal=0, noise=12, n=1000),
     "3 covariates of noise, s1-s0": World(signal=0, options={"score": "s1-s0"}),
+    "3 covariates of noise, 20% treated": World(signal=0, arms=(0.8, 0.2), n=1000),
+    "3 covariates of noise, moment": World(
+        signal=0, n=1000, options={"estimator": "moment", "n_boot": 100}
+    ),
     "strength near 3": World(signal=0.2),
     "lognormal covariate, skewed outcome": World("lognormal", "skewed"),
     "rare events": World(outcome="rare event", n=3000, options=_POOLED),

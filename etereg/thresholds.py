@@ -28,8 +28,8 @@ STEP_SCORE_SHARE = 0.9  # A score function that is flat at more of the rows is a
 MISSED_SHARE = 0.1
 MISSED_TERM_LEVEL = 0.001  # Over all of them.
 # In the slope's standard errors, the bias from which a fitted propensity balances the GLMs. A 5%
-# test then rejects 7%.
-UNBALANCED_BIAS = 0.4
+# test rejects under 8% up to there.
+UNBALANCED_BIAS = 0.5
 UNBALANCED_ERRORS = 2.5  # That bias over its own error. Right models pass both in under 1% of fits.
 
 # --- Standard errors, tests and bands ---
@@ -212,6 +212,7 @@ RATIO_TOWARD_NULL = 0.75
 BEND_KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)  # The score's quantiles, for a spline that arms share.
 BEND_LEVEL = 0.01  # Of the test that brings that spline into the test of a constant ratio.
 BEND_BIAS = 0.4  # In standard errors, from which the lines' slope is warned of. A test rejects 7%.
+BEND_SHARE = 0.25  # Of that slope, which the bias must reach too. In a large study all lines bend.
 
 # --- Groups ---
 SMALL_ARM = 10  # Rows or clusters of an arm, in a group or at an end of a ranking.

@@ -27,12 +27,12 @@ CODES = {
         "numbers-as-text ordered-scores panel partly-labelled pooled-levels rare-outcome "
         "saved-index skewed-outcome small-group subset-absent-value subset-keeps-gaps tautology "
         "thin-ranking time-missing tiny-arm unassigned-rows unclear-dot undefined-ratio "
-        "unknown-label weights-differ-by-arm file-cannot-predict unnamed-level"
+        "unknown-label weights-differ-by-arm file-cannot-predict unnamed-level skewed-end"
     ),
     "ExtrapolationWarning": "extrapolation",
     "FitWarning": (
-        "cluster-leak failed-draws in-sample-score learner miscalibrated separation small-shards "
-        "unreliable-benchmark unsettled-splits wrong-when-saved"
+        "cluster-leak failed-draws in-sample-score learner miscalibrated small-shards "
+        "bent-link missed-term unreliable-benchmark unsettled-splits wrong-when-saved"
     ),
     "MissingDataWarning": "heavy-censoring new-gaps",
     "MonotonicityWarning": "monotonicity takeup-changes-sign",
@@ -43,7 +43,7 @@ CODES = {
     ),
     "WeakScoreWarning": (
         "empty-stratum model-too-rich narrow-bandwidth no-bounds noisy-smoother "
-        "too-noisy-to-smooth weak-score weak-takeup"
+        "too-noisy-to-smooth weak-score weak-takeup barely-strong"
     ),
 }
 

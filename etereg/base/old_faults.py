@@ -17,6 +17,7 @@ from etereg.fit.fit import Fit, pooling_share
 from etereg.fit.groups import DEFAULT_GROUPS, grouping_fit, partition
 from etereg.fit.heaps import heap_runs
 from etereg.fit.projection import has_false_root
+from etereg.fit.trend_test import trend_test
 from etereg.nuisance.folds.plan import leaks
 from etereg.nuisance.folds.random_split import is_ordered_by_share
 from etereg.nuisance.training_data import Span
@@ -66,8 +67,9 @@ def fit_faults(fit: Fit) -> Iterator[str]:
             if z not in design.population.needed_arms and least < 1.001 * bounds[z]:
                 yield "clip gave weight to people outside its population"
     if not fit.has_rows:
-        if is_weak(fit):
-            yield "its trend test can reject where the effect varies with something else"
+        with suppress(EteError):
+            if is_weak(fit) and trend_test(fit).pvalue < 0.05:
+                yield "its trend may come from an effect that varies with something else"
         if any(_has_heap(fit, j) for j in range(len(fit.scores))):
             yield "its bins sorted a heap of similar people by their outcome"
         return
@@ -78,7 +80,7 @@ def fit_faults(fit: Fit) -> Iterator[str]:
 
 
 def _has_heap(fit: Any, j: int) -> bool:
-    """From the bins of a fit without rows, each of whose people gets its mean score."""
+    """From the edges of the bins of a fit without rows."""
     strength, bins = score_strength(fit), fit.bins[j]
     if strength is None or len(bins.edges) <= DEFAULT_GROUPS + 1:
         return False

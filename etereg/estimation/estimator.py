@@ -137,10 +137,13 @@ class Estimator:
     def error_variances(self, j: int) -> Array:
         """Of each row's score ``j``. If not measured, as if it were a small GLM's."""
         score, total = self.scores[j], np.zeros(len(self.observed.y))
+        if self.repeats[0].noise is None:
+            squares = self.score_noise.residual[j] ** 2 * self.observed.weights
+            tenth = np.searchsorted(np.quantile(self.t[j], np.arange(1, 10) / 10), self.t[j])
+            local = np.bincount(tenth, squares)[tenth] / np.bincount(tenth)[tenth]
+            return local * UNMEASURED_COEFFICIENTS / len(total)
         for nuisances in self.repeats:
-            if nuisances.noise is None:
-                squares = self.score_noise.residual[j] ** 2 * self.observed.weights
-                return squares * UNMEASURED_COEFFICIENTS / len(total)
+            assert nuisances.noise is not None
             slopes = score.slopes(nuisances.h, self.observed.indicator[score.pv])
             for z in score.arms:
                 total += slopes[z] ** 2 * nuisances.noise[z, score.pv, score.pv]

@@ -10,7 +10,7 @@ from etereg.exceptions import EteError, EteWarning, FitWarning, check_between
 from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection
 from etereg.fit.ratio_slopes import slope_differences, slopes_at_null, slopes_beside_bend
-from etereg.thresholds import BEND_BIAS
+from etereg.thresholds import BEND_BIAS, BEND_SHARE
 
 
 def constant_ratio(projection: Projection, alpha: float = 0.05) -> tuple[WaldTest, str]:
@@ -50,7 +50,8 @@ def bend_warnings(projection: Projection) -> list[EteWarning]:
     if (bent := slopes_beside_bend(fit, curve)) is None:
         return []
     lines = projection.estimate.linear(slope_differences(curve))
-    if (np.abs(lines.values - bent.values) < BEND_BIAS * lines.std_err).all():
+    harmless = np.maximum(BEND_BIAS * lines.std_err, BEND_SHARE * np.abs(lines.values))
+    if (np.abs(lines.values - bent.values) < harmless).all():
         return []
     return [
         FitWarning(

@@ -54,13 +54,9 @@ def heap_runs(scores: Array, weights: Array, variances: Array) -> list[slice]:
     size = max(HEAP_FEWEST, int(HEAP_SHARE * len(scores)))
     starts = np.arange(0, len(scores) - size, size // 4)
     shares = weights / weights.sum()
-
-    def window_sums(parts: Array) -> Array:
-        running = np.append(0.0, np.cumsum(parts))
-        return running[starts + size] - running[starts]
-
-    low, high, mass = scores[starts], scores[starts + size - 1], window_sums(shares)
-    error = np.sqrt(window_sums(variances).clip(0) / size)
+    windows = starts[:, None] + np.arange(size)
+    low, high, mass = scores[starts], scores[starts + size - 1], shares[windows].sum(axis=1)
+    error = np.sqrt(np.median(variances[windows], axis=1))  # a rare level's is no sign of a heap
     # A bell-shaped score with this spread and error reaches 0.4 of this at its peak.
     bell = np.sqrt(variances @ shares / ((scores - scores @ shares) ** 2 @ shares))
     is_heap = mass * error > np.clip(bell, *HEAP_DENSITY) * (high - low)

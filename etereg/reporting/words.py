@@ -7,12 +7,14 @@ from dataclasses import replace
 from etereg.checks.monotonicity import Monotonicity
 from etereg.checks.overlap_balance import overlap, overlap_warnings
 from etereg.checks.randomisation import randomisation_gains
+from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.estimation.scores import Score
 from etereg.exceptions import WITHHELD, EteWarning, MissingDataWarning, OverlapWarning
 from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection
 from etereg.inputs.coding.outcome import Coded, Event
 from etereg.inputs.sample import ArmFlow, Sample
+from etereg.thresholds import UNEVEN_DF_SHARE
 
 _SCORES = {
     "s1": "predicted {mean} under {treated}",
@@ -279,7 +281,7 @@ def strata_words(sample: Sample) -> str:
     if emptied:
         text += f" ({emptied:,} have no rows here, and still count)"
     df = sample.design.df or 0
-    is_uneven = not sample.design.n_blocks and df < units - strata
+    is_uneven = not sample.design.n_blocks and df < UNEVEN_DF_SHARE * (units - strata)
     reason = ", since a few units hold most of the weight" * is_uneven
     return f"{text}; {count(df, 'degree')} of freedom{reason}"
 
@@ -375,7 +377,8 @@ def covariance_words(fit: Fit) -> str:
     text = "sandwich" if fit.bootstrap is None else f"bootstrap, {settings.n_boot:,} draws"
     if clusters := sample.design.n_clusters:
         text += f", clustered by {option_words(sample, 'cluster')} ({clusters:,} clusters)"
-        if not (sample.design.survey_counts or sample.design.n_blocks) and fit.df != clusters - 1:
+        is_plain = not (sample.design.survey_counts or sample.design.n_blocks)
+        if is_plain and (fit.df or 0) < UNEVEN_DF_SHARE * (clusters - 1):
             text += f", of sizes so unequal that they give {fit.df} degrees of freedom"
     if sample.design.survey_counts:
         text += f", stratified by {option_words(sample, 'strata')}"
@@ -517,6 +520,12 @@ def projection_notes(projection: Projection, shows_arms: bool = True) -> list[st
         )
     elif model.eta is not None:
         notes.append("The effect block is the difference of the arms' coefficients; see curve().")
+    if any(isinstance(curve, QuasiCurve) and curve.is_bounded for curve in projection.curves):
+        notes.append(
+            "A few scores are too extreme for the plain equation, so it weights people as if their "
+            "scores lay a quarter of the way toward their mean. A model that is right keeps its "
+            "coefficients."
+        )
     if any(m.knots is not None and m.degree is None for m in projection.models):
         notes.append(
             "A spline's intercept is its value at the first knot, and each other coefficient is "

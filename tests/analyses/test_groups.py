@@ -54,7 +54,10 @@ def test_groups_respect_weights_clusters_and_repeats():
     )
     steps = np.array([[-1, 1, 0], [-1, 0, 1]])
     wald = steps @ effects @ np.linalg.solve(steps @ cov @ steps.T, steps @ effects)
-    assert groups.test_equality().statistic == pytest.approx(wald / 2)
+    clusters = frame[design.options["cluster"]].nunique()  # Hotelling's F for two restrictions
+    test = groups.test_equality()
+    assert test.statistic == pytest.approx(wald * (clusters - 2) / (2 * (clusters - 1)))
+    assert test.df_denom == clusters - 2
     ratios = groups.risk_ratios()
     assert_allclose(ratios["risk_ratio"], means[0] / means[1])
     linearised = treated / (dummies @ means[0]) - control / (dummies @ means[1])

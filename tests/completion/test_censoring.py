@@ -1,5 +1,7 @@
 """Censored times, against lifelines and against the same people followed to the end."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,7 +125,9 @@ def test_the_means_of_full_follow_up_are_recovered(design):
     data, whole = (design.draw(20_000, 3, whole) for whole in (False, True))
     values = ((whole["time"] <= HORIZON) & (whole["status"] == 1)).astype(float)
     values = whole["time"].clip(upper=HORIZON) if design.measure == "rmst" else values
-    assert_recovers(ete(design.formula, data, score="s0"), values, data["Z"])
+    with warns("missed-term", "X1 ** 2") if "outcome" in design.bent else nullcontext():
+        res = ete(design.formula, data, score="s0")
+    assert_recovers(res, values, data["Z"])
 
 
 @pytest.mark.parametrize(

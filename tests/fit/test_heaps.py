@@ -75,7 +75,7 @@ def test_a_given_cut_in_a_heap_deals_it_too(heaped):
     assert groups.membership.equals(heaped.groups(2).membership)
 
 
-@pytest.mark.filterwarnings("ignore::etereg.WeakScoreWarning")
+@pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 @pytest.mark.parametrize(
     "world", [World(), World(signal=0), World("lognormal"), World(outcome="rare event", n=3000)]
 )

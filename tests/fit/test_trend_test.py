@@ -49,13 +49,13 @@ def test_with_a_given_score_it_is_a_weighted_regression(df, column):
     assert ("is higher" in test.direction) == (plain.params[0] > 0)
 
 
-def test_a_learned_score_adds_dependence_to_that_regression():
+def test_a_learned_score_adds_its_error_to_that_regression():
     cell = NoiseTrial()
     frame = cell.draw(0)
     res = ete(cell.formula, frame, score="s0", **HELD)
     model = plain_regression(frame, res.nuisances, res.scores.to_numpy(), np.ones(len(frame)))
     plain, slopes = model.fit(cov_type="HC0").tvalues[0], trend_slopes(res._fit)
-    assert_allclose(slopes.values[0] * len(frame) / np.linalg.norm(slopes.influence), plain)
+    assert_allclose(slopes.values[0], model.fit().params[0])
     assert res.test_heterogeneity("trend").statistic < plain**2 / 1.1
 
 
@@ -65,6 +65,18 @@ def test_it_keeps_its_level_when_the_score_is_noise_and_an_arm_is_small():
     fits = (ete(cell.formula, cell.draw(seed), **options, **HELD) for seed in range(150))
     rejected = sum(res.test_heterogeneity("trend").pvalue < 0.2 for res in fits)
     assert stats.binom.ppf(0.001, 150, 0.15) <= rejected <= stats.binom.ppf(0.99, 150, 0.2)
+
+
+@pytest.mark.parametrize("signal", [0.0, 0.05, 1.0])
+def test_with_one_covariate_both_the_trend_and_the_score_must_be_significant(signal):
+    rng = np.random.default_rng(0)
+    (x, noise, error), z = rng.standard_normal((3, 20_000)), rng.integers(2, size=20_000)
+    frame = pd.DataFrame({"X": x, "Z": z, "M": signal * x + noise, "Y": 0.2 * z * x + error})
+    res = ete("Y ~ Z | M ~ X", frame, propensity=0.5, **HELD)
+    known = ete("Y ~ Z | X ~ X", frame, score="given", propensity=0.5, **HELD)
+    first_stage = sm.OLS(frame["M"][z == 1], sm.add_constant(x[z == 1])).fit().tvalues.iloc[1]
+    least = min(abs(first_stage), known.test_heterogeneity("trend").statistic ** 0.5)
+    assert_allclose(res.test_heterogeneity("trend").statistic ** 0.5, least, rtol=0.05, atol=0.15)
 
 
 def test_it_depends_on_neither_the_estimator_nor_the_model_nor_the_units(df, res):
@@ -95,8 +107,9 @@ def test_several_arms_are_tested_jointly_with_their_shared_control():
     )
     assert np.corrcoef(influence)[0, 1] > 0.2
     test = res.test_heterogeneity("trend")
-    expected = values @ np.linalg.solve(influence @ influence.T / 3000**2, values)
-    assert_allclose([test.df, test.statistic], [2, expected / 2])
+    pvalues = [res[arm].test_heterogeneity("trend").pvalue for arm in res.arms]
+    z = np.sign(values) * stats.norm.isf(np.divide(pvalues, 2))
+    assert_allclose([test.df, test.statistic], [2, z @ np.linalg.solve(np.corrcoef(influence), z)])
     assert "arm 1 is higher" in test.direction
     assert "arm 2 is higher" in test.direction
 
@@ -120,12 +133,12 @@ def test_the_pooled_score_is_a_function_of_the_weighted_treated_share(df, estima
     assert f"{p:.3g} s1 + {1 - p:.3g} s0" in " ".join(res.summary().as_text().split())
 
 
-def test_each_arm_is_pooled_with_the_control_alone_also_from_stored_nuisances():
+def test_the_arms_pool_in_the_same_shares_also_from_stored_nuisances():
     study = Study(frozenset({"arms", "blocks", "weights", "censoring", "pooled score"}))
     res, frame = study.fit(6000, 0), study.draw(6000, np.random.default_rng(0))
     sizes = frame.groupby("Z")["w"].sum()
+    p = sizes[[1, 2]].mean() / (sizes[[1, 2]].mean() + sizes[0])
     for arm in (1, 2):
-        p = sizes[arm] / (sizes[arm] + sizes[0])
         s1, s0 = (res[arm].refit(score=score).scores for score in ("s1", "s0"))
         assert_allclose(res[arm].scores, p * s1 + (1 - p) * s0)
     assert_same(study.fit(6000, 0, nuisances=res.nuisances), res)

@@ -239,6 +239,33 @@ SHARDED = {
     "shards with arms": _sharded("Y + ill ~ arms | M ~ X1 + X2", control="none"),
     "censored shards": _sharded("risk(time, died, 1) ~ Z | M ~ X1 + X2", cluster="school"),
 }
+
+
+def _untidy(formula, n=4000, shares=False, **options):
+    def fit():
+        rng = np.random.default_rng(2)
+        (a, b, error), coin = rng.standard_normal((3, n)), rng.random(n)
+        unit = np.arange(n) % 60
+        columns = {"a": a, "b": b, "unit": unit, "coin": coin < 0.5, "y": a + error}
+        columns |= {"heap": a * (rng.random(n) < 0.6), "bent": a + 0.5 * a**2 + error}
+        columns |= {"z": rng.logistic(size=n) < a, "rare": rng.logistic(size=n) < 2 * a - 4}
+        columns |= {"arm": np.digitize(coin, [0.25, 0.75]), "w": np.where(unit < 6, 30, 1)}
+        res = ete(formula, pd.DataFrame(columns), **options)
+        return pickle.loads(without_rows(res)) if shares else res
+
+    return fit
+
+
+# What 0.3.0 got wrong, with the words by which its pickle must say so.
+UNTIDY = {
+    "heap": (_untidy("y ~ coin | y ~ heap", score="s0", repeats=5), "heap of similar"),
+    "heap in bins": (_untidy("y ~ coin | y ~ heap", shares=True, repeats=5), "heap of similar"),
+    "wrong GLM": (_untidy("bent ~ z | bent ~ a + b", score="s0"), "false slope"),
+    "missed term": (_untidy("y ~ coin | bent ~ a + b"), "leaves out"),
+    "pooled arms": (_untidy("y ~ arm | y ~ a + b", score="pooled", control=0), "other shares"),
+    "clipped": (_untidy("y ~ rare | y ~ a + b", population="overlap"), "outside its population"),
+    "few units": (_untidy("y ~ coin | y ~ a + b", cluster="unit", weights="w"), "too narrow"),
+}
 # The fits that are also saved with remove_data=True.
 WITHOUT_ROWS = ["default", "moment", "repeats", "formulaic", "factors", "principal", "lambda score"]
 WITHOUT_ROWS += ["two scores", "risk", "logistic", "lambda model", "lasso", "forest", "arms"]
@@ -402,6 +429,8 @@ def main(folder):
     record["nuisances"] = {name: results[name].nuisances.to_csv() for name in files}
     if "outcomes" in fits:
         record["without rows"] = _record_without_rows(results)
+        untidy = {name: fit() for name, (fit, _) in UNTIDY.items()}
+        record["untidy"] = {k: (pickle.dumps(res), res.params) for k, res in untidy.items()}
         record["summaries"] = {name: res.summary().as_text() for name, res in results.items()}
     dumped = io.BytesIO()
     joblib.dump({"fit": results["default"], "groups": results["default"].groups(3)}, dumped)

@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from numpy.testing import assert_allclose
 
 from etereg import DataWarning, load
 from etereg.base.results import Results
-from tests.helpers import ROOT
+from tests.helpers import ROOT, codes
 from tests.releases import cases
 
 COMMITS = {"0.1.0": "de0439d", "0.2.0": "eb662ea", "0.3.0": "d16cc6a"}
@@ -91,6 +92,7 @@ def test_a_pickled_fit_opens_with_its_numbers(released, version, name):
     assert found.keys() == expected.keys()
     assert_numbers(cases.numbers(loaded, only_stored=True), expected)
     is_corrected = name in cases.CORRECTED and name not in STABLE[version]
+    is_corrected |= name == "own xgboost"  # three trees leave heaps, whose groups have moved
     assert_numbers(cases.numbers(res, only_stored=is_corrected), expected)
     assert f"{res.params.iloc[1]:.3f}" in res.summary().as_text()
     one = cases.first_contrast(res)
@@ -120,18 +122,28 @@ def test_every_results_class_of_the_last_release_is_among_the_pickles(released):
     assert len([kind for kind in opened if issubclass(kind, Results)]) == 14
 
 
+def uncorrected(summary):
+    """Without the trend tests and joint F tests, and the line on a score that has no signal."""
+    summary = re.sub(r"F\((?!1,)\d+,\s+\d+\)\s+=\s+\S+,\s+p\s+.\s+\S+", "F", summary)
+    summary = re.sub(r"=+\nNo signal:.*\n( {5,}.*\n)*", "", summary)
+    summary = re.sub(r"Trend tests,.*\n([^=].*\n)*", "", summary)
+    return re.sub(r"Trend: .*\n( {5,}.*\n)*", "", summary)
+
+
 @pytest.mark.parametrize("name", STABLE["0.3.0"])
 def test_summaries_read_as_in_the_last_release(released, name):
-    expected = released("0.3.0")["summaries"][name]
-    assert pickle.loads(released("0.3.0")["pickles"][name]).summary().as_text() == expected
-    assert fit_today(name).summary().as_text() == expected
+    expected = uncorrected(released("0.3.0")["summaries"][name])
+    for res in (pickle.loads(released("0.3.0")["pickles"][name]), fit_today(name)):
+        assert uncorrected(res.summary().as_text()) == expected
 
 
 def assert_outputs(res, expected, corrected=()):
     for what, found in cases.outputs(res).items():
         if what in corrected:
             continue
-        if isinstance(expected[what], str | None):
+        if what.startswith("summary") and found:
+            assert uncorrected(found) == uncorrected(expected[what])
+        elif isinstance(expected[what], str | None):
             assert found == expected[what], what
         else:  # the bins' covariance is in single precision
             assert_allclose(found, expected[what], rtol=1e-4, atol=1e-6, err_msg=what)
@@ -144,8 +156,11 @@ def test_results_without_rows_open_whole(released, name, tmp_path):
     res, loaded = opened_both_ways(saved)
     if name == "moment":  # the release gave the Wald test for the robust one
         expected["robust"] = fit_today(name).test_heterogeneity("robust").statistic
-    assert_outputs(res, expected)
-    assert_outputs(pickle.loads(pickle.dumps(loaded)), expected)
+    is_joint = len(res._contrasts) > 1 or name == "two scores"
+    corrected = ["trend"] * is_joint + ["summary", "summary of groups"] * (name == "weak shards")
+    assert_outputs(res, expected, corrected)
+    assert_outputs(pickle.loads(pickle.dumps(loaded)), expected, corrected)
+    assert ("wrong-when-saved" in codes(res.warnings)) == (name == "weak shards")
     assert "<h1>" in res.report(tmp_path / "report.html").read_text("utf-8")
 
 
@@ -160,7 +175,7 @@ def test_seeded_shards_have_not_moved(released, name):
     saved, expected = released("0.3.0")["without rows"][name]
     people = pickle.loads(saved)._fit.bins[0].head_counts[0].reshape(-1, 3).sum(axis=1)
     corrected = ("targeting", "rule") if people.min() < 20 else ()  # such bins are now joined
-    assert_outputs(cases.SHARDED[name](), expected, corrected)
+    assert_outputs(cases.SHARDED[name](), expected, (*corrected, "trend"))
 
 
 @pytest.mark.parametrize(
@@ -237,6 +252,17 @@ def test_a_saved_fit_whose_design_was_mishandled_says_so(released, name, fault):
         assert " ".join(res.summary().warnings).count(fault) == 1
     assert "got this design wrong" in " ".join(old.groups().summary().as_text().split())
     assert "saved by" not in fit_today(name).summary().as_text()
+
+
+@pytest.mark.parametrize("name", cases.UNTIDY)
+def test_a_saved_fit_of_an_untidy_study_says_what_was_wrong(released, name):
+    fit, fault = cases.UNTIDY[name]
+    saved, params = released("0.3.0")["untidy"][name]
+    old = pickle.loads(saved)
+    assert_allclose(old.params, params)
+    for res in (old, pickle.loads(pickle.dumps(old))):
+        assert " ".join(map(str, res.warnings)).count(fault) == 1
+    assert "saved by" not in " ".join(map(str, fit().warnings))
 
 
 def test_a_saved_fit_that_was_right_raises_no_alarm(released):

@@ -67,9 +67,21 @@ def test_an_interval_around_zero_is_not_read_as_no_effect(df, page):
     assert not re.search("gives evidence|does find", text)
 
 
+@pytest.mark.filterwarnings("ignore::etereg.WeakScoreWarning")
+@pytest.mark.parametrize("options", [{}, {"estimator": "aipw"}, {"model": "constant"}], ids=str)
+def test_a_score_without_signal_gives_no_finding(df, page, options):
+    res = ete(FORMULA, df.assign(M=np.random.default_rng(0).integers(2, size=len(df))), **options)
+    assert res.groups().test_equality().pvalue < 0.05  # the effect varies with the covariates
+    findings, summary = page(res)["Findings"], " ".join(res.summary().as_text().split())
+    for text in (findings, summary):
+        assert "M could not be predicted" in text
+        assert not re.search("higher scores|evidence|in the highest|does find", text)
+
+
 def test_a_weak_score_is_reported_by_groups_and_the_trend_test(df, page):
+    noise = np.random.default_rng(0).standard_normal(len(df))
     with pytest.warns(WeakScoreWarning):
-        res = ete(FORMULA, df.assign(M=np.random.default_rng(0).integers(2, size=len(df))))
+        res = ete(FORMULA, df.assign(M=noise + 0.25 * df["X1"] / df["X1"].std()))
     sections, groups = page(res, q=3), res.groups(3)
     text = sections["Findings"]
     assert all(words in text for words in ("score is weak", "lowest third", str(res.warnings[0])))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from etereg import ete
-from etereg.base.open_old_pickles import design_faults
+from etereg.base.old_faults import design_faults
 from tests.helpers import warns
 
 DESIGN = {"blocks": "site", "cluster": "site"}
