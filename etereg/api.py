@@ -137,7 +137,8 @@ def ete(
         same chance. With several arms, a mapping gives each arm its own.
     clip : float
         Estimated propensities are kept within ``[clip, 1 - clip]``. For an arm whose share is near
-        or below ``clip``, the bound is a tenth of that share.
+        or below ``clip``, the bound is a tenth of that share. For an arm that the ``population``
+        does not need, it is a hundredth as large.
     folds : int, column name or array
         The number of cross-fitting folds, or each row's fold label. 1 is no cross-fitting.
     repeats : int or "auto"

@@ -9,9 +9,9 @@ set only speed or layout stay beside their code.
 # A score is weak below it; its square is near the usual first-stage F of 10. In benchmarks.robust,
 # Wald's interval covers 0.95 or more from here up, and about half without signal.
 WEAK_STRENGTH = 3.0
-# Below it, M could not be predicted at all. Covariates of pure noise reach it in about 2% of
-# samples.
-NO_SIGNAL = 1.2
+# The t statistic of a held-out score against M, below which M could not be predicted at all.
+# Covariates of pure noise reach it in about 4% of samples.
+NO_SIGNAL = 2.2
 LUCKY_LEVEL = 0.05  # At which a slope must also stand out among the samples that pass as strong.
 # The strength's SD is about 0.6. More was set by simulation, since the slope's t statistic is
 # skewed.

@@ -14,7 +14,7 @@ from etereg.design.blocks import block_shares
 from etereg.design.sandwich import crossing_blocks
 from etereg.exceptions import EteError, FitWarning
 from etereg.fit.fit import Fit, pooling_share
-from etereg.fit.groups import DEFAULT_GROUPS, grouping_fit, partition
+from etereg.fit.groups import DEFAULT_GROUPS, has_heaps
 from etereg.fit.heaps import heap_runs
 from etereg.fit.projection import has_false_root
 from etereg.fit.trend_test import trend_test
@@ -96,11 +96,8 @@ def analysis_faults(fit: Fit) -> Iterator[str]:
         return
     if np.ndim(fit.ranking_mass):
         yield "a wrong propensity misplaced the population's quantiles"
-    for name in fit.score_names:
-        with suppress(EteError):
-            own = grouping_fit(fit.only(name))
-            if any(partition(own, q, None, q).splits_heap(own) for q in (3, DEFAULT_GROUPS, 5)):
-                yield "cuts sorted a heap of similar people by their outcome"
+    if has_heaps(fit):
+        yield "cuts sorted a heap of similar people by their outcome"
 
 
 def flag(release: str, faults_of: Callable[[Fit], Iterator[str]], is_whole: bool, fit: Any) -> None:

@@ -36,6 +36,7 @@ class Strength:
     strength: Array
     reliability: Array
     miscalibrated: tuple[Miscalibration, ...] = ()
+    evidence: Array | None = None  # see `_evidence`; earlier releases did not keep it
 
     @property
     def is_weak(self) -> bool:
@@ -81,7 +82,9 @@ def score_strength(fit: Fit) -> Strength | None:
     found = (
         check_calibration(fit, j, centre[j, 0], total[j], reliability[j]) for j in range(len(total))
     )
-    return Strength(_over_its_error(fit, signal), reliability, tuple(filter(None, found)))
+    strength = _over_its_error(fit, signal)
+    evidence = _evidence(fit) if strength.min() < WEAK_STRENGTH else 2 * strength
+    return Strength(strength, reliability, tuple(filter(None, found)), evidence)
 
 
 def _signal(expansion: Expansion) -> tuple[Array, Array]:
@@ -90,19 +93,28 @@ def _signal(expansion: Expansion) -> tuple[Array, Array]:
     return centre, expansion.apply(lambda u: (u - centre) ** 2)
 
 
-def unpredicted(fit: Fit, strength: Strength | None) -> list[str]:
-    """The names of the scores that show no signal at all.
+def _evidence(fit: Fit) -> Array:
+    """The t statistic of each held-out score's covariance with what it predicts.
 
-    Unmeasured noise counts against the strength, so there the score's covariance with its
-    variable is judged: the mean of the signal's variance and the learned score's.
+    It is about twice the strength. But a long tail or a learner's noise can hide a real signal from
+    the strength, and they hardly touch this, in which the score is winsorised.
     """
+    checker = fit.checker
+    u = checker.scale.standardise(checker.t)
+    observed = u + checker.score_noise.residual / checker.scale.spread[:, None]
+    capped, observed = (v - checker.expansion.mean(v)[:, None] for v in (u.clip(-1, 1), observed))
+    return _over_its_error(fit, capped * observed)
+
+
+def unpredicted(fit: Fit, strength: Strength | None) -> list[str]:
+    """The names of the scores that show no signal at all."""
     if strength is None:
         return []
-    found = strength.strength
-    if not fit.held_out.has_noise:
-        found = found * (1 + 1 / strength.reliability) / 2
+    evidence = 2 * strength.strength
+    if strength.evidence is not None:
+        evidence = np.maximum(evidence, strength.evidence)
     explained = {fault.score for fault in strength.miscalibrated}
-    pairs = enumerate(zip(fit.score_names, found, strict=True))
+    pairs = enumerate(zip(fit.score_names, evidence, strict=True))
     return [name for j, (name, value) in pairs if value < NO_SIGNAL and j not in explained]
 
 
@@ -111,8 +123,7 @@ def lucky_strength_warnings(projection: Projection, strength: Strength | None) -
 
     With M = Y and "s0", controls whose outcomes vary too much by chance give both a strong score
     and a falling effect. So the slope's t statistic is judged among the samples that would pass as
-    strong, where it has a truncated normal distribution (Lee, Sun, Sun and Taylor, 2016, Annals of
-    Statistics 44).
+    strong, where it has a truncated normal distribution.
     """
     fit = projection.fit
     if strength is None or fit.holds_score or projection.richer.size != 2:

@@ -16,6 +16,7 @@ from etereg.fit.fit import Fit
 from etereg.thresholds import (
     MISSED_SHARE,
     MISSED_TERM_LEVEL,
+    NO_SIGNAL,
     UNBALANCED_BIAS,
     UNBALANCED_ERRORS,
 )
@@ -65,8 +66,19 @@ def needs_balancing(fit: Fit) -> bool:
                 if bias > material:
                     error = _error(fit, (tau - slope * centred) * residual)
                     if bias > UNBALANCED_ERRORS * error:
-                        return True
+                        return _is_confounded(fit, nuisances.propensities)
     return False
+
+
+def _is_confounded(fit: Fit, chances: Array) -> bool:
+    """Whether the propensity predicts the arms. In a trial, its weights would only add noise."""
+    weights, z = fit.sample.design.weights, fit.observed.z
+    chance, arm = (
+        values - np.average(values, weights=weights)
+        for values in (chances[1] - chances[0], 1.0 * (z == 1) - (z == 0))
+    )
+    parts = chance * arm * weights
+    return bool(parts.sum() > NO_SIGNAL * _error(fit, parts))
 
 
 def _error(fit: Fit, parts: Array) -> float:

@@ -213,8 +213,8 @@ def resampled_critical_value(
 def wald_test(estimate: Estimate, null: str) -> WaldTest:
     """Test that all of ``estimate`` is zero.
 
-    Each restriction but the first costs a degree of freedom, as in Hotelling's test (Korn and
-    Graubard, 1990, The American Statistician 44).
+    Each restriction but the first costs a degree of freedom, as in Hotelling's test and in
+    Korn and Graubard's for surveys.
     """
     count, df = len(estimate.values), estimate.df
     if not estimate.std_err.all() or np.linalg.eigvalsh(_correlation(estimate.cov))[0] < 1e-12:

@@ -1,5 +1,6 @@
 """Group ETEs: cut the learned score into intervals, and estimate the effect in each."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -152,6 +153,16 @@ def untangled_score(fit: Fit) -> tuple[Array, bool]:
     ):
         return dealt_score(fit), False
     return (np.bincount(pattern, score) / np.bincount(pattern))[pattern], True
+
+
+def has_heaps(fit: Fit) -> bool:
+    """Whether the usual groups of any of the fit's scores cut through a heap."""
+    for name in fit.score_names if fit.has_rows else ():
+        own = grouping_fit(fit.only(name))
+        with suppress(EteError):
+            if any(partition(own, q, None, q).splits_heap(own) for q in (3, DEFAULT_GROUPS, 5)):
+                return True
+    return False
 
 
 def quantile_cuts(score: Array, weights: Array, levels: Array) -> Array:

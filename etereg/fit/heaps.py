@@ -7,9 +7,7 @@ variance of a group's mean both grow with ``f sigma``, in standard errors. The d
 allows for the density of a bell-shaped score, and no more.
 
 So the scores within a heap are dealt out again at random among its people. The cuts and the groups'
-sizes stay as they were, and so does everyone outside the heap. Chernozhukov, Demirer, Duflo and
-Fernández-Val also break a learned score's ties at random. The rule for finding heaps is etereg's
-own.
+sizes stay as they were, and so does everyone outside the heap. The rule is etereg's own.
 """
 
 import numpy as np

@@ -6,6 +6,7 @@ import numpy as np
 
 from etereg.design.design import RANDOMISED
 from etereg.fit.fit import Fit
+from etereg.fit.groups import has_heaps
 from etereg.fit.projection import Projection
 from etereg.reporting.words import (
     block_share_words,
@@ -186,6 +187,8 @@ def _inference(projections: Sequence[Projection], is_weak: bool) -> list[str]:
             "Effects within groups of the score are means of doubly robust (AIPW) contrasts"
             f"{'' if fit.sample.given_columns else dependence}."
         )
+    if any(map(has_heaps, (own.fit for own in projections))):
+        text.append("People whose scores differed only by estimation noise were ordered at random.")
     text.append(
         "We tested for heterogeneity by the trend of those contrasts in the winsorised score, "
         "with precision weights; this test is valid at any strength of the score."

@@ -175,8 +175,8 @@ def no_signal(fit: Fit) -> str:
     if len(score.arms) > 1 and score.treated_share is None:
         m = f"The score {score.kind!r} of {m}"
     return (
-        f"{m} could not be predicted from the covariates, so there is no finding on how the effect "
-        "varies with it. Groups of this score may reflect only a chance mix of the covariates."
+        f"{m} could not be predicted from the covariates in this sample, so there is no finding on "
+        "how the effect varies with it. The score's groups may reflect only a chance mix of them."
     )
 
 

@@ -52,9 +52,9 @@ class StudyResults(Coefficients):
             The Wald test needs a strong score. The robust one holds at any strength and for any
             model: it asks whether the effect, in the outcome's units, is correlated with the
             model's functions of the score. The two agree under ``"aipw"`` and for a given score.
-            The trend test asks whether the effect rises or falls along the learned score. It holds
-            at any strength too, ignores the model, and usually has the most power. It can miss an
-            effect that rises and then falls.
+            The trend test asks whether the effect rises or falls along the score. It allows for
+            the score being learned, so it holds at any strength too. It ignores the model, and
+            usually has the most power. It can miss an effect that rises and then falls.
 
             With several arms or outcomes, the Wald and the trend test are joint. The robust one
             takes their smallest p-value, and multiplies that by their number (Bonferroni).

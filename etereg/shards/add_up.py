@@ -145,6 +145,6 @@ def _strength(parts: Sequence[Part]) -> score_strength.Strength | None:
     errors = signals / [own.strength for own in found]
     signal = shares @ signals
     faults = sorted((own.miscalibrated for own in found), key=len)[len(found) // 2]
-    return score_strength.Strength(
-        signal / np.sqrt(shares**2 @ errors**2), signal / (shares @ variances), faults
-    )
+    strength = signal / np.sqrt(shares**2 @ errors**2)
+    evidence = shares @ np.array([own.evidence for own in found]) / np.linalg.norm(shares)
+    return score_strength.Strength(strength, signal / (shares @ variances), faults, evidence)
