@@ -5,9 +5,13 @@ the runs that are not there yet; ``--fresh`` discards them, as is needed after a
 """
 
 import argparse
+import copyreg
 import json
+import pkgutil
+import sys
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +24,15 @@ from etereg import EteError, WeakScoreWarning
 FOLDER = Path(__file__).parent / "runs"
 
 Run = Callable[[int], list[dict]]  # from a seed to one record per quantity
+
+
+def _by_full_name(function) -> tuple:
+    """A worker's ``__main__`` is not the study, so it must import a cached function by name."""
+    module = sys.modules[function.__module__].__spec__.name
+    return pkgutil.resolve_name, (f"{module}:{function.__qualname__}",)
+
+
+copyreg.pickle(type(cache(len)), _by_full_name)
 
 
 def study(name: str, cells: Mapping[str, tuple[Run, int]], argv=None) -> pd.DataFrame:

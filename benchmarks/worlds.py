@@ -21,6 +21,7 @@ class World:
     outcome: str = "normal"
     signal: float = 1.0  # the size of the covariates' index
     noise: int = 0  # further covariates that predict nothing
+    factor: str | None = None  # a further covariate, whose levels differ in their outcome
     m: str = "outcome"  # or "take-up", or a "marker" that is given as the score
     effect: str = "none"  # or "other": it varies with what does not predict M; or "odds ratio"
     is_confounded: bool = False
@@ -29,11 +30,6 @@ class World:
     harms: int = 0  # further outcomes, of which the first is rare
     n: int = 1500
     options: dict = field(default_factory=dict)
-
-    @property
-    def is_right(self) -> bool:
-        """Whether GLMs in the covariates are the true models."""
-        return self.outcome not in ("bent", "count") and self.m != "marker"
 
     @property
     def nulls(self) -> set[str] | None:
@@ -82,6 +78,10 @@ class World:
             y = y + 0.5 * z * other
         if self.units == "domain":  # the effect differs between units, and averages to zero
             y = y + 0.5 * z * rng.standard_normal(unit.max() + 1)[unit]
+        if self.factor:
+            levels = _levels(self.factor, n, rng)
+            y = y + rng.standard_normal(levels.max() + 1)[levels]
+            columns["X0"] = pd.Categorical(levels)
         m = np.exp(0.75 * index)
         if self.m == "take-up":  # who takes part also does better, with or without treatment
             takes = rng.random(n) < expit(index)
@@ -106,6 +106,16 @@ def _units(kind: str, n: int, rng: np.random.Generator) -> dict[str, np.ndarray]
     unit = np.arange(n) * {"rows": n, "clusters": 20, "survey": 30, "domain": 60}[kind] // n
     inside = rng.random(n) < np.where(unit < 8, 0.95, 0.05)
     return {"unit": unit, "stratum": unit // 2, "weight": rng.uniform(1, 6, n), "inside": inside}
+
+
+def _levels(kind: str, n: int, rng: np.random.Generator) -> np.ndarray:
+    if kind == "blocks":
+        return np.arange(n) * 40 // n
+    if kind == "sites":  # of one row to about a hundred
+        sizes = rng.lognormal(0, 1.1, 150)
+        return rng.choice(150, n, p=sizes / sizes.sum())
+    tiny = np.repeat(np.arange(5, 15), [2, 3] * 5)  # beside five large levels
+    return np.append(rng.integers(5, size=n - len(tiny)), tiny)
 
 
 def _covariates(kind: str, normal: np.ndarray, rng: np.random.Generator):
@@ -153,7 +163,7 @@ class RealPlacebo:
     covariates: str
     subset: str | None = None
 
-    is_right, nulls = False, None
+    nulls = None
 
     def fit(self, seed: int):
         data = STUDIES[self.study].load()
@@ -193,6 +203,11 @@ WORLDS = {
     ),
     "strength near 3": World(signal=0.2),
     "lognormal covariate, skewed outcome": World("lognormal", "skewed"),
+    "40 blocks as covariates and clusters": World(
+        signal=0.4, factor="blocks", n=2000, options={"cluster": "X0"}
+    ),
+    "150 sites of very unequal size": World(signal=0.4, factor="sites", n=1000),
+    "ten levels of two or three rows": World(signal=0.4, factor="tiny", n=1000),
     "rare events": World(outcome="rare event", n=3000, options=_POOLED),
     "constant odds ratio, rare levels": World(
         "rare levels", "rare event", effect="odds ratio", n=10_000, options=_ODDS

@@ -1,10 +1,13 @@
 """The studies run, and resume after an interruption."""
 
 import importlib
+import subprocess
+import sys
 
 import pytest
 
 from benchmarks.study import study
+from tests.helpers import ROOT
 
 
 def test_a_study_resumes_after_a_cut_off_write(tmp_path):
@@ -30,7 +33,6 @@ def test_a_study_resumes_after_a_cut_off_write(tmp_path):
         ("analyses", "two", "second slope"),
         ("hard_worlds", "3 covariates of noise", "Warns"),
         ("robust", "paper", "Set covers"),
-        ("levels", "blocks", "Group contrast"),
         ("placebo", "pbc", "pooled"),
         ("smoother", "veteran", "No bandwidth serves"),
         ("alarms", "strong score", "Miscalibrated"),
@@ -38,7 +40,6 @@ def test_a_study_resumes_after_a_cut_off_write(tmp_path):
         ("completion", "glm: competing", "ATE: coverage"),
         ("relative", "continuous M", "odds-ratio"),
         ("combined", "pairs, controls", "top - bottom"),
-        ("populations", "domain", "mean effect"),
         ("outcomes", "5 outcomes", "Step-down"),
         ("shards", "clusters", "top - bottom"),
         ("decisions", "strong", "Says it helps"),
@@ -48,3 +49,10 @@ def test_each_study_prints_its_table(name, only, expected, tmp_path, capsys):
     arguments = ["--runs", "2", "--jobs", "1", "--only", only, "--folder", str(tmp_path)]
     importlib.import_module(f"benchmarks.{name}").main(arguments)
     assert expected in capsys.readouterr().out
+
+
+def test_a_study_with_cached_functions_runs_as_a_command_in_parallel(tmp_path):
+    arguments = ["--runs", "2", "--jobs", "2", "--only", "domain", "--folder", str(tmp_path)]
+    command = [sys.executable, "-m", "benchmarks.populations", *arguments]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
+    assert "mean effect" in done.stdout, done.stderr

@@ -5,12 +5,18 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks import levels
 from benchmarks.real_studies import STUDIES
+from benchmarks.worlds import World
 from etereg import EteError, datasets, ete
 from tests.helpers import FORMULA, assert_same, warns
 
 WITH_SITE = FORMULA + " + site"
+WITH_BLOCKS = "Y ~ Z | Y ~ X1 + X2 + X3 + C(g)"
+
+
+def blocked():
+    df = World(signal=0.4, factor="blocks", n=2000).draw(0)
+    return df.assign(g=df["X0"].astype(int))
 
 
 def sites(rare, n=800):
@@ -90,29 +96,29 @@ def test_pair_dummies_point_to_blocks():
 
 
 def test_block_dummies_with_clusters_train_within_and_keep_the_clustered_covariance():
-    df = levels.draw(levels.equal_blocks, 0)
-    res = ete(levels.FORMULA, df, score="s0", cluster="g")
+    df = blocked()
+    res = ete(WITH_BLOCKS, df, score="s0", cluster="g")
     assert abs(res.params["effect:score"]) < 0.15  # no effect; held-out blocks give about -0.8
     assert (res.nuisances["fold"].groupby(df["g"]).nunique() == 10).all()
     sums = res.influence["effect:score"].groupby(df["g"]).sum() / len(df)
     assert res.bse["effect:score"] == pytest.approx(np.sqrt(40 / 39 * (sums**2).sum()))
     assert "dealt within clusters" in said(res)
-    assert_same(ete(levels.FORMULA, df, score="s0", cluster="g", folds=res.nuisances["fold"]), res)
+    assert_same(ete(WITH_BLOCKS, df, score="s0", cluster="g", folds=res.nuisances["fold"]), res)
 
 
 def test_clusters_stay_whole_without_their_dummies():
-    df = levels.draw(levels.equal_blocks, 0)
+    df = blocked()
     res = ete("Y ~ Z | Y ~ X1 + X2", df, score="s0", cluster="g", model="constant")
     assert (res.nuisances["fold"].groupby(df["g"]).nunique() == 1).all()
 
 
 def test_requests_that_cannot_be_met_are_refused():
-    df = levels.draw(levels.equal_blocks, 0)
+    df = blocked()
     with pytest.raises(EteError, match=r"'g'.*clusters.*cluster="):
-        ete(levels.FORMULA, df.assign(Z=df["g"] % 2), score="s0", cluster="g")
+        ete(WITH_BLOCKS, df.assign(Z=df["g"] % 2), score="s0", cluster="g")
     for cluster in (None, "g"):
         with pytest.raises(EteError, match="within one fold"):
-            ete(levels.FORMULA, df, score="s0", cluster=cluster, folds=df["g"] % 5)
+            ete(WITH_BLOCKS, df, score="s0", cluster=cluster, folds=df["g"] % 5)
 
 
 @pytest.mark.filterwarnings("ignore::etereg.EteWarning")
