@@ -10,7 +10,7 @@ import pandas as pd
 
 from etereg._typing import Axes, Figure
 from etereg.checks import overlap_balance
-from etereg.checks.score_strength import wald_is_unreliable
+from etereg.checks.score_strength import score_strength, unpredicted, wald_is_unreliable
 from etereg.fit.fit import Fit
 from etereg.fit.projection import average_effect
 from etereg.reporting import drawing, words
@@ -88,6 +88,7 @@ def curve_figure(
     if stands_in:
         drawing.mark(ax, f"{stands_in}: {_OVER_LEARNED}")
     _mark_faults(ax, curves, band)
+    _mark_no_signal(ax, [own.fit for own in curves], fit.score_names[j])
     whole = fit if is_alone else replace(fit, sample=fit.study or fit.sample)
     ylabel = _effect_label(whole, is_ratio) if is_effect else words.capital(words.mean_words(fit))
     return drawing.finish(ax, _varied_label(whole, j), ylabel, legend="above")
@@ -205,6 +206,13 @@ def _window(fit: Fit, frames: Mapping[str, pd.DataFrame], is_weak: bool) -> draw
 
 def _is_unbounded(frame: pd.DataFrame) -> bool:
     return bool(np.isinf(frame[["lower", "upper"]]).any(axis=None))
+
+
+def _mark_no_signal(ax: "Axes", fits: Sequence[Fit], score: str) -> None:
+    silent = [fit.sample.arms[1] for fit in fits if score in unpredicted(fit, score_strength(fit))]
+    if silent:
+        where = "" if len(silent) == len(fits) else f" for {', '.join(silent)}"
+        drawing.mark(ax, f"No signal{where}: the score may be noise, so a trend is no finding")
 
 
 def _mark_faults(ax: "Axes", curves: Sequence[Drawn], band: str) -> None:

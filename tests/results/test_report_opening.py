@@ -76,6 +76,8 @@ def test_a_score_without_signal_gives_no_finding(df, page, options):
     for text in (findings, summary):
         assert "M could not be predicted" in text
         assert not re.search("higher scores|evidence|in the highest|does find", text)
+    assert "M could not be predicted" in res.groups().summary().as_text()
+    assert "No signal" in texts(res.plot_curve())
 
 
 def test_a_weak_score_is_reported_by_groups_and_the_trend_test(df, page):
