@@ -219,6 +219,8 @@ WORLDS = {
         outcome="event", m="marker", effect="odds ratio", n=20_000, options=_ODDS
     ),
     "confounded": World(is_confounded=True),
+    "confounded, skewed outcome": World(outcome="skewed", is_confounded=True),
+    "confounded, a quarter missed, events": World("missed", "event", noise=1, is_confounded=True),
     "confounded, bent outcome": World(outcome="bent", is_confounded=True, n=3000),
     "confounded, counts": World(
         outcome="count", is_confounded=True, n=3000, options={"model": "risk-ratio"}
