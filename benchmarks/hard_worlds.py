@@ -16,14 +16,21 @@ from etereg import EteError
 
 RUNS = 1000
 TARGET = 0.07
-FEWEST_RUNS = 100  # without a warning, for their own rates to be shown
+FEWEST_RUNS = 100  # for a subset to be judged, and by which it must differ from the last
+TESTS = (
+    *("ATE", "Slope", "Robust", "Trend", "Contrast", "Groups", "Deciles", "Ratios"),
+    *("AUTOC", "QINI", "Compliers", "Constant ratio", "Arms"),
+)
 EXCUSES = {
     "weak-score": ["Slope", "Constant ratio", "Arms"],
     "barely-strong": ["Slope", "Constant ratio"],
     "bent-link": ["Slope"],
+    "skewed-end": [test for test in TESTS if test not in ("ATE", "Trend")],
+    "many-levels": [],
     "missed-term": [],
     "tautology": [],
 }
+# Those that judge a model or the strength, and so must be rare where the models are right.
 COUNTED_WARNINGS = {"missed-term", "bent-link", "barely-strong", "skewed-end"}
 
 
@@ -71,23 +78,32 @@ def run(label: str, seed: int) -> list[dict]:
     return [record]
 
 
-TESTS = (
-    *("ATE", "Slope", "Robust", "Trend", "Contrast", "Groups", "Deciles", "Ratios"),
-    *("AUTOC", "QINI", "Compliers", "Constant ratio", "Arms"),
-)
-
-
-def rates(records: pd.DataFrame) -> tuple[pd.Series, pd.Series, int]:
-    """Rejections in all runs, and in those that have no warning; and the number of those."""
+def rates(records: pd.DataFrame) -> pd.Series:
+    """The share of the runs in which each test rejects, and no warning excuses it."""
     pvalues = records.reindex(columns=TESTS).astype(float)
-    codes = records["codes"]
-    is_quiet = codes.map(lambda found: found == []).to_numpy()
     rejects = pvalues < 0.05
-    for code, excused in EXCUSES.items():
-        rejects.loc[codes.map(lambda found, code=code: code in found), excused] = False
-    rejects[codes.map(lambda found: bool(set(found) - set(EXCUSES)))] = False
-    quiet = rejects[is_quiet].sum() / pvalues[is_quiet].notna().sum()
-    return rejects.sum() / pvalues.notna().sum(), quiet, int(is_quiet.sum())
+    for row, codes in records["codes"].items():
+        for code in codes:
+            rejects.loc[row, list(EXCUSES.get(code, TESTS))] = False
+    return rejects.sum() / pvalues.notna().sum()
+
+
+def misses(label: str, records: pd.DataFrame) -> list[dict]:
+    """The rates above the target: in all runs, and in those that a user would trust."""
+    codes = records["codes"]
+    subsets = {
+        "all": records,
+        "strong": records[codes.map(lambda found: "weak-score" not in found)],
+        "no warning": records[codes.map(len) == 0],
+    }
+    found, most = [], len(records)
+    for name, runs in subsets.items():
+        if name == "all" or FEWEST_RUNS <= len(runs) < most - FEWEST_RUNS:
+            most, shares = len(runs), rates(runs)
+            listed = [f"{test} {share:.1%}" for test, share in shares[shares > TARGET].items()]
+            row = {"World": label, "Runs": f"{name} ({most:,})", "Rejects": ", ".join(listed)}
+            found += [row] * bool(listed)
+    return found
 
 
 def _percent(rate: float) -> str:
@@ -97,20 +113,21 @@ def _percent(rate: float) -> str:
 
 def main(argv=None) -> None:
     cells = {label: (partial(run, label), RUNS) for label in WORLDS}
-    records, every, passing = study("hard_worlds", cells, argv), [], []
-    for label, found in records.reindex(columns=["cell", "codes", *TESTS]).groupby(
-        "cell", sort=False
-    ):
+    records = study("hard_worlds", cells, argv).reindex(columns=["cell", "codes", *TESTS])
+    shares, rows, missed = [], [], []
+    for label, found in records.groupby("cell", sort=False):
         fitted = found[found["codes"].notna()]
-        overall, quiet, count = rates(fitted)
+        shares.append(rates(fitted))
         alarms = fitted["codes"].map(lambda codes: bool(COUNTED_WARNINGS & set(codes))).mean()
         more = {"Warns": f"{100 * alarms:.1f}", "Refused": len(found) - len(fitted)}
-        every.append({"World": label, **overall.map(_percent), **more})
-        if FEWEST_RUNS <= count < len(fitted) - FEWEST_RUNS:
-            passing.append({"World": label, "Runs": count, **quiet.map(_percent)})
-    print(markdown(every))
-    if passing:
-        print(f"\nAmong the runs without a warning:\n\n{markdown(passing)}")
+        rows.append({"World": label, **shares[-1].map(_percent), **more})
+        missed += misses(label, fitted)
+    by_test = [
+        {"Test": test, "Worlds": own.count()}
+        | {"Median": _percent(own.median()), "Worst": _percent(own.max())}
+        for test, own in pd.DataFrame(shares).items()
+    ]
+    print("\n\n".join(markdown(table) for table in (rows, by_test, missed) if table))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 @pytest.mark.parametrize("world", WORLDS)
 def test_no_test_rejects_a_true_null_often(world):
     records = pd.DataFrame([run(world, seed)[0] for seed in range(RUNS)])
-    rejected = rates(records)[0].dropna() * RUNS
+    rejected = rates(records).dropna() * RUNS
     assert len(rejected)
     assert rejected.max() <= stats.binom.ppf(0.999, RUNS, TARGET), rejected
