@@ -180,8 +180,12 @@ MOST_SKEWNESS = 0.3
 # The same for a slope, where a few rows make it noisier. Under made-up confounded treatments, real
 # outcomes' slopes rejected 8% at 0.9, and 29% at 3.
 MOST_SLOPE_SKEWNESS = 0.8
+LONG_TAIL = 0.5  # The residuals' own skewness, below which that is not checked.
 
 # --- The trend test ---
+# Standard errors taken off the variance of the effect's other pattern, since chance alone would
+# make it positive half the time. It adds 1% to the power, and 0.2 points to the level.
+TREND_DOUBT = 0.3
 # In SDs. Power in benchmarks.power changes little from 0.75 to 1.5. Percentiles would not do: if
 # nearly everyone shares a score, only the folds' noise lies between them.
 TREND_WINSORISED_AT = 1.0

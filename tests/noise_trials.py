@@ -29,3 +29,12 @@ class NoiseTrial:
     @property
     def formula(self):
         return "Y ~ Z | Y ~ " + " + ".join(f"X{j + 1}" for j in range(self.covariates))
+
+
+def half_missed(seed, n):
+    """Treatment does nothing. Those who missed the baseline are a heap, with a noisy outcome."""
+    rng = np.random.default_rng(seed)
+    missed, z = rng.integers(2, size=(2, n))
+    x = rng.standard_normal((2, n)) * (1 - missed)
+    y = x.sum(axis=0) + (1 + missed) * rng.standard_normal(n)
+    return pd.DataFrame({"X1": x[0], "X2": x[1], "missed": missed, "Z": z, "Y": y})

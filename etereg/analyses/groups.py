@@ -9,7 +9,6 @@ from etereg._typing import Axes, Figure
 from etereg.analyses.sensitivity.estimate import group_contrasts
 from etereg.analyses.sensitivity.results import SensitivityResults
 from etereg.base.coefficients import Coefficients, Effect, intervals
-from etereg.checks.score_strength import score_strength, unpredicted
 from etereg.estimation.inference import WaldTest
 from etereg.exceptions import EteError, check_choice, emit
 from etereg.fit.fit import Fit, is_from
@@ -259,8 +258,6 @@ class GroupResults(Coefficients):
 
     def _method_notes(self) -> list[str]:
         fit, notes = self._fit, []
-        if fit.has_rows and unpredicted(fit, score_strength(fit)):
-            notes.append(words.no_signal(fit))
         if self._is_held_out:
             notes.append(
                 "A score fitted on all rows would here sort people partly by their own outcome. "

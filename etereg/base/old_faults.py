@@ -9,9 +9,11 @@ import numpy as np
 from etereg._pickling import find
 from etereg.checks.overlap_balance import overlap
 from etereg.checks.score_strength import is_weak, score_strength
+from etereg.checks.skewness import skewness_warnings
 from etereg.checks.wrong_glm import needs_balancing
 from etereg.design.blocks import block_shares
 from etereg.design.sandwich import crossing_blocks
+from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.exceptions import EteError, FitWarning
 from etereg.fit.fit import Fit, pooling_share
 from etereg.fit.groups import DEFAULT_GROUPS, has_heaps
@@ -118,12 +120,18 @@ def flag(release: str, faults_of: Callable[[Fit], Iterator[str]], is_whole: bool
 
 def add_checks(res: Any) -> None:
     """The warnings that the releases up to 0.3.0 lacked."""
-    if res._fit.has_rows:
-        found = (
-            *res._warnings,
-            *find("etereg.results.diagnostics", "model_warnings")(res._contrast),
+    if not res._fit.has_rows:
+        return
+    found = [*res._warnings, *find("etereg.results.diagnostics", "model_warnings")(res._contrast)]
+    found += [note for note in skewness_warnings(res._fit) if note.code == "skewed-end"]
+    curves = [curve for curve in res._projection.curves if isinstance(curve, QuasiCurve)]
+    if any(QuasiCurve.of(curve.link, res._fit.estimator).is_bounded for curve in curves):
+        text = (
+            "These results were saved by etereg 0.3.0 or earlier, and may be wrong: a few extreme "
+            "scores can rule the ratio's curve. refit() corrects it."
         )
-        vars(res._contrast)["warnings"] = tuple({str(note): note for note in found}.values())
+        found.append(_wrong(text))
+    vars(res._contrast)["warnings"] = tuple({str(note): note for note in found}.values())
 
 
 def flag_false_root(res: Any) -> None:

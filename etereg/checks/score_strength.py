@@ -6,7 +6,7 @@ statistic, and reliability is ``D`` over the learned score's variance. Both are 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh
@@ -37,6 +37,11 @@ class Strength:
     reliability: Array
     miscalibrated: tuple[Miscalibration, ...] = ()
     evidence: Array | None = None  # see `_evidence`; earlier releases did not keep it
+
+    def only(self, j: int) -> "Strength":
+        faults = tuple(replace(own, score=0) for own in self.miscalibrated if own.score == j)
+        evidence = None if self.evidence is None else self.evidence[[j]]
+        return Strength(self.strength[[j]], self.reliability[[j]], faults, evidence)
 
     @property
     def is_weak(self) -> bool:

@@ -16,7 +16,7 @@ from etereg._typing import Array
 from etereg.checks.overlap_balance import ARMS, propensities
 from etereg.exceptions import DataWarning, EteWarning
 from etereg.fit.fit import Fit
-from etereg.thresholds import MOST_SKEWNESS, MOST_SLOPE_SKEWNESS
+from etereg.thresholds import LONG_TAIL, MOST_SKEWNESS, MOST_SLOPE_SKEWNESS
 
 
 def skewness_warnings(fit: Fit) -> list[EteWarning]:
@@ -40,6 +40,8 @@ def skewness_warnings(fit: Fit) -> list[EteWarning]:
     control, treated = 1 / sizes
     if abs(skewness * (treated - control)) > MOST_SKEWNESS * np.sqrt(treated + control):
         return [_warning(fit, skewness, sizes)]
+    if abs(skewness) < LONG_TAIL:  # a thin arm alone is a matter of overlap
+        return []
     control, treated = chances.sum(axis=0) / chances
     squares = parts * parts
     third, second = (squares * parts) @ (treated**2 - control**2), squares @ (treated + control)

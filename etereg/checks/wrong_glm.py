@@ -28,9 +28,12 @@ _MOST_TERMS = 5
 
 
 def has_glm_score(fit: Fit) -> bool:
-    """Whether the curve is over the true score, and GLMs are trusted to have found that."""
+    """Whether the curve is over the true score, and GLMs are trusted to have found that.
+
+    Predictions that the user supplies may be a GLM's too.
+    """
     if fit.training is None or fit.holds_score:
-        return False
+        return not fit.holds_score
     regressions = fit.training.regressions.values()
     return all(own.learner.parametric for own in regressions if own.arm is not None)
 
@@ -63,6 +66,8 @@ def needs_balancing(fit: Fit) -> bool:
             # Under a constant ratio, what counts is the part of tau that the score leaves.
             for slope in (0.0, (centred * tau) @ mass / (squares @ mass)):
                 bias = abs(tau @ residual - slope * (centred @ residual))
+                if fit.training is None:  # they may be balanced already, and then have none
+                    bias = min(bias, abs((tau - slope * centred) @ (inverse[z] * (m - h))))
                 if bias > material:
                     error = _error(fit, (tau - slope * centred) * residual)
                     if bias > UNBALANCED_ERRORS * error:
@@ -87,21 +92,38 @@ def _error(fit: Fit, parts: Array) -> float:
     return float(np.sqrt(fit.sample.design.covariance(influence[None])[0, 0]))
 
 
+def balancing_warnings(fit: Fit) -> list[EteWarning]:
+    """For supplied predictions, which cannot be fitted again."""
+    if fit.training is not None or not needs_balancing(fit):
+        return []
+    return [
+        FitWarning(
+            "Each arm's predictions in nuisances= suit its own people better than everyone, which "
+            "confounding turns into a false slope. Leave out nuisances=, or fit each arm's "
+            "regressions with the inverse of its propensity as weights.",
+            code="unbalanced-nuisances",
+        )
+    ]
+
+
 def missed_term_warnings(fit: Fit) -> list[EteWarning]:
     """Where the score's residual follows a covariate's square, or the product of two."""
     if not has_glm_score(fit):
         return []
+    others = "The average effect and groups() still hold."
+    if fit.sample.design.propensity is None:
+        others = "If such terms also predict the treatment, every effect here is confounded."
     notes: list[EteWarning] = []
     for j, score in enumerate(fit.scores):
         terms, share = _missed_terms(fit, j)
         if share > MISSED_SHARE:
+            gain = f"add {share:.0%} to" if share <= 1 else "more than double"
             notes.append(
                 FitWarning(
-                    f"The GLM for {fit.sample.pvs[score.pv].name!r} leaves out <terms>, which "
-                    f"would add {share:,.0%} to the score's variance. So this curve is over the "
-                    "best score that the formula's terms can make, and the true score's can "
-                    "differ, even in sign. Add such terms, transform the covariates, or use "
-                    "learner='xgboost'. The average effect and groups() still hold.",
+                    f"The model for {fit.sample.pvs[score.pv].name!r} leaves out <terms>, which "
+                    f"would {gain} the score's variance. So this curve is over the best score that "
+                    "the formula's terms can make, and the true score's can differ, even in sign. "
+                    f"{others} Add the terms, transform the covariates, or use learner='xgboost'.",
                     code="missed-term",
                     about=score.name,
                     terms=listing(terms),
@@ -114,7 +136,7 @@ def _missed_terms(fit: Fit, j: int) -> tuple[list[str], float]:
     """Their names, and the variance that they would add, as a share of the score's."""
     noise, covariates = fit.checker.score_noise, fit.sample.covariates
     residual, variance, weights = noise.residual[j], noise.variance[j], fit.sample.weights
-    x = covariates.matrix[:, : len(covariates.names) - covariates.is_absorbing]
+    x = covariates.regressors
     if not (variance > 0 and residual.any() and x.size):
         return [], 0.0
     tests = x.shape[1] * (x.shape[1] + 1) // 2
@@ -129,7 +151,7 @@ def _missed_terms(fit: Fit, j: int) -> tuple[list[str], float]:
         even = np.sqrt(term**2 @ mass * (residual**2 @ mass**2))
         if term.any() and abs(gain) > critical * max(_error(fit, term * residual * mass), even):
             pair = covariates.names[a], covariates.names[b]
-            names.append(f"{pair[0]} ** 2" if a == b else " * ".join(pair))
+            names.append(f"I({pair[0]} ** 2)" if a == b else ":".join(pair))
             terms.append(term)
     added = sum(((term * residual) @ mass) ** 2 / (term**2 @ mass) for term in terms)
     return names, float(added / variance)

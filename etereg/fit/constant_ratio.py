@@ -9,8 +9,8 @@ from etereg.estimation.scores import Score
 from etereg.exceptions import EteError, EteWarning, FitWarning, check_between
 from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import Projection
-from etereg.fit.ratio_slopes import slope_differences, slopes_at_null, slopes_beside_bend
-from etereg.thresholds import BEND_BIAS, BEND_SHARE
+from etereg.fit.ratio_slopes import fit_bend, slope_differences, slopes_at_null
+from etereg.thresholds import BEND_BIAS, BEND_LEVEL, BEND_SHARE
 
 
 def constant_ratio(projection: Projection, alpha: float = 0.05) -> tuple[WaldTest, str]:
@@ -35,19 +35,23 @@ def null_slopes(projection: Projection) -> Estimate:
     """Over a true score they give a score test, which keeps its level better than Wald's."""
     curve, fit = projection.curves[1], projection.fit
     assert isinstance(curve, QuasiCurve)
-    if (bent := slopes_beside_bend(fit, curve)) is not None:
+    if (bent := bent_slopes(projection)) is not None:
         return bent
     if fit.holds_score:
         return projection.estimate.linear(slope_differences(curve))
     return slopes_at_null(fit, curve)
 
 
-def bend_warnings(projection: Projection) -> list[EteWarning]:
-    """Where the lines' slopes say more, or less, than the test that allows for a bend."""
-    curve, fit = projection.curves[1], projection.fit
-    if not (projection.is_relative and isinstance(curve, QuasiCurve)):
-        return []
-    if (bent := slopes_beside_bend(fit, curve)) is None:
+def bent_slopes(projection: Projection) -> Estimate | None:
+    """The log ratio's slopes beside the link's bend, if it has one."""
+    bend = fit_bend(projection.fit, projection.curves[1]) if projection.is_relative else None
+    return bend.slopes if bend and bend.pvalue < BEND_LEVEL else None
+
+
+def bend_warnings(projection: Projection, bent: Estimate | None) -> list[EteWarning]:
+    """Where the lines' slopes say more, or less, than the ``bent`` ones."""
+    curve = projection.curves[1]
+    if bent is None or not isinstance(curve, QuasiCurve):
         return []
     lines = projection.estimate.linear(slope_differences(curve))
     harmless = np.maximum(BEND_BIAS * lines.std_err, BEND_SHARE * np.abs(lines.values))

@@ -8,6 +8,7 @@ testing with efficient method of moments estimation, International Economic Revi
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from etereg.estimation.moment import invert, one_step
 from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.exceptions import EteError
 from etereg.fit.fit import Fit
-from etereg.thresholds import BEND_KNOTS, BEND_LEVEL, RATIO_TOWARD_NULL
+from etereg.thresholds import BEND_KNOTS, RATIO_TOWARD_NULL
 
 _MOST_STEPS, _SETTLED = 30, 1e-4  # of the search for the curves with a constant ratio
 _FAINT = 1e-4  # a spline with no more variance beyond the line is the folds' noise, or rounding
@@ -72,13 +73,20 @@ def slopes_at_null(fit: Fit, curve: QuasiCurve) -> Estimate:
     raise EteError("No curves with a constant ratio were found, so that cannot be tested.")
 
 
-def slopes_beside_bend(fit: Fit, curve: QuasiCurve) -> Estimate | None:
-    """The log ratio's slopes beside a spline that the arms share; None if no bend is found.
+class Bend(NamedTuple):
+    pvalue: float  # of the test that there is none
+    slopes: Estimate  # of the log ratio, beside it
+
+
+def fit_bend(fit: Fit, curve: Curve) -> Bend | None:
+    """The log ratio's slopes beside a spline that the arms share; None where there can be none.
 
     If the link of the mean bends over the score, a line misses it differently at each arm's level,
     so even a constant ratio gets a slope. The score is held fixed. An outcome's own prediction is
     the mean itself, and has no bend.
     """
+    if not isinstance(curve, QuasiCurve):
+        return None
     if not fit.holds_score and any(fit.is_outcome(score.pv) for score in fit.scores):
         return None
     checker, weights = fit.checker, fit.sample.weights / fit.sample.nobs
@@ -103,9 +111,7 @@ def slopes_beside_bend(fit: Fit, curve: QuasiCurve) -> Estimate | None:
                 moved = inverse @ sum(x @ (shift * weights) for x, shift in shifts)
                 found = checker.from_influence(beta, inverse @ rows, moved)
                 bend = wald_test(found.take(slice(len(line), len(shared))), "no bend")
-                return (
-                    found.take(slice(len(shared) + 1, None)) if bend.pvalue < BEND_LEVEL else None
-                )
+                return Bend(bend.pvalue, found.take(slice(len(shared) + 1, None)))
     return None
 
 

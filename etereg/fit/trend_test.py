@@ -27,7 +27,16 @@ from etereg.estimation.leverage import effective_df
 from etereg.exceptions import EteError
 from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import average_effect
-from etereg.thresholds import EXACT_ERROR, TREND_RIDGE, TREND_VARIANCE_FLOOR, TREND_WINSORISED_AT
+from etereg.thresholds import (
+    EXACT_ERROR,
+    TREND_DOUBT,
+    TREND_RIDGE,
+    TREND_VARIANCE_FLOOR,
+    TREND_WINSORISED_AT,
+)
+
+_BEND_ROWS = 10_000  # enough for two coefficients
+_BEND_RIDGE = 1e-4  # so that a bend which the covariates all but span is left to them
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,7 +78,7 @@ def trend_slopes(fit: Fit) -> Estimate:
     influence = terms - values[:, None]
     dependence = _dependence(estimator, w, multipliers)
     if not estimator.is_given:
-        influence, dependence = _with_score_error(estimator, w, values, influence, dependence)
+        influence, dependence = _with_score_error(fit, w, values, influence, dependence)
     slopes = estimator.from_influence(values, influence, dependence)
 
     # The few events of a small arm can decide the variance, and the t distribution allows for it.
@@ -85,7 +94,7 @@ def trend_weights(estimator: Estimator) -> tuple[Array, Array]:
 
 
 def _with_score_error(
-    estimator: Estimator, w: Array, values: Array, influence: Array, dependence: Array
+    fit: Fit, w: Array, values: Array, influence: Array, dependence: Array
 ) -> tuple[Array, Array]:
     """The influence values and the dependence term, once the score's own error counts too.
 
@@ -96,9 +105,10 @@ def _with_score_error(
     divides by the larger root of ``x^2 - (V + P) x + P V0``. For one covariate that asks both the
     trend and the score to be significant; for a strong score it is ``V``.
     """
+    estimator = fit.checker
     design, u = estimator.observed.design, estimator.scale.standardise(estimator.t)
     residual = estimator.score_noise.residual / estimator.scale.spread[:, None]
-    other = np.array([_other_effect(estimator, *pair) for pair in zip(u, w, strict=True)])
+    other = np.array([_other_effect(fit, *pair) for pair in zip(u, w, strict=True)])
     parts = np.array([w * (np.abs(u) <= TREND_WINSORISED_AT) * other, u]) * residual
     moved, along = parts - np.average(parts, axis=2, weights=design.target_weights)[..., None]
     total = influence + moved
@@ -110,19 +120,42 @@ def _with_score_error(
     return total * stretch[:, None], dependence * stretch
 
 
-def _other_effect(estimator: Estimator, u: Array, w: Array) -> Array:
-    """The fitted effect apart from its line in the score, shrunk to the variance that is real.
+def _other_effect(fit: Fit, u: Array, w: Array) -> Array:
+    """The fitted effect apart from its curve in the score, shrunk to the variance that is real.
 
     That is the fitted effect's covariance with the AIPW contrast, in which its noise cancels.
     """
+    estimator = fit.checker
     mass = w * estimator.observed.weights
     mass /= mass.sum()
     control, treated = np.mean([nuisances.mu for nuisances in estimator.repeats], axis=0)
-    u, other = u - u @ mass, treated - control
-    other -= other @ mass + u * ((u * other) @ mass / (u**2 @ mass))
-    fitted = other**2 @ mass
-    real = fitted + (other * np.diff(estimator.residuals(), axis=0)[0]) @ mass
+    effect, centred = treated - control, u - u @ mass
+    other, bend = (
+        values - values @ mass - centred * ((centred * values) @ mass / (centred**2 @ mass))
+        for values in (effect, _bend(effect, u, fit.sample.covariates.regressors, mass))
+    )
+    other -= bend * np.clip((other * bend) @ mass / (bend**2 @ mass or 1.0), 0, 1)
+    fitted, parts = other**2 @ mass, other * np.diff(estimator.residuals(), axis=0)[0] * mass
+    real = fitted + parts.sum() - TREND_DOUBT * np.sqrt(parts @ parts)
     return other * np.sqrt(np.clip(real / (fitted or 1.0), 0, 1))
+
+
+def _bend(effect: Array, u: Array, covariates: Array, mass: Array) -> Array:
+    """The effect's bend in the score, as under a constant odds ratio.
+
+    It is fitted beside the covariates. With a few binary ones, a bend alone would pass for them.
+    """
+    x = u.clip(-TREND_WINSORISED_AT, TREND_WINSORISED_AT)
+    shapes, rows = np.array([x - u, x * x]), slice(None, None, 1 + len(u) // _BEND_ROWS)
+    share = mass[rows] / (mass[rows].sum() or 1.0)
+    columns = np.column_stack([shapes.T[rows], effect[rows], covariates[rows]])
+    columns -= share @ columns
+    columns *= np.sqrt(share)[:, None]
+    cov = columns.T @ columns
+    scale = np.sqrt(cov.diagonal()[3:]).clip(1e-150)
+    among, between = cov[3:, 3:] / np.outer(scale, scale), cov[3:, :3] / scale[:, None]
+    left = cov[:3, :3] - between.T @ np.linalg.solve(among + 1e-9 * np.eye(len(among)), between)
+    return np.linalg.solve(left[:2, :2] + _BEND_RIDGE * np.eye(2), left[:2, 2]) @ shapes
 
 
 def _dependence(estimator: Estimator, w: Array, multipliers: Array) -> Array:

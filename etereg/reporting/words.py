@@ -7,6 +7,7 @@ from dataclasses import replace
 from etereg.checks.monotonicity import Monotonicity
 from etereg.checks.overlap_balance import overlap, overlap_warnings
 from etereg.checks.randomisation import randomisation_gains
+from etereg.checks.score_strength import score_strength, unpredicted
 from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.estimation.scores import Score
 from etereg.exceptions import WITHHELD, EteWarning, MissingDataWarning, OverlapWarning
@@ -175,8 +176,9 @@ def no_signal(fit: Fit) -> str:
     if len(score.arms) > 1 and score.treated_share is None:
         m = f"The score {score.kind!r} of {m}"
     return (
-        f"{m} could not be predicted from the covariates in this sample, so there is no finding on "
-        "how the effect varies with it. The score's groups may reflect only a chance mix of them."
+        f"{m} could not be predicted from the covariates with this sample and learner, so there is "
+        "no finding on how the effect varies with it. The score's groups may reflect only a chance "
+        "mix of them."
     )
 
 
@@ -504,7 +506,8 @@ def analysis_warnings(fit: Fit, own: Iterable[EteWarning]) -> list[str]:
     if fit.has_rows:  # otherwise the cross-fit has kept them
         raised += overlap_warnings(fit, overlap(fit))
     shared = [note for note in raised if isinstance(note, OverlapWarning | MissingDataWarning)]
-    return warning_texts(fit, [*shared, *own])
+    silent = [no_signal(fit.only(name)) for name in unpredicted(fit, score_strength(fit))]
+    return silent + warning_texts(fit, [*shared, *own])
 
 
 def projection_notes(projection: Projection, shows_arms: bool = True) -> list[str]:

@@ -14,10 +14,10 @@ from etereg.checks.monotonicity import Monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
 from etereg.checks.score_strength import lucky_strength_warnings, rounded_down, strength_warnings
 from etereg.checks.skewness import skewness_warnings
-from etereg.checks.wrong_glm import missed_term_warnings
+from etereg.checks.wrong_glm import balancing_warnings, missed_term_warnings
 from etereg.exceptions import DataWarning, EteError, EteWarning
 from etereg.fit import split_error
-from etereg.fit.constant_ratio import bend_warnings
+from etereg.fit.constant_ratio import bend_warnings, bent_slopes
 from etereg.fit.fit import Fit
 from etereg.fit.projection import in_sample_warnings
 from etereg.fit.weak_score_sets import has_line
@@ -204,7 +204,8 @@ def model_warnings(own: ArmContrast) -> list[EteWarning]:
     projection = own.projection
     if projection.is_flat or projection.is_tautology or own.is_biased:
         return []
-    notes = missed_term_warnings(own.fit) + bend_warnings(projection)
+    notes = missed_term_warnings(own.fit) + balancing_warnings(own.fit)
+    notes += bend_warnings(projection, bent_slopes(projection))
     return notes + lucky_strength_warnings(projection, own.strength)
 
 

@@ -34,7 +34,7 @@ def opening(study: FittedStudy, alpha: float, q: int) -> list[str]:
         lead = f"For {own.brief}." if own.names_outcome else f"Arm {words.versus(own.fit)}."
         if found := reason + _variation(own, alpha, q):
             paragraphs.append(" ".join([lead] * study.is_joint + found))
-    if study.is_joint and any(own.has_signal for own in contrasts):
+    if study.is_joint and not any(own.unpredicted for own in contrasts):
         with suppress(EteError):  # each paragraph has already said why there is no test
             pvalue = heterogeneity_test(contrasts, "trend").pvalue
             claim = f"some {whose(contrasts)} effect varies with the score"
@@ -56,6 +56,8 @@ def caveats(own: ArmContrast) -> list[str]:
         return ["The score is miscalibrated and the curve biased, so the findings rest on groups."]
     if own.is_unreliable or own.is_weak:  # a curve under "aipw" says little of the true score
         return [_weakness(own)]
+    if any(note.code == "barely-strong" for note in own.warnings):
+        return ["The score only just passes as strong, so the findings rest on groups."]
     if misfit_notes(own.projection):
         return [
             "The working model does not suit these data, as the notes under Coefficients say, so "

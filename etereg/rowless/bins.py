@@ -181,9 +181,9 @@ class BinSums:
     ends: tuple[float, float]
 
     @classmethod
-    def of(cls, fit: Fit, grid: BinGrid, mass: float = 1.0) -> "BinSums":
-        """``fit`` has one score. Its weights are to sum to ``mass``."""
-        score, count = untangled_score(fit)[0], len(grid.cuts) + 1
+    def of(cls, fit: Fit, grid: BinGrid, mass: float, score: Array) -> "BinSums":
+        """``fit`` has one score, and is cut by ``score``. Its weights are to sum to ``mass``."""
+        count = len(grid.cuts) + 1
         member = np.searchsorted(grid.cuts, score, side="right")
         terms, weights = _terms(fit, grid), fit.sample.weights * mass / len(score)
 
@@ -231,7 +231,8 @@ def _as_for_groups(fit: Fit) -> tuple[Array | float, float]:
 def bins_of(fit: Fit, quoted: Fit) -> Bins:
     """Of a whole table and its one score. The quantiles that outputs show are ``quoted``'s."""
     grid = BinGrid.of([fit], fit.sample.nobs)
-    bins = bins_from([BinSums.of(fit, grid)], grid, _quoted_quantiles(quoted))
+    sums = BinSums.of(fit, grid, 1.0, untangled_score(fit)[0])
+    bins = bins_from([sums], grid, _quoted_quantiles(quoted))
     return replace(
         bins,
         ranges=None if fit.sample.design.has_plain_covariance else _ranges(fit, bins, grid),

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
+from etereg.checks.score_strength import score_strength
 from etereg.design.design import Design
 from etereg.estimation.curve_forms import Scale
 from etereg.exceptions import EteError
-from etereg.fit.fit import Fit, KeptResults, Points, needs_rows
+from etereg.fit.fit import Fit, KeptResults, Points, key_of, needs_rows
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.covariates.matrix import Covariates
 from etereg.inputs.sample import Sample
@@ -159,8 +160,10 @@ class RowlessFit(Fit):
         j = self.position(score)
         if len(self.scores) == 1:
             return self
+        strength = score_strength(self)
         return replace(
             self,
+            results=self.results | {key_of(score_strength): strength and strength.only(j)},
             scores=(self.scores[j],),
             bins=(self.bins[j],),
             own_bins=(self.own_bins[j],),

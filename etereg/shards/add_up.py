@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import chdtrc
 
 from etereg._typing import Array
 from etereg.checks import overlap_balance, score_strength
@@ -19,7 +20,7 @@ from etereg.checks.randomisation import randomisation_gains
 from etereg.estimation.inference import Estimate, join, split
 from etereg.estimation.moment import invert
 from etereg.exceptions import EteError
-from etereg.fit.constant_ratio import null_slopes
+from etereg.fit.constant_ratio import bend_warnings, null_slopes
 from etereg.fit.fit import KeptResults, key_of
 from etereg.fit.projection import (
     Projection,
@@ -34,7 +35,7 @@ from etereg.fit.trend_test import trend_slopes
 from etereg.rowless.bins import bins_from
 from etereg.shards.merge_counts_and_warnings import described, total_df
 from etereg.shards.one_shard import Common, Part
-from etereg.thresholds import NEWTON_STEP_ERROR
+from etereg.thresholds import BEND_LEVEL, NEWTON_STEP_ERROR
 
 
 def projections(
@@ -56,9 +57,26 @@ def projections(
         results[key_of(flat_contrasts)] = contrasts_over(projection, common.points)
         results[key_of(misfit_notes)] = find_misfit(projection)
         if projection.is_relative:  # with so many rows, Wald's test keeps its level too
-            results[key_of(null_slopes)] = estimate.linear(slope_differences(projection.curves[1]))
+            bent, lines = _bent_slopes(parts), slope_differences(projection.curves[1])
+            results[key_of(null_slopes)] = bent or estimate.linear(lines)
+            notes = (*fit.crossfit.warnings, *bend_warnings(projection, bent))
+            crossfit = replace(fit.crossfit, warnings=notes)
+            projection = replace(projection, fit=replace(fit, crossfit=crossfit, held_out=crossfit))
         found.append(projection)
     return found
+
+
+def _bent_slopes(parts: Sequence[Part]) -> Estimate | None:
+    """Their mean, if Fisher's combination of the shards' tests finds a bend."""
+    parts = [part for part in parts if part.bend]
+    bends = [part.bend for part in parts if part.bend]
+    statistic = -2 * np.log([max(bend.pvalue, 1e-300) for bend in bends]).sum()
+    if not bends or chdtrc(2 * len(bends), statistic) >= BEND_LEVEL:
+        return None
+    shares, slopes = _shares(parts), [bend.slopes for bend in bends]
+    cov = np.tensordot(shares**2, [own.cov for own in slopes], 1)
+    values = shares @ np.array([own.values for own in slopes])
+    return Estimate(values, cov, total_df([own.df for own in slopes]))
 
 
 def is_settled(projection: Projection, common: Common) -> bool:

@@ -24,7 +24,9 @@ from etereg.estimation.working_model import Models, RatioModel
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit.across_contrasts import joinable
 from etereg.fit.fit import Fit, held_out
+from etereg.fit.groups import aligned_score
 from etereg.fit.projection import Projection, average_effect, check_outcome
+from etereg.fit.ratio_slopes import Bend, fit_bend
 from etereg.fit.trend_test import trend_slopes
 from etereg.rowless.bins import BinGrid, BinSums
 from etereg.rowless.contents import outline
@@ -50,6 +52,7 @@ class Common:
     roots: tuple[Array, Array]  # (control, treated), like the other pairs
     is_exact: tuple[bool, bool]  # whether a root is known without error
     grids: list[BinGrid]  # one for each score
+    quantiles: list[Array]  # see `pooled_quantiles`
     points: Array  # the scores over which curves' shapes are compared
 
     @property
@@ -67,6 +70,7 @@ class Part:
     plug_in: list[Array]  # each arm's Jacobian as published; for "eif" alone
     average: Estimate
     trend: Estimate | EteError
+    bend: Bend | None
     bins: list[BinSums]
     strength: score_strength.Strength | None
     shape: float | None
@@ -107,7 +111,11 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
         plug_in=_plug_in_jacobians(fit, common),
         average=average_effect(fit),
         trend=trend,
-        bins=[BinSums.of(*pair, mass) for pair in zip(own, common.grids, strict=True)],
+        bend=_bend(fit, common),
+        bins=[
+            BinSums.of(one, grid, mass, aligned_score(one, pooled))
+            for one, grid, pooled in zip(own, common.grids, common.quantiles, strict=True)
+        ],
         strength=strength,
         shape=_shape_strength(fit, common, equation) if strength else None,
         overlap=overlap,
@@ -119,6 +127,13 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
             if alias in fit.sample.covariates.levels
         },
     )
+
+
+def _bend(fit: Fit, common: Common) -> Bend | None:
+    """Without what has a value for each row."""
+    if (bend := fit_bend(fit, common.curves[1])) is None:
+        return None
+    return Bend(bend.pvalue, Estimate(bend.slopes.values, bend.slopes.cov, bend.slopes.df))
 
 
 def _outline(fit: Fit, keeps_models: bool) -> RowlessFit:

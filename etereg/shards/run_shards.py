@@ -17,6 +17,7 @@ from etereg.estimation.quasi_likelihood import exact_roots
 from etereg.estimation.working_model import Models
 from etereg.exceptions import EteError, check_count
 from etereg.fit.fit import Fit, held_out
+from etereg.fit.groups import pooled_quantiles
 from etereg.fit.projection import Projection, project, shape_points
 from etereg.fit_options import FitOptions
 from etereg.inputs.build_sample import build_sample
@@ -263,13 +264,11 @@ def _common(fit: Fit, models: Models, like_shards: Sequence[Fit], nobs: int) -> 
     control, treated = (
         root if exact is None else exact for root, exact in zip(roots, known, strict=True)
     )
-    grids = [
-        BinGrid.of([held_out(own.only(name)) for own in like_shards], nobs)
-        for name in fit.score_names
-    ]
+    each = [[held_out(own.only(name)) for own in like_shards] for name in fit.score_names]
+    grids, pooled = [BinGrid.of(own, nobs) for own in each], list(map(pooled_quantiles, each))
     is_exact = (known[0] is not None, known[1] is not None)
     scale, points = fit.scale, _typical_points(fit)
-    return Common(models, pilot.curves, scale, (control, treated), is_exact, grids, points)
+    return Common(models, pilot.curves, scale, (control, treated), is_exact, grids, pooled, points)
 
 
 def _typical_points(fit: Fit) -> np.ndarray:

@@ -39,7 +39,10 @@ def test_balancing_is_a_weighted_regression_beside_the_same_propensity():
     train = (data["Z"] == 0) & ~is_held
     model = smf.wls("Y ~ X1 + X2 + X3", data[train], weights=1 / (1 - nu["pi"][train])).fit()
     assert_allclose(nu["mu0"][is_held], model.predict(data[is_held]), atol=1e-7)
-    assert_same(ete(OWN, data, score="s0", nuisances=nu), res)
+    with warns("missed-term", "confounded"):
+        assert_same(ete(OWN, data, score="s0", nuisances=nu), res)
+    with allowed("missed-term"), warns("unbalanced-nuisances", "false slope"):
+        assert ete(OWN, data, score="s0", nuisances=plain).pvalues["effect:score"] < 0.001
 
 
 def test_automatic_repeats_balance_as_fixed_ones_do():
@@ -59,7 +62,7 @@ def test_right_models_are_left_alone(outcome):
         assert not res.warnings
 
 
-@pytest.mark.parametrize(("term", "name"), [("X3 * X3", "X3 ** 2"), ("X1 * X3", "X1 * X3")])
+@pytest.mark.parametrize(("term", "name"), [("X3 * X3", "I(X3 ** 2)"), ("X1 * X3", "X1:X3")])
 def test_the_missed_term_is_named_and_adding_it_ends_the_warning(term, name):
     data = World(n=6000).draw(0)
     data["Y"] += 0.6 * data.eval(term)
@@ -67,7 +70,7 @@ def test_the_missed_term_is_named_and_adding_it_ends_the_warning(term, name):
         res = ete(OWN, data, score="s0", propensity=0.5)
     share = int(str(res.warnings[0]).split("would add ")[1].split("%")[0])
     assert share == pytest.approx(100 * 0.36 * data.eval(term).var() / 1.25, rel=0.25)
-    assert not ete(f"{OWN} + I({term})", data, score="s0", propensity=0.5).warnings
+    assert not ete(f"{OWN} + {name}", data, score="s0", propensity=0.5).warnings
     assert not ete(OWN, data, score="s0", propensity=0.5, estimator="aipw").warnings
 
 
@@ -87,13 +90,14 @@ def test_the_test_of_a_constant_ratio_allows_for_a_bent_marker():
 
 
 @pytest.mark.filterwarnings("ignore::etereg.EteWarning")
-def test_only_a_significant_slope_that_just_passes_is_doubted():
+def test_only_a_significant_slope_that_just_passes_is_doubted(tmp_path):
     fits = [WORLDS["3 binary covariates, events"].fit(seed) for seed in range(200)]
     doubted = [res for res in fits if "barely-strong" in codes(res.warnings)]
     assert 0 < len(doubted) < 10
     for res in doubted:
         assert 3 <= res.diagnostics.strength < 4.5
         assert res.tvalues["effect:score"] < -1.96
+    assert "findings rest on groups" in doubted[0].report(tmp_path / "page.html").read_text("utf-8")
 
 
 @pytest.mark.filterwarnings("ignore::etereg.EteWarning")

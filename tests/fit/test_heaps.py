@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from benchmarks.worlds import World
 from etereg import ete, load
 from tests import manual
+from tests.noise_trials import half_missed
 
 MISSED = World("missed", m="take-up", n=3000, options={"repeats": 10})
 
@@ -92,3 +93,12 @@ def test_one_persons_rows_stay_together():
     groups = ete("Y ~ Z | Y ~ X1 + X2", visits, score="s0", cluster="unit").groups()
     assert "at random" in " ".join(groups.summary().notes)
     assert (groups.membership.groupby(visits["unit"]).nunique() == 1).all()
+
+
+def test_a_heap_is_dealt_for_targeting_when_the_folds_are_not_known():
+    formula, ratios = "Y ~ Z | Y ~ X1 + X2 + missed", []
+    for seed in range(25):
+        data = half_missed(seed, 1500)
+        nu = ete(formula, data, score="s0").nuisances.drop(columns="fold")
+        ratios.append(ete(formula, data, score="s0", nuisances=nu).targeting().tvalues["QINI"])
+    assert abs(np.mean(ratios)) < 3 / np.sqrt(25)

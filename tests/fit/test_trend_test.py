@@ -176,3 +176,17 @@ def test_gusto_gives_the_published_figures(gusto):
     assert test.pvalue < 0.05
     assert test.direction == "the effect is lower (more negative) at higher scores"
     assert groups.test_equality(scale="odds-ratio").pvalue > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::etereg.EteWarning")
+def test_a_bend_in_the_score_does_not_stand_in_for_a_binary_modifier():
+    rejected = 0
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        predicts, modifies, z = 1 * (rng.random((3, 2000)) < [[0.15], [0.5], [0.5]])
+        m = z * (rng.random(2000) < 0.3 + 0.4 * predicts)
+        y = 1.5 * z * modifies + rng.standard_normal(2000)
+        frame = pd.DataFrame({"A": predicts, "B": modifies, "Z": z, "M": m, "Y": y})
+        res = ete("Y ~ Z | M ~ A + B", frame, propensity=0.5, **HELD)
+        rejected += res.test_heterogeneity("trend").pvalue < 0.05
+    assert rejected <= stats.binom.ppf(0.99, 100, 0.05)

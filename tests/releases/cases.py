@@ -262,6 +262,10 @@ UNTIDY = {
     "heap in bins": (_untidy("y ~ coin | y ~ heap", shares=True, repeats=5), "heap of similar"),
     "wrong GLM": (_untidy("bent ~ z | bent ~ a + b", score="s0"), "false slope"),
     "missed term": (_untidy("y ~ coin | bent ~ a + b"), "leaves out"),
+    "long tail": (
+        _untidy("I(1 * (y > 1)) ~ coin | I(1 * (y > 1)) ~ np.exp(a)", model="odds-ratio"),
+        "extreme scores",
+    ),
     "pooled arms": (_untidy("y ~ arm | y ~ a + b", score="pooled", control=0), "other shares"),
     "clipped": (_untidy("y ~ rare | y ~ a + b", population="overlap"), "outside its population"),
     "few units": (_untidy("y ~ coin | y ~ a + b", cluster="unit", weights="w"), "too narrow"),

@@ -76,7 +76,8 @@ def test_a_score_without_signal_gives_no_finding(df, page, options):
     for text in (findings, summary):
         assert "M could not be predicted" in text
         assert not re.search("higher scores|evidence|in the highest|does find", text)
-    assert "M could not be predicted" in res.groups().summary().as_text()
+    for analysis in (res.groups(), res.targeting(), res.describe_strata()):
+        assert "M could not be predicted" in analysis.summary().as_text()
     assert "No signal" in texts(res.plot_curve())
 
 

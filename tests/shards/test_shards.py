@@ -14,9 +14,11 @@ from scipy.special import expit
 
 from benchmarks.shards import draw
 from benchmarks.sites import Study
+from benchmarks.worlds import WORLDS
 from etereg import ETE, EteError, FitWarning, MissingDataWarning, ete, load
 from etereg.shards.deal import Dealer, in_order
-from tests.helpers import FORMULA, assert_same
+from tests.helpers import FORMULA, assert_same, warns
+from tests.noise_trials import half_missed
 
 pytestmark = pytest.mark.filterwarnings("ignore::etereg.ExtrapolationWarning")
 
@@ -235,3 +237,23 @@ def test_a_table_is_read_no_more_often_than_needed(frame, options, readings):
 
     ete(FORMULA, lazy(frame).map_partitions(counted, meta=frame.head(0)), **options)
     assert sum(seen) == readings * len(frame)
+
+
+def test_shards_allow_for_a_bent_link():
+    data = WORLDS["constant odds ratio, skewed marker"].draw(0)
+    call = {"score": "given", "model": "odds-ratio", "propensity": 0.5}
+    with warns("bent-link", "test_constant_ratio"):
+        whole = ete("Y ~ Z | M ~ X1", data, **call)
+    with warns("bent-link", "test_constant_ratio"):
+        res = ete("Y ~ Z | M ~ X1", lazy(data), shards=3, **call)
+    ratios = [fit.test_constant_ratio().statistic ** 0.5 for fit in (res, whole)]
+    assert ratios[0] == pytest.approx(ratios[1], abs=0.3)
+
+
+def test_a_heap_is_not_sorted_by_the_luck_of_its_shards():
+    ratios = []
+    for seed in range(12):
+        formula, data = "Y ~ Z | Y ~ X1 + X2 + missed", half_missed(seed, 6000)
+        res = ete(formula, lazy(data), score="s0", propensity=0.5, shards=12)
+        ratios.append(res.groups().t_test([0, 1, -1, 0]).tvalue.item())
+    assert abs(np.mean(ratios)) < 3 / np.sqrt(12)

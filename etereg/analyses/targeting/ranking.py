@@ -283,6 +283,8 @@ def _has_heavy_ties(fit: Fit) -> bool:
         return False
     if fit.patterns is not None:
         return True
+    if (rows["fold"] < 0).all() and (dealt_score(fit) != fit.estimator.t[0]).any():
+        return False  # a heap may hold several folds' ties, and they are not known
     clusters = fit.sample.design.clusters
     if clusters is not None:  # a cluster's rows may tie because they are one person
         rows = rows.assign(cluster=clusters[::step]).drop_duplicates()

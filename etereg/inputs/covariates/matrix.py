@@ -93,6 +93,11 @@ class Covariates:
     is_absorbing: bool = False  # the last column holds the codes of a factor too large for dummies
     partly_named: frozenset[str] = frozenset()  # factors whose rare labels a shared file lacks
 
+    @property
+    def regressors(self) -> Array:
+        """The matrix without the codes of an absorbed factor."""
+        return self.matrix[:, : len(self.names) - self.is_absorbing]
+
     def transform(self, data: Any, notes: list[EteWarning]) -> tuple[Array, pd.Index]:
         """The matrix of new rows, and their index."""
         table = new_table(data, [column.name for column in self.variables.values()])
