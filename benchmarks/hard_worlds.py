@@ -125,7 +125,7 @@ def main(argv=None) -> None:
     by_test = [
         {"Test": test, "Worlds": own.count()}
         | {"Median": _percent(own.median()), "Worst": _percent(own.max())}
-        for test, own in pd.DataFrame(shares).items()
+        for test, own in pd.DataFrame(shares).dropna(axis=1, how="all").items()
     ]
     print("\n\n".join(markdown(table) for table in (rows, by_test, missed) if table))
 
