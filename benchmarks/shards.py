@@ -6,7 +6,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy import special
 
 from benchmarks.study import coverage_and_bias, interval, markdown, study
 from etereg import ete
@@ -20,7 +20,7 @@ def draw(rng, n, signal=1.0, bend=0.0, cluster_size=1) -> pd.DataFrame:
     cluster = np.arange(n) // cluster_size
     x1, x2, x3, shock, error = rng.standard_normal((5, n))
     shared = rng.standard_normal(n)[cluster] * (cluster_size > 1)
-    z = 1 * (rng.random(n)[cluster] < (expit(0.5 * x1) if cluster_size == 1 else 0.5))
+    z = 1 * (rng.random(n)[cluster] < (special.expit(0.5 * x1) if cluster_size == 1 else 0.5))
     gain = z * (1 + 0.5 * x1)
     y = x2 + bend * x1**2 + gain + shared * (1 + 0.5 * z * x1) + 0.5 * shock + error
     columns = {"X1": x1, "X2": x2, "X3": x3, "Z": z, "M": signal * x1 + shock, "Y": y}
