@@ -275,8 +275,9 @@ def balance(fit: Fit) -> pd.DataFrame:
         [(z == [[0], [1]]) * fit.sample.design.weights, inverse * fit.sample.weights]
     )
     weights /= weights.sum(axis=1, keepdims=True)
-    width = len(covariates.names) - covariates.is_absorbing
-    x, names = covariates.matrix[:, :width], covariates.names[:width]
+    x = covariates.regressors
+    width = x.shape[1]
+    names = covariates.names[:width]
     means, squares = np.zeros((4, width)), np.zeros((2, width))
     for rows in chunks(0, *x.shape):
         centred = x[rows] - x[0]

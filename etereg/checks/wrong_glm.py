@@ -32,8 +32,10 @@ def has_glm_score(fit: Fit) -> bool:
 
     Predictions that the user supplies may be a GLM's too.
     """
-    if fit.training is None or fit.holds_score:
-        return not fit.holds_score
+    if fit.holds_score:
+        return False
+    if fit.training is None:
+        return True
     regressions = fit.training.regressions.values()
     return all(own.learner.parametric for own in regressions if own.arm is not None)
 

@@ -1,6 +1,5 @@
 """Group ETEs: cut the learned score into intervals, and estimate the effect in each."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -22,7 +21,6 @@ from etereg.fit.heaps import dealt_score
 from etereg.thresholds import FEW_PATTERNS, PATTERN_BIAS, SMALL_ARM
 
 DEFAULT_GROUPS = 4
-_LEVELS = 201
 
 
 @dataclass(frozen=True)
@@ -155,28 +153,6 @@ def untangled_score(fit: Fit) -> tuple[Array, bool]:
     ):
         return dealt_score(fit), False
     return (np.bincount(pattern, score) / np.bincount(pattern))[pattern], True
-
-
-def pooled_quantiles(fits: Sequence[Fit]) -> Array:
-    """Of several shards' scores together, at evenly spaced levels."""
-    scores = np.concatenate([untangled_score(fit)[0] for fit in fits])
-    weights = np.concatenate([fit.sample.weights for fit in fits])
-    return quantiles(scores, weights, np.linspace(0, 1, _LEVELS))
-
-
-def aligned_score(fit: Fit, pooled: Array) -> Array:
-    """A shard's score, with its heaps placed by their ranks among the `pooled_quantiles`.
-
-    A shard's own luck moves its heap as a whole, so a common cut would sort the shards by that.
-    """
-    score, discrete = untangled_score(fit)
-    is_dealt = score != fit.estimator.t[0]
-    if discrete or not is_dealt.any():
-        return score
-    _, level = np.unique(score, return_inverse=True)
-    shares = np.bincount(level, fit.sample.weights) / fit.sample.weights.sum()
-    placed = np.interp(np.cumsum(shares) - shares / 2, np.linspace(0, 1, _LEVELS), pooled)
-    return np.where(np.isin(level, level[is_dealt]), placed[level], score)
 
 
 def has_heaps(fit: Fit) -> bool:

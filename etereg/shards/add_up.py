@@ -73,10 +73,8 @@ def _bent_slopes(parts: Sequence[Part]) -> Estimate | None:
     statistic = -2 * np.log([max(bend.pvalue, 1e-300) for bend in bends]).sum()
     if not bends or chdtrc(2 * len(bends), statistic) >= BEND_LEVEL:
         return None
-    shares, slopes = _shares(parts), [bend.slopes for bend in bends]
-    cov = np.tensordot(shares**2, [own.cov for own in slopes], 1)
-    values = shares @ np.array([own.values for own in slopes])
-    return Estimate(values, cov, total_df([own.df for own in slopes]))
+    slopes = [bend.slopes for bend in bends]
+    return _weighted(_shares(parts), slopes, total_df([own.df for own in slopes]))
 
 
 def is_settled(projection: Projection, common: Common) -> bool:
@@ -96,6 +94,11 @@ def _shares(parts: Sequence[Part]) -> Array:
     return masses / masses.sum()
 
 
+def _weighted(shares: Array, estimates: Sequence[Estimate], df: int | None) -> Estimate:
+    values = shares @ np.array([own.values for own in estimates])
+    return Estimate(values, np.tensordot(shares**2, [own.cov for own in estimates], 1), df)
+
+
 def _mean(shards: Sequence[Sequence[Part]], name: str) -> list[Any]:
     """For each outcome and arm, the mean of an estimate over the shards, or a shard's error."""
     columns = [[getattr(part, name) for part in parts] for parts in zip(*shards, strict=True)]
@@ -105,11 +108,9 @@ def _mean(shards: Sequence[Sequence[Part]], name: str) -> list[Any]:
         return means
     shares = _shares([shard[0] for shard in shards])
     joints = [join([getattr(shard[k], name) for k in found]) for shard in shards]
-    values = shares @ np.array([joint.values for joint in joints])
-    cov = np.tensordot(shares**2, [joint.cov for joint in joints], 1)
     sizes = [len(columns[k][0].values) for k in found]
     dfs = [total_df([estimate.df for estimate in columns[k]]) for k in found]
-    for k, estimate in zip(found, split(Estimate(values, cov, None), sizes, dfs), strict=True):
+    for k, estimate in zip(found, split(_weighted(shares, joints, None), sizes, dfs), strict=True):
         means[k] = estimate
     return means
 

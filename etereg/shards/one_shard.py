@@ -24,7 +24,6 @@ from etereg.estimation.working_model import Models, RatioModel
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit.across_contrasts import joinable
 from etereg.fit.fit import Fit, held_out
-from etereg.fit.groups import aligned_score
 from etereg.fit.projection import Projection, average_effect, check_outcome
 from etereg.fit.ratio_slopes import Bend, fit_bend
 from etereg.fit.trend_test import trend_slopes
@@ -38,6 +37,7 @@ from etereg.rowless.scorer import (
     shareable_scorer,
     whole_scorer,
 )
+from etereg.shards.align_heaps import aligned_score
 
 _NUDGE = 1e-5  # in a nonlinear curve's units
 

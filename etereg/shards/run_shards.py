@@ -17,7 +17,6 @@ from etereg.estimation.quasi_likelihood import exact_roots
 from etereg.estimation.working_model import Models
 from etereg.exceptions import EteError, check_count
 from etereg.fit.fit import Fit, held_out
-from etereg.fit.groups import pooled_quantiles
 from etereg.fit.projection import Projection, project, shape_points
 from etereg.fit_options import FitOptions
 from etereg.inputs.build_sample import build_sample
@@ -29,6 +28,7 @@ from etereg.parallel import Runner
 from etereg.pipeline import contrast_fits
 from etereg.rowless.bins import BinGrid
 from etereg.shards import add_up
+from etereg.shards.align_heaps import pooled_quantiles
 from etereg.shards.deal import SHARD, Dealer, in_order, names_in, used_columns, whole_units
 from etereg.shards.merge_counts_and_warnings import check_codings, codings
 from etereg.shards.one_shard import Common, Part, parts_of
