@@ -1,6 +1,7 @@
 """`ete` and `ETE`: the entry points, which wire the stages together."""
 
 import inspect
+import math
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
@@ -14,14 +15,22 @@ from etereg.fit_options import FitOptions
 from etereg.inputs.build_sample import build_sample
 from etereg.inputs.data_options import DataOptions
 from etereg.inputs.formula.from_arrays import formula_for
+from etereg.inputs.parse_call import ParsedCall
 from etereg.inputs.sample import Sample
 from etereg.inputs.table.read_table import Table
-from etereg.memory_limit import DEFAULT_LIMIT, TooLarge, explaining_exhaustion
+from etereg.memory_limit import (
+    DEFAULT_LIMIT,
+    OR_SHARDS,
+    Limit,
+    TooLarge,
+    check_memory,
+    explaining_exhaustion,
+)
 from etereg.parallel import threads_for
-from etereg.pipeline import projections
+from etereg.pipeline import fit_bytes, projections
 from etereg.results.ete import ETEResults
 from etereg.results.joint import gathered
-from etereg.shards.run_shards import Call, ShardedTable
+from etereg.shards.run_shards import ShardedTable, check_shards
 
 _Score: TypeAlias = str | Callable[[Array, Array], Any]
 _Model: TypeAlias = str | WorkingModel
@@ -241,6 +250,8 @@ class ETE(StoredModel):
     1000
     """
 
+    _limit = Limit(math.inf, math.inf)  # for a model that an earlier release pickled
+
     def __init__(
         self, outcome: Any, treatment: Any, pv: Any, covariates: Any, **options: Any
     ) -> None:
@@ -304,9 +315,11 @@ class ETE(StoredModel):
         changes = {name: passed[name] for name in known if passed[name] is not _AS_BUILT}
         options = replace(self._options, **changes)
         if isinstance(self._sample, ShardedTable):
-            found = self._sample.projections(options)
+            with explaining_exhaustion():
+                found = self._sample.projections(options)
             emit(found[0].fit.sample.warnings)
             return gathered(found)
+        self._check_memory(self._sample, options)
         with explaining_exhaustion(), threads_for(*self._sample.covariates.matrix.shape):
             return gathered(projections(self._sample, options))
 
@@ -329,14 +342,19 @@ class ETE(StoredModel):
         self._options = FitOptions(**{k: v for k, v in options.items() if k not in for_data})
         chosen = DataOptions(**{k: v for k, v in options.items() if k in for_data})
         table, folds = Table(data), self._options.folds
-        sharded = ShardedTable.of(table, Call(formula, {}, chosen, self._options), scope)
+        check_shards(chosen.shards, table)
+        self._limit = Limit.of(chosen.max_memory)
         self._sample: Sample | ShardedTable
+        with explaining_exhaustion():
+            call = ParsedCall(formula, table, scope, chosen, folds, self._options.is_given)
+            sharded = None if table.lazy is None else ShardedTable(call, scope, self._options)
         if sharded is not None and sharded.needs_shards:
             self._sample = sharded
             return
         try:
             with explaining_exhaustion():
-                sample = build_sample(formula, table, scope, chosen, folds, self._options.is_given)
+                sample = build_sample(call)
+            self._check_memory(sample, self._options)
         except TooLarge:  # its terms make more columns than it has
             if sharded is None or chosen.shards is not None:
                 raise
@@ -346,6 +364,11 @@ class ETE(StoredModel):
             self._options = replace(self._options, folds=table[folds])
         self._sample = sample
         emit(sample.warnings)
+
+    def _check_memory(self, sample: Sample, options: FitOptions) -> None:
+        needed = sum(fit_bytes(sample, options, sample.nobs))
+        fix = f"Use fewer rows, outcomes or repeats, {OR_SHARDS}"
+        check_memory(needed, self._limit.total, f"A fit of {sample.nobs:,} rows", fix)
 
 
 def _caller_scope() -> Mapping[str, Any]:

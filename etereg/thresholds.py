@@ -249,7 +249,12 @@ ROUND_DIGITS = 3  # A number as short as a cap of 120 was typed, even if somebod
 MOST_HELD_TEXT = 4000  # Characters in a shared function: room for its names and its docstring.
 PILOT_ROWS = 100_000  # Their quantiles, which give the knots and the bins, are within 0.2 points.
 PILOT_SHARDS = 8  # At most; small shards have noisier scores than the pilot, and so wider bins.
-ROWS_PER_DEALT_BLOCK = 200  # In each shard. Smaller blocks stay whole, so that none loses an arm.
+# The units that an average block or stratum must have in each shard, to be spread over all of them.
+SPREAD_UNITS = {"blocks": 200, "strata": 10}
+FEWEST_SPREAD_UNITS = 4  # The same, where it cannot stay whole: two in each arm.
+FEWEST_SHARD_ROWS = 10
+SHARD_EXCESS = 1.1  # By so much, a shard may exceed max_memory through the luck of the deal.
+PILOT_BYTES = 128e6  # That the pilot may take under any limit; less than the imports do.
 NEWTON_STEP_ERROR = 0.05  # In standard errors, that one step from the pilot's curve may leave.
 MOST_SHARD_PASSES = 5
 SHARD_SHARE_OF_MEMORY = 0.1  # Advised, of a worker thread's. At a quarter, 2 GB workers paused.

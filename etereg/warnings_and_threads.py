@@ -7,7 +7,7 @@ overlap, one finds another's temporary state and restores that for good.
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
@@ -78,14 +78,15 @@ def collected_warnings() -> Iterator[list[Warning]]:
             _this_thread.caught = outer
 
 
-def single_threaded() -> AbstractContextManager[Any]:
+def single_threaded(kinds: Collection[str] = ("blas", "openmp")) -> AbstractContextManager[Any]:
     """A context in which BLAS and OpenMP use one thread.
 
     Workers then never oversubscribe the cores, and sums run in one order for any ``n_jobs``.
     """
     controller = _controller(len(sys.modules))
     # A pool that is at one thread is left alone: that may be another thread's temporary limit.
-    busy = [pool["filepath"] for pool in controller.info() if pool["num_threads"] != 1]
+    pools = (pool for pool in controller.info() if pool["user_api"] in kinds)
+    busy = [pool["filepath"] for pool in pools if pool["num_threads"] != 1]
     return controller.select(filepath=busy).limit(limits=1) if busy else nullcontext()
 
 

@@ -75,7 +75,7 @@ def fit_faults(fit: Fit) -> Iterator[str]:
         if any(_has_heap(fit, j) for j in range(len(fit.scores))):
             yield "its bins sorted a heap of similar people by their outcome"
         return
-    if design.df != design.nominal_df:
+    if design.df != design.unit_counts.nominal_df:
         yield "a few units hold most of its weight, so its intervals are too narrow"
     if needs_balancing(fit):
         yield "its GLMs are wrong in a way that confounding turns into a false slope"

@@ -43,11 +43,6 @@ class Cells:
         """Blocks with a lone unit in some arm, as pairs have. No spread within it can be seen."""
         return self.sizes.min(axis=1) < 2
 
-    @property
-    def df(self) -> int:
-        within = (self.sizes[~self.is_whole] - 1).sum()
-        return int(max(within + max(self.is_whole.sum() - 1, 0), 1))
-
     @cached_property
     def is_first(self) -> Array:
         """Whether a unit is the first of its block."""

@@ -12,16 +12,14 @@ from scipy.special import ndtri
 from etereg._typing import Array
 from etereg.design import resampling, sandwich
 from etereg.design.blocks import Cells, is_constant_within
+from etereg.design.count_units import UnitCounts
 from etereg.design.population import POPULATIONS, Population
 from etereg.design.survey_strata import Strata
 from etereg.thresholds import (
-    FEWEST_DF,
     MOST_PROPENSITY_BANDS,
     ROWS_PER_SITE,
     SMALL_ARM_BOUND,
     SMALL_ARM_MARGIN,
-    UNEVEN_DF,
-    UNEVEN_DF_SHARE,
     UNNEEDED_BOUND,
 )
 
@@ -239,28 +237,26 @@ class Design:
         """The weighted values, summed by cluster if there are clusters."""
         return sandwich.by_unit(influence, self.target_weights, self.clusters)
 
+    @property
+    def unit_counts(self) -> UnitCounts:
+        cells, strata, clusters = self.cells, self.strata, self.n_clusters or 0
+        totals = self.weights if self.clusters is None else np.bincount(self.clusters, self.weights)
+        return UnitCounts(
+            clusters=clusters,
+            assigned_clusters=clusters if cells and cells.are_clusters else 0,
+            blocks=len(cells.sizes) if cells else 0,
+            matched_sets=int(cells.is_whole.sum()) if cells else 0,
+            within_blocks=int((cells.sizes[~cells.is_whole] - 1).sum()) if cells else 0,
+            strata=len(strata.sizes) if strata else 0,
+            units=int(strata.sizes.sum()) if strata else len(totals),
+            mass=float(totals.sum()),
+            squares=float(totals @ totals),
+        )
+
     @cached_property
     def df(self) -> int | None:
-        """The degrees of freedom of the t distribution; None where the normal applies.
-
-        Where a few units hold most of the weight, as they can in a domain, they decide the
-        variance. The design's own number then shrinks as Kish's effective number of units does.
-        """
-        df = self.nominal_df
-        if df is None:
-            return None
-        totals = self.weights if self.clusters is None else np.bincount(self.clusters, self.weights)
-        units = len(totals) if self.strata is None else self.strata.sizes.sum()
-        effective = max(round(df * totals.sum() ** 2 / (totals @ totals) / units), FEWEST_DF)
-        return effective if effective < min(UNEVEN_DF_SHARE * df, UNEVEN_DF) else df
-
-    @property
-    def nominal_df(self) -> int | None:
-        """The units less the strata or the blocks, however unequal the units are."""
-        df = sandwich.degrees_of_freedom(self.clusters, self.cells)
-        if self.strata is None:
-            return df
-        return self.strata.df if self.cells is None else min(self.strata.df, df or self.strata.df)
+        """The degrees of freedom of the t distribution; None where the normal applies."""
+        return None if self.has_independent_rows else self.unit_counts.df
 
     def resample(self, draws: int, arms: list[int], rng: np.random.Generator) -> Array:
         """How much each row counts in each bootstrap draw. Every draw has each of ``arms``."""

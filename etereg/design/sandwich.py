@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from etereg._typing import Array
 from etereg.design.blocks import Cells
 from etereg.design.survey_strata import Strata
-from etereg.thresholds import NORMAL_DF, SMALL_CELL
+from etereg.thresholds import SMALL_CELL
 
 
 def independent_parts(
@@ -70,12 +70,6 @@ def _products(totals: Any, factors: Array, groups: Array | None = None) -> Any:
 
 def _summing(codes: Array) -> Any:
     return csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-
-
-def degrees_of_freedom(clusters: Array | None, cells: Cells | None) -> int | None:
-    if cells is not None and (cells.are_clusters or (clusters is None and cells.df < NORMAL_DF)):
-        return cells.df
-    return None if clusters is None else int(clusters.max())
 
 
 def by_unit(influence: Array, weights: Array, clusters: Array | None) -> Array:

@@ -28,10 +28,6 @@ class Strata:
     def emptied(self) -> Array:
         return self.sizes - np.bincount(self.of_unit)
 
-    @property
-    def df(self) -> int:
-        return int(self.sizes.sum()) - len(self.sizes)
-
     def centred(self, parts: Array) -> Array:
         """From a column for each unit, to columns whose products sum to the covariance."""
         sizes, emptied = self.sizes, self.emptied

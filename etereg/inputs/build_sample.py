@@ -4,7 +4,7 @@ Rows leave in this order: outside the subset, never assigned, lacking a variable
 lacking a value that a term computes, and in a block that lacks an arm.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -12,104 +12,72 @@ from typing import Any
 import numpy as np
 
 from etereg._typing import Array
-from etereg.exceptions import EteError, EteWarning, check_choice
+from etereg.exceptions import EteError
 from etereg.inputs.baseline_checks import baseline_warnings, only_picks_arms
 from etereg.inputs.coding.code_responses import Responses
 from etereg.inputs.coding.outcome import Coded, check_vector, code_response
 from etereg.inputs.coding.treatment import (
     ARM_READ_AS_MISSING,
     Arms,
-    check_stray_arms,
     find_arms,
     lost_arm_warnings,
+    stray_arm_warnings,
 )
 from etereg.inputs.covariates.build_matrix import Budget, Terms, build_covariates
 from etereg.inputs.covariates.computed_terms import Inputs, read_variables
 from etereg.inputs.covariates.matrix import Covariates, Unchanged
-from etereg.inputs.data_options import DataOptions, PerRow, read_labels, read_numbers, subset_mask
+from etereg.inputs.data_options import read_labels, read_numbers, subset_mask
 from etereg.inputs.drop_rows import Gap, Role, Selection, loss_warnings
-from etereg.inputs.formula.aliases import Names
-from etereg.inputs.formula.engines import ENGINES
-from etereg.inputs.formula.evaluate import Evaluator
-from etereg.inputs.formula.parse import Parser
+from etereg.inputs.formula.other_rows import UsesOtherRows
 from etereg.inputs.formula.pitfalls import nesting_warning
-from etereg.inputs.formula.split_parts import pieces, split_formula
+from etereg.inputs.formula.split_parts import pieces
 from etereg.inputs.formula.syntax_tree import aliases_in, needed_in
 from etereg.inputs.panel_warning import calendar_columns, panel_warnings
+from etereg.inputs.parse_call import ParsedCall
 from etereg.inputs.read_design import codes_of, complete_blocks, identifier_warnings, read_design
-from etereg.inputs.role_checks import OUTCOME, PV, SCORE, check_copies, check_roles, dot_warnings
+from etereg.inputs.role_checks import OUTCOME, PV, SCORE, check_copies, dot_warnings
 from etereg.inputs.sample import Sample, describe_missing
-from etereg.inputs.subset_query import Query
 from etereg.inputs.table.column_types import Column, read_column
-from etereg.inputs.table.read_table import Table
 from etereg.inputs.table.snapshot import Source
-from etereg.memory_limit import parse_limit
+from etereg.memory_limit import Limit, TooLarge
 
 _MOST_FAULTS = 20  # that one error lists
 
 
-def build_sample(
-    formula: str,
-    table: Table,
-    scope: Mapping[str, Any],
-    options: DataOptions,
-    folds: Any = None,
-    given_score: bool = False,
-) -> Sample:
-    """Read, check and code the data.
-
-    ``folds`` may be a column, which ``.`` leaves out. With ``given_score``, the formula's middle
-    part is measured at baseline, and joins the covariates.
-    """
-    check_choice("engine", options.engine, ENGINES)
-    check_choice("missing", options.missing, ("drop", "raise", "adjust"))
-    return _Builder(formula, table, scope, options, folds, given_score).build()
+def build_sample(call: ParsedCall) -> Sample:
+    """Read, check and code the data."""
+    return Builder(call, Limit.of(call.options.max_memory)).build()
 
 
-class _Builder:
-    def __init__(
-        self,
-        formula: str,
-        table: Table,
-        scope: Mapping[str, Any],
-        options: DataOptions,
-        folds: Any,
-        given_score: bool,
-    ) -> None:
-        """Parse the formula and the options, and read the columns that they name."""
-        self.formula, self.table, self.options = formula, table, options
-        self.notes: list[EteWarning] = []
-        self.limit = parse_limit(options.max_memory)
-        parts = split_formula(formula)
-        self.per_row = per_row = PerRow(table, options)
-        self.names = names = Names(table, scope, formula + (per_row.query or ""))
-        self.evaluator = evaluator = Evaluator(options.engine, names.context, names.labels)
-        taken = [
-            *per_row.taken,
-            folds if isinstance(folds, str) else str(getattr(folds, "name", "")),
-        ]
-        self.parsed = parsed = Parser(names, evaluator, self.notes).parse(parts, taken)
-        typed = {*names.typed, *per_row.column_names}  # before a query adds its own
-        check_roles(parsed, names.variables, evaluator, given_score)
-        self.query = None if per_row.query is None else Query.parse(per_row.query, names, evaluator)
+class Builder:
+    """``in_shard`` says that the table is only a part, so no expression may use other rows."""
+
+    def __init__(self, call: ParsedCall, limit: Limit, in_shard: bool = False) -> None:
+        """Read the columns that the formula and the options name."""
+        self.formula, self.table, self.options = call.formula, call.table, call.options
+        self.per_row, self.names, self.evaluator = call.per_row, call.names, call.evaluator
+        self.parsed, self.query, self.notes = call.parsed, call.query, list(call.notes)
+        self.limit, self.in_shard = limit, in_shard
+        parsed, names, per_row, options = self.parsed, self.names, self.per_row, self.options
+        given_score = call.given_score
 
         self.given_scores = [pv.code for pv in parsed.pvs] if given_score else []
         self.roles = dict.fromkeys(parsed.outcomes, OUTCOME)  # of each distinct response
         for pv in [] if given_score else parsed.pvs:
             self.roles.setdefault(pv, PV)
 
-        variables = self._read_variables([folds] if isinstance(folds, str) else [])
+        variables = self._read_variables(call.option_names)
         self.option_columns = per_row.read()
-        if "." in pieces(parts.covariates):
+        if "." in pieces(call.parts.covariates):
             baseline = aliases_in(" ".join(parsed.factors), variables)
             columns = variables | self.option_columns
-            self.notes += dot_warnings(names, per_row, columns, baseline, typed)
+            self.notes += dot_warnings(names, per_row, columns, baseline, call.typed)
         variables = names.tell_apart(variables)
         self.size = len(next(iter(variables.values())).values)
         self.selection = Selection(variables | self.option_columns, self.size, options.missing)
         several_arms = options.control is not None
         self.responses = Responses(
-            self.selection, evaluator, parsed.treatment, several_arms, self.notes
+            self.selection, self.evaluator, parsed.treatment, several_arms, self.notes, in_shard
         )
 
     def build(self) -> Sample:
@@ -120,6 +88,8 @@ class _Builder:
         self._drop_for_variables()
         try:
             return self._code_rows(chosen, assignment, before_subset)
+        except (UsesOtherRows, TooLarge):  # the caller may act on their type
+            raise
         except EteError as error:
             faults = self._other_faults(error)
             if len(faults) == 1:
@@ -136,10 +106,12 @@ class _Builder:
                 self.notes += identifier_warnings(selection.columns[key])
         arms = self._find_arms()
         codes = arms.codes(selection.columns[parsed.treatment])
-        check_stray_arms(arms, codes, self.notes)
+        sizes = np.bincount(codes, minlength=len(arms))
+        self.notes += stray_arm_warnings(arms.name, arms.labels, sizes)
         self._check_panel(terms, codes)
         if not chosen.all():
             self._check_subset(whole, chosen, arms)
+        self.assigned = selection.positions, codes  # with the blocks that lack an arm
         codes, dropped_blocks = self._drop_blocks(codes)
 
         columns = selection.columns  # no row leaves from here on
@@ -171,7 +143,7 @@ class _Builder:
             pvs=tuple(scores or [coded[pv] for pv in parsed.pvs]),
             covariates=covariates,
             rows=rows,
-            memory_limit=self.limit,
+            memory_limit=self.limit.matrices,
             warnings=tuple({str(note): note for note in self.notes}.values()),
             arms=arms.labels,
             contrasts=arms.contrasts,
@@ -181,8 +153,8 @@ class _Builder:
             design=design,
         )
 
-    def _read_variables(self, other_columns: list[str]) -> dict[str, Column]:
-        """The variables of the formula and the query. ``other_columns`` are read later."""
+    def _read_variables(self, option_names: list[str]) -> dict[str, Column]:
+        """The variables of the formula and the query. The options' columns are read later."""
         parsed, names = self.parsed, self.names
         codes = [
             *(y.code for y in parsed.outcomes),
@@ -194,15 +166,21 @@ class _Builder:
             codes.append(self.query.code)
         aliases = aliases_in(" ".join(codes), names.variables)
         in_table = [names.columns[alias] for alias in aliases if alias in names.columns]
-        self.table.narrow(in_table + self.per_row.column_names + other_columns)
+        self.table.narrow(in_table + option_names)
         return {alias: read_column(names.series(alias), names.labels[alias]) for alias in aliases}
 
-    def _apply_subset(self) -> Array:
-        column = self.selection.columns.pop("subset", None)
+    def chosen_rows(self) -> Array:
+        """Those within the subset."""
+        columns = self.selection.columns
         if self.query:
-            chosen = self.query.select(self.selection.columns, self.notes)
-        else:
-            chosen = np.ones(self.size, dtype=bool) if column is None else subset_mask(column)
+            return self.query.select(columns, self.notes)
+        return subset_mask(columns["subset"]) if "subset" in columns else np.ones(self.size, bool)
+
+    def _apply_subset(self) -> Array:
+        if self.query and self.in_shard:
+            self.query.check_row_wise(self.selection.columns)
+        chosen = self.chosen_rows()
+        self.selection.columns.pop("subset", None)
         if not chosen.any():
             raise EteError("subset selects no rows." if self.size else "The data have no rows.")
         self.selection.keep(chosen, "subset")
@@ -247,6 +225,8 @@ class _Builder:
             if all(inputs.is_measurement(lowered.get(factor, "")) for factor in pair):
                 self.notes.append(nesting_warning(*map(self.evaluator.display, pair)))
         score_inputs = [inputs.compute(code) for code in self.given_scores]
+        if self.in_shard:
+            inputs.check_row_wise(list(lowered.values()), score_inputs)
         for alias, derived in inputs.derived.items():
             gap_role: Role = "design" if alias in score_inputs else "covariate"
             found.append(selection.gap_made_by(derived.code, inputs.columns[alias], gap_role))

@@ -89,16 +89,19 @@ def check_effective_size(
     ]
     if clusters is not None and min(map(np.count_nonzero, masses)) < 2:
         raise EteError("One arm lies within a single cluster, so no standard error exists.")
-    fewest = min(map(effective_size, masses))
-    if round(fewest) < FEW_UNITS_IN_ARM:
-        unit = "rows" if clusters is None else "clusters"
-        notes.append(
-            DataWarning(
-                f"Allowing for unequal sizes and weights, one arm has only {fewest:.0f} {unit}, "
-                "so the intervals may be much too narrow.",
-                code="few-units",
-            )
-        )
+    notes += few_unit_warnings(min(map(effective_size, masses)), clusters is not None)
+
+
+def few_unit_warnings(fewest: float, has_clusters: bool) -> list[EteWarning]:
+    """``fewest`` is the least effective size of an arm."""
+    if round(fewest) >= FEW_UNITS_IN_ARM:
+        return []
+    unit = "clusters" if has_clusters else "rows"
+    text = (
+        f"Allowing for unequal sizes and weights, one arm has only {fewest:.0f} {unit}, "
+        "so the intervals may be much too narrow."
+    )
+    return [DataWarning(text, code="few-units")]
 
 
 def _find_copy(matrix: Array, values: Array) -> int | None:

@@ -25,6 +25,7 @@ from etereg.inputs.formula.comparisons import as_typed, logic_warnings
 from etereg.inputs.formula.computed_column import read_result
 from etereg.inputs.formula.dates import ORDERINGS, SIGNS, comparable
 from etereg.inputs.formula.evaluate import Evaluator
+from etereg.inputs.formula.other_rows import check_row_wise
 from etereg.inputs.formula.resolve_names import parse_expression
 from etereg.inputs.formula.size_limits import check_depth
 from etereg.inputs.formula.split_parts import ends_operand, is_word, pieces
@@ -88,6 +89,11 @@ class Query:
                     )
                 )
         return chosen
+
+    def check_row_wise(self, columns: Mapping[str, Column]) -> None:
+        """Refuse a condition that depends on other rows."""
+        used = {alias: columns[alias] for alias in syntax_tree.aliases_in(self.code, columns)}
+        check_row_wise("subset=", lambda own: Column(self.text, 1.0 * self.select(own, [])), used)
 
 
 @dataclass(frozen=True)
@@ -162,7 +168,7 @@ class _Conditions:
                     f"In subset={self.text!r}, no row has the value {listing(absent)}. "
                     "The values are <values>.",
                     code="subset-absent-value",
-                    about=listing(absent),
+                    about=listing(wanted),
                     values=listing(levels, 8),
                 )
             )
@@ -242,6 +248,7 @@ def _as_python(text: str, names: Names) -> str:
         elif previous == "@" and not found[j - 1]:
             if name not in callers:
                 raise EteError(f"@{name} is not defined.")
+            names.from_scope.add(name)
             free = name  # a name that no column hides
             while free in table or table.has_level(free) or (free != name and free in callers):
                 free += "_"

@@ -15,12 +15,11 @@ from etereg._typing import Array
 from etereg.checks.score_strength import score_strength
 from etereg.design.design import Design
 from etereg.estimation.curve_forms import Scale
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, EteWarning, emit
 from etereg.fit.fit import Fit, KeptResults, Points, key_of, needs_rows
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.covariates.matrix import Covariates
 from etereg.inputs.sample import Sample
-from etereg.inputs.table.read_table import computed
 from etereg.nuisance.folds.rare_levels import Pooling
 from etereg.nuisance.predictions import CrossFit, PVModel
 from etereg.rowless.bins import Bins
@@ -173,10 +172,10 @@ class RowlessFit(Fit):
     def new_scores(self, newdata: Any) -> tuple[Array, pd.Index]:
         if self.no_predictions:
             raise EteError(self.no_predictions)
-        if self.other_levels:
-            newdata = computed(newdata)
-            newdata = self._pooled(newdata) if hasattr(newdata, "assign") else newdata
-        return super().new_scores(newdata)
+        notes: list[EteWarning] = []
+        x, index = self.sample.covariates.transform(newdata, notes, self.other_levels)
+        emit(notes)
+        return self.scores_at(x), index
 
     def score_quantiles(self, j: int, levels: Any) -> Array:
         return np.interp(levels, *self._bins_of(j).quantiles)
@@ -192,12 +191,3 @@ class RowlessFit(Fit):
     def _bins_of(self, j: int) -> Bins:
         own = None if self.crossfit is self.held_out else self.own_bins[j]
         return own or self.bins[j]
-
-    def _pooled(self, frame: Any) -> Any:
-        """A level that only other shards met is as rare as a pooled one: it takes the commonest."""
-        commonest = {own.name: own.values[-1] for own in self.sample.covariates.variables.values()}
-        for name, levels in self.other_levels.items():
-            if name in frame:
-                column = frame[name].astype(object)
-                frame = frame.assign(**{name: column.mask(column.isin(levels), commonest[name])})
-        return frame

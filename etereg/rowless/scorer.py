@@ -21,7 +21,7 @@ from etereg.fit.fit import Fit
 from etereg.inputs.covariates.fill_missing import typical_row
 from etereg.inputs.covariates.matrix import Covariates, Factor
 from etereg.inputs.formula.engines import learned_bounds
-from etereg.inputs.formula.evaluate import EngineTerms, Evaluator
+from etereg.inputs.formula.evaluate import EngineTerms, Evaluator, States
 from etereg.inputs.table.column_types import Column
 from etereg.nuisance.glm.absorbed_factor import AbsorbedModels
 from etereg.nuisance.glm.whitening import LinearModels
@@ -65,11 +65,11 @@ def names_only(covariates: Covariates, refusal: str = "") -> Scorer:
 
 
 def whole_scorer(fit: Fit) -> Scorer:
-    """With the fit's own models, whatever they hold."""
+    """With a shard's own models, whatever they hold."""
     covariates, crossfit = fit.sample.covariates, fit.crossfit
     rows = np.unique(np.linspace(0, fit.sample.nobs - 1, _CHECKED_ROWS).astype(int))
     try:
-        recipe = _recipe(covariates, is_exact=True)
+        recipe = _recipe(covariates, is_exact=True, extends=True)
         if not np.allclose(_matrix(recipe, covariates, rows), covariates.matrix[rows]):
             raise EteError(_NO_RECIPE)
     except EteError:
@@ -78,8 +78,8 @@ def whole_scorer(fit: Fit) -> Scorer:
     return Scorer(recipe, models, crossfit.pooling, crossfit.given_columns)
 
 
-def shareable_scorer(fit: Fit) -> Scorer:
-    """With coefficients alone, and nobody's label or value."""
+def shareable_scorer(fit: Fit, extends: bool = False) -> Scorer:
+    """With coefficients alone, and nobody's label or value. ``extends`` is for a shard's."""
     covariates = fit.sample.covariates
     columns = covariates.variables | {own.alias: own.fitted for own in covariates.computed}
     each = {alias: _rare_levels(own, alias in covariates.levels) for alias, own in columns.items()}
@@ -88,7 +88,7 @@ def shareable_scorer(fit: Fit) -> Scorer:
     try:
         if functions_hold_data(fit, covariates):
             raise EteError(NO_FUNCTION)
-        return _anonymous(fit, named, rare)
+        return _anonymous(fit, named, rare, extends)
     except EteError as error:
         return names_only(named, str(error))
 
@@ -102,13 +102,15 @@ def functions_hold_data(fit: Fit, covariates: Covariates) -> bool:
     return any(holds_data(own, fit) for own in [*found, *(own.function for own in fit.scores)])
 
 
-def _anonymous(fit: Fit, covariates: Covariates, rare: Mapping[str, set[Any]]) -> Scorer:
+def _anonymous(
+    fit: Fit, covariates: Covariates, rare: Mapping[str, set[Any]], extends: bool
+) -> Scorer:
     crossfit = fit.crossfit
     linear = [[list(map(_linear, own.members)) for own in arm] for arm in crossfit.pv_models]
     common = _without_levels(covariates, rare)
     rows = _spanning_rows(covariates, rare)
     try:
-        recipe = _recipe(_without_extremes(common), is_exact=False)
+        recipe = _recipe(_without_extremes(common), is_exact=False, extends=extends)
         new = _matrix(recipe, covariates, rows)
     except EteError:
         raise EteError(_NO_RECIPE) from None
@@ -203,7 +205,8 @@ def _spanning_rows(covariates: Covariates, rare: Mapping[str, set[Any]]) -> Arra
 # The recipe
 
 
-def _recipe(covariates: Covariates, is_exact: bool) -> Covariates:
+def _recipe(covariates: Covariates, is_exact: bool, extends: bool) -> Covariates:
+    """``is_exact`` keeps what the rows taught the transforms; ``extends`` lets them go beyond."""
     if any(map(covariates.is_free_text, covariates.variables)):  # it may identify people
         raise EteError(_NO_RECIPE)
     length = 2 + max(map(len, covariates.levels.values()), default=0)
@@ -217,13 +220,20 @@ def _recipe(covariates: Covariates, is_exact: bool) -> Covariates:
     computed = []
     for own in covariates.computed:
         evaluator = _for_code(own.derived.evaluator, own.derived.code)
-        derived = replace(own.derived, evaluator=evaluator, training=made_up(own.derived.training))
+        states: States = {}
+        if is_exact:
+            own.derived.on(own.derived.training, states)
+        training = made_up(own.derived.training)
+        derived = replace(own.derived, evaluator=evaluator, training=training, states=states)
         fitted = made_up({own.alias: own.fitted})[own.alias]
         computed.append(replace(own, derived=derived, fitted=fitted))
     terms, filling = covariates.engine_terms, covariates.filling
     if terms is not None:
-        evaluator = _for_code(terms.evaluator, terms.text)
-        terms = replace(terms.with_rows(made_up(terms.training)), evaluator=evaluator)
+        terms = replace(terms, evaluator=_for_code(terms.evaluator, terms.text))
+        terms = terms.extended() if extends else terms
+        if is_exact and terms.evaluator.engine == "patsy":  # which cannot store its own state
+            terms = terms.holding_state()
+        terms = terms.with_rows(made_up(terms.training))
     if filling is not None:
         with_gap, columns = np.arange(length + 1) < length, made_up(filling.fitted)
         for alias, column in filling.fitted.items():

@@ -33,16 +33,17 @@ from etereg.fit.ratio_slopes import slope_differences
 from etereg.fit.split_error import split_error
 from etereg.fit.trend_test import trend_slopes
 from etereg.rowless.bins import bins_from
-from etereg.shards.merge_counts_and_warnings import described, total_df
+from etereg.shards.merge_counts_and_warnings import described
 from etereg.shards.one_shard import Common, Part
+from etereg.shards.whole_design import WholeDesign
 from etereg.thresholds import BEND_LEVEL, NEWTON_STEP_ERROR
 
 
 def projections(
-    shards: Sequence[Sequence[Part]], commons: Sequence[Common], seed: int, keeps_blocks: bool
+    shards: Sequence[Sequence[Part]], commons: Sequence[Common], seed: int, design: WholeDesign
 ) -> list[Projection]:
     """From each shard's parts, the curve of each outcome and arm."""
-    totals = {name: _mean(shards, name) for name in ("equation", "average", "trend")}
+    totals = {name: _mean(shards, name, design) for name in ("equation", "average", "trend")}
     found = []
     for k, common in enumerate(commons):
         parts = [shard[k] for shard in shards]
@@ -50,14 +51,14 @@ def projections(
         estimate = _solved(equation, common, parts)
         results = {key_of(average_effect): average, key_of(trend_slopes): trend} | _checks(parts)
         bins = [bins_from([p.bins[j] for p in parts], grid) for j, grid in enumerate(common.grids)]
-        fit = described(parts, seed, keeps_blocks)
+        fit = described(parts, seed, design)
         fit = replace(fit, bins=tuple(bins), common_scale=common.scale, results=results)
         estimate = without_rounding(fit, common.curves, estimate)
         projection = Projection(fit, common.models, common.curves, estimate)
         results[key_of(flat_contrasts)] = contrasts_over(projection, common.points)
         results[key_of(misfit_notes)] = find_misfit(projection)
         if projection.is_relative:  # with so many rows, Wald's test keeps its level too
-            bent, lines = _bent_slopes(parts), slope_differences(projection.curves[1])
+            bent, lines = _bent_slopes(parts, design), slope_differences(projection.curves[1])
             results[key_of(null_slopes)] = bent or estimate.linear(lines)
             notes = (*fit.crossfit.warnings, *bend_warnings(projection, bent))
             crossfit = replace(fit.crossfit, warnings=notes)
@@ -66,7 +67,7 @@ def projections(
     return found
 
 
-def _bent_slopes(parts: Sequence[Part]) -> Estimate | None:
+def _bent_slopes(parts: Sequence[Part], design: WholeDesign) -> Estimate | None:
     """Their mean, if Fisher's combination of the shards' tests finds a bend."""
     parts = [part for part in parts if part.bend]
     bends = [part.bend for part in parts if part.bend]
@@ -74,7 +75,7 @@ def _bent_slopes(parts: Sequence[Part]) -> Estimate | None:
     if not bends or chdtrc(2 * len(bends), statistic) >= BEND_LEVEL:
         return None
     slopes = [bend.slopes for bend in bends]
-    return _weighted(_shares(parts), slopes, total_df([own.df for own in slopes]))
+    return _weighted(_shares(parts), slopes, _total_df(slopes, parts, design))
 
 
 def is_settled(projection: Projection, common: Common) -> bool:
@@ -94,12 +95,23 @@ def _shares(parts: Sequence[Part]) -> Array:
     return masses / masses.sum()
 
 
+def _total_df(
+    estimates: Sequence[Estimate], parts: Sequence[Part], design: WholeDesign
+) -> int | None:
+    """The whole design's, unless a few rows decide an estimate's variance, and it has fewer."""
+    dfs, whole = [own.df for own in estimates], design.counts.df
+    if None in dfs or dfs == [part.fit.df for part in parts]:
+        return whole
+    total = sum(df or 0 for df in dfs)
+    return min(total, whole or total)
+
+
 def _weighted(shares: Array, estimates: Sequence[Estimate], df: int | None) -> Estimate:
     values = shares @ np.array([own.values for own in estimates])
     return Estimate(values, np.tensordot(shares**2, [own.cov for own in estimates], 1), df)
 
 
-def _mean(shards: Sequence[Sequence[Part]], name: str) -> list[Any]:
+def _mean(shards: Sequence[Sequence[Part]], name: str, design: WholeDesign) -> list[Any]:
     """For each outcome and arm, the mean of an estimate over the shards, or a shard's error."""
     columns = [[getattr(part, name) for part in parts] for parts in zip(*shards, strict=True)]
     means: list[Any] = [next((e for e in own if isinstance(e, EteError)), None) for own in columns]
@@ -109,7 +121,7 @@ def _mean(shards: Sequence[Sequence[Part]], name: str) -> list[Any]:
     shares = _shares([shard[0] for shard in shards])
     joints = [join([getattr(shard[k], name) for k in found]) for shard in shards]
     sizes = [len(columns[k][0].values) for k in found]
-    dfs = [total_df([estimate.df for estimate in columns[k]]) for k in found]
+    dfs = [_total_df(columns[k], [shard[k] for shard in shards], design) for k in found]
     for k, estimate in zip(found, split(_weighted(shares, joints, None), sizes, dfs), strict=True):
         means[k] = estimate
     return means

@@ -1,132 +1,167 @@
-"""Deal a Dask table's rows into shards at random, whatever its partitions hold.
+"""Decide which shard each row goes to.
 
-A row's shard follows from the seed and its position, or from the label of its cluster or matched
-set. So it depends neither on the partitions nor on the workers.
+That follows from the seed and the row's position, or from the label of what must stay whole. So it
+depends neither on the partitions nor on the workers. Clusters stay whole. A block or a stratum
+stays whole too, unless it is so large that it can be *spread*: each shard gets a part of it.
 """
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+import heapq
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import EteError
-from etereg.inputs.formula.split_parts import pieces, split_formula
-from etereg.inputs.table.read_table import Table
-from etereg.shards.schedule import computed
-from etereg.thresholds import ROWS_PER_DEALT_BLOCK
+from etereg.shards.census import Groups, Labels
+from etereg.shards.hash_labels import label_keys, places_of, row_keys
+from etereg.thresholds import FEWEST_SPREAD_UNITS, SPREAD_UNITS
 
-ROW, SHARD = "__etereg_row__", "__etereg_shard__"
-_CHANGED = (
-    "The Dask table gave other rows when it was read again. If it is a random sample, or its "
-    "files are being written, store it first with to_parquet() or persist()."
-)
+_EVEN_BY_CHANCE = 50  # lumps in each shard
+
+
+def _no_keys() -> Array:
+    return np.empty(0, np.uint64)
 
 
 @dataclass(frozen=True)
-class Dealer:
-    """``table`` has only the columns that are used."""
+class Grouping:
+    """The blocks, or the strata."""
 
-    table: Any
-    lengths: list[int]  # of its partitions
-    units: list[Any]  # the columns that label what must stay whole; none for single rows
+    option: str
+    labels: Labels
+    can_be_whole: bool  # whether each group is made of whole units
+    spreads_all: bool
+    spread: Array = field(default_factory=_no_keys)  # the keys, if only some are
+    taken_back: Array = field(default_factory=_no_keys)  # those that spreading has spoiled
+
+    def is_watched(self, keys: Array) -> Array:
+        """Whether a group was ever spread."""
+        return self.spreads_all | np.isin(keys, self.spread)
+
+    def is_spread(self, keys: Array) -> Array:
+        return self.is_watched(keys) & ~np.isin(keys, self.taken_back)
+
+
+@dataclass(frozen=True)
+class Deal:
     seed: int
+    clusters: Labels = ()
+    groupings: tuple[Grouping, ...] = ()  # the finer one first
+    rows: int = 0  # that the census met within the subset
+    # Those rows, by key, for the largest of what stays whole.
+    lumps: pd.Series = field(default_factory=lambda: pd.Series([], _no_keys(), np.int64))
+    pinned: pd.Series | None = None  # the shard of each lump, if chance would be too uneven
 
-    def shards(self, count: int) -> Any:
-        """A Dask table with one shard in each partition. `in_order` makes it ready to fit."""
-        tagged = self._mapped(_with_shard, count)
-        return tagged.set_index(SHARD, divisions=[*range(count), count - 1])
+    @property
+    def keeps_blocks(self) -> bool:
+        return any(own.option == "blocks" and not own.spreads_all for own in self.groupings)
 
-    def sample(self, share: float, keeps_units: bool) -> pd.DataFrame:
-        """That share of the rows, with their place in the deal, from 0 to 1, as `SHARD`."""
-        units = self.units if keeps_units else []
-        return computed(replace(self, units=units)._mapped(_first, share))[0]
+    def keys(self, part: pd.DataFrame, positions: pd.Index) -> Array:
+        """Rows with one key stay together. One that lacks a label is dropped wherever it goes."""
+        keys = row_keys(positions)
+        if self.clusters:
+            own, is_known = label_keys(part, self.clusters)
+            keys = np.where(is_known, own, keys)
+        for grouping in self.groupings:
+            if grouping.can_be_whole and (len(grouping.taken_back) or not grouping.spreads_all):
+                own, is_known = label_keys(part, grouping.labels)
+                keys = np.where(is_known & ~grouping.is_spread(own), own, keys)
+        return keys
 
-    def _mapped(self, function: Any, argument: float) -> Any:
-        starts, meta = np.cumsum([0, *self.lengths]).tolist(), self.table._meta
-        units, seed, lengths = self.units, self.seed, self.lengths
+    def shard_of(self, keys: Array, count: int) -> Array:
+        numbers = (places_of(keys, self.seed) * count).astype(np.intp)
+        if self.pinned is None:
+            return numbers
+        found = self.pinned.index.get_indexer(keys)
+        return np.where(found < 0, numbers, self.pinned.to_numpy()[found])
 
-        def tag(part: pd.DataFrame, partition_info: Mapping[str, int] | None = None) -> Any:
-            number = partition_info["number"] if partition_info else 0
-            if partition_info and lengths[number : number + 1] != [len(part)]:
-                raise EteError(_CHANGED)
-            part = part.copy(deep=False)  # assign() would copy every column under pandas 2
-            part.index = pd.RangeIndex(len(part))
-            part[ROW] = starts[number] + np.arange(len(part))
-            return function(part, _places(part, units, seed), argument)
+    def loads(self, count: int, nobs: int) -> Array:
+        """About the rows of each shard, of a table with ``nobs``."""
+        numbers = self.shard_of(self.lumps.index.to_numpy(), count)
+        return np.bincount(numbers, self.lumps, count) + (nobs - self.lumps.sum()) / count
 
-        return self.table.map_partitions(tag, meta=tag(meta), clear_divisions=True)
+    def leaves_empty(self, count: int) -> bool:
+        return len(self.lumps) > 0 and self.loads(count, self.rows).min() < 1
 
+    def is_lumpy(self, count: int) -> bool:
+        """Whether the lumps are so few that chance can matter."""
+        return 0 < len(self.lumps) < _EVEN_BY_CHANCE * count
 
-def in_order(shard: pd.DataFrame) -> pd.DataFrame:
-    """A shuffle delivers rows in any order. The index becomes each one's position in the table."""
-    order = np.argsort(shard[ROW].to_numpy(), kind="stable")
-    frame = shard.copy(deep=False)
-    frame.index = pd.Index(frame.pop(ROW).to_numpy())
-    if SHARD in frame:
-        del frame[SHARD]
-    return frame.take(order)
+    def evened(self, count: int) -> "Deal":
+        """From the largest lump down, each goes to the shard that has the fewest rows so far."""
+        keys, sizes = self.lumps.index.to_numpy(), self.lumps.to_numpy()
+        loads, numbers = [(0, k) for k in range(count)], np.empty(len(keys), np.intp)
+        for j in np.lexsort([places_of(keys, self.seed), -sizes]):
+            load, numbers[j] = loads[0]
+            heapq.heapreplace(loads, (load + sizes[j], int(numbers[j])))
+        return replace(self, pinned=pd.Series(numbers, keys) if len(keys) else None)
 
-
-def _with_shard(part: pd.DataFrame, places: Array, count: int) -> pd.DataFrame:
-    part[SHARD] = (places * count).astype(np.int64)
-    return part
-
-
-def _first(part: pd.DataFrame, places: Array, share: float) -> pd.DataFrame:
-    part[SHARD] = places
-    return part[places < share]
-
-
-def _places(part: pd.DataFrame, units: list[Any], seed: int) -> Array:
-    """A uniform number for each row, which the rows of one unit share."""
-    labels = part[units or [ROW]]
-    # A label may be an integer in one partition, and a float beside a gap in another.
-    numeric = {name: float for name in labels if pd.api.types.is_numeric_dtype(labels[name])}
-    hashes = pd.util.hash_pandas_object(labels.astype(numeric), index=False).to_numpy()
-    key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    return (pd.util.hash_array(hashes ^ key) >> np.uint64(11)) / 2.0**53
+    def taking_back(self, option: str, sizes: pd.Series) -> "Deal":
+        """With these groups whole. ``sizes`` has their rows, by key."""
+        groupings = (
+            replace(own, taken_back=np.append(own.taken_back, sizes.index.to_numpy()))
+            if own.option == option
+            else own
+            for own in self.groupings
+        )
+        has_lumps = self.clusters or not all(own.spreads_all for own in self.groupings)
+        lumps = self.lumps if has_lumps else pd.concat([self.lumps, sizes])
+        return replace(self, groupings=tuple(groupings), lumps=lumps)
 
 
-def used_columns(table: Table, formula: str, options: Mapping[str, Any]) -> list[Any]:
-    """The columns whose names stand in the formula or in an option; all of them under '.'."""
-    if "." in pieces(split_formula(formula).covariates):
-        return [table.label(name) for name in table.names]
-    text = " ".join([formula, *(name for value in options.values() for name in names_in(value))])
-    found = (
-        name
-        for name in table.columns
-        if re.search(rf"(?<!\w){re.escape(name.strip())}(?!\w)", text)
+def kinds_to_count(clusters: Labels, groups: Mapping[str, Labels]) -> list[Labels]:
+    """Each kind of unit, and each pair of kinds, from which it is plain whether they nest."""
+    single = [labels for labels in (clusters, *groups.values()) if labels]
+    pairs = [_both(one, other) for one in groups.values() for other in single]
+    return list(dict.fromkeys([*single, *pairs]))
+
+
+def plan_deal(
+    clusters: Labels,
+    groups: Mapping[str, Labels],
+    census: Mapping[Labels, Groups],
+    nobs: int,
+    count: int,
+    seed: int,
+) -> Deal:
+    """``groups`` has the labels of the blocks and of the strata, by their option."""
+    deal, whole = Deal(seed, clusters), clusters
+    if clusters:
+        deal = replace(deal, rows=census[clusters].rows, lumps=census[clusters].largest)
+    for option, labels in sorted(groups.items(), key=lambda item: -census[item[1]].count):
+        own = census[labels]
+        units = census[whole].count if whole else nobs
+        pieces = census[_both(labels, whole)].count if whole else nobs
+        grouping = Grouping(option, labels, pieces == units, spreads_all=True)
+        in_each_shard = pieces / count / max(own.count, 1)
+        if pieces == own.count:  # each lies within a unit that stays whole already
+            grouping = replace(grouping, spreads_all=False, can_be_whole=False)
+        elif grouping.can_be_whole and in_each_shard < SPREAD_UNITS[option]:
+            grouping, whole = replace(grouping, spreads_all=False), labels
+            deal = replace(deal, rows=own.rows, lumps=own.largest)
+            if deal.leaves_empty(count) or (own.largest > nobs / count).any():
+                is_large = own.largest >= SPREAD_UNITS["strata"] * count
+                grouping = replace(grouping, spread=own.largest.index[is_large].to_numpy())
+                deal = replace(deal, lumps=own.largest[~is_large])
+        elif in_each_shard < FEWEST_SPREAD_UNITS:
+            raise cuts_across(option)
+        deal = replace(deal, groupings=(*deal.groupings, grouping))
+    return deal
+
+
+def cuts_across(option: str) -> EteError:
+    if option == "strata":
+        return EteError(
+            "Some strata are small and cut across the blocks, so no shard could keep both whole. "
+            "Leave out strata=, which only widens the intervals."
+        )
+    return EteError(
+        "Some blocks are small and cut across the clusters or the strata, so no shard could keep "
+        "both whole. Leave out blocks=, and give each row's chance of treatment as propensity=."
     )
-    return [table.label(name) for name in found]
 
 
-def names_in(option: Any) -> list[str]:
-    """The text within an option's value."""
-    values = option.values() if isinstance(option, Mapping) else option
-    many = isinstance(option, Mapping | list | tuple)
-    return [value for value in (values if many else [option]) if isinstance(value, str)]
-
-
-def whole_units(
-    table: Any, clusters: list[Any], blocks: list[Any], rows: int, shards: int
-) -> tuple[list[Any], bool]:
-    """The columns of what must stay whole, and whether that includes the blocks."""
-    if not blocks:
-        return clusters, False
-    keys = [blocks, *([clusters, list(dict.fromkeys(blocks + clusters))] if clusters else [])]
-    n_blocks, *others = computed(*(table[key].drop_duplicates().shape[0] for key in keys))
-    n_units, n_pieces = others or (rows, rows)
-    if n_pieces >= ROWS_PER_DEALT_BLOCK * shards * n_blocks:  # each shard gets some of each block
-        return clusters, False
-    if n_pieces == n_units:
-        return blocks, True
-    if n_pieces == n_blocks:
-        return clusters, True
-    raise EteError(
-        "The blocks are small and cut across the clusters, so no shard could keep both whole. "
-        "Leave out blocks=, and give each row's chance of treatment as propensity=."
-    )
+def _both(one: Sequence[object], other: Sequence[object]) -> Labels:
+    return tuple(sorted({*one, *other}, key=repr))

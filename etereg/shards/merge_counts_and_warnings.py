@@ -8,14 +8,27 @@ from typing import Any
 
 import numpy as np
 
+from etereg.design.count_units import UnitCounts
 from etereg.exceptions import EteError, EteWarning, FitWarning, OverlapWarning
 from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.coding.treatment import stray_arm_warnings
 from etereg.inputs.drop_rows import loss_warnings
+from etereg.inputs.role_checks import few_unit_warnings
 from etereg.inputs.sample import ArmFlow, Rows, Sample
+from etereg.inputs.table.text_columns import lone_level_warnings
 from etereg.rowless.fit import RowlessFit
 from etereg.rowless.scorer import NO_FUNCTION, names_only
 from etereg.shards.one_shard import Part
+from etereg.shards.whole_design import WholeDesign
 from etereg.thresholds import SHARD_ROWS_PER_SHARD
+
+Levels = dict[str, dict[Any, int]]
+
+# The warnings that a shard can raise just because it has only a part of the rows.
+_OF_COUNTS = ("heavy-loss", "unequal-loss", "lost-arm", "tiny-arm", "few-units", "lone-levels")
+_OF_ABSENCE = ("subset-absent-value", "absent-status", "constant-term")  # true if true of each
+_OF_THINNESS = ("few-rows", "pooled-levels", "pooled-confounder", "level-lacks-arm")
+_THIN = "Each shard fits its own models to a part of the rows, so fewer shards may mend this. "
 
 
 def codings(sample: Sample) -> dict[str, str]:
@@ -37,11 +50,7 @@ def check_codings(own: dict[str, str], pilot: dict[str, str]) -> None:
             )
 
 
-def total_df(dfs: Sequence[int | None]) -> int | None:
-    return None if None in dfs else sum(df or 0 for df in dfs)
-
-
-def described(parts: Sequence[Part], seed: int, keeps_blocks: bool) -> RowlessFit:
+def described(parts: Sequence[Part], seed: int, design: WholeDesign) -> RowlessFit:
     """The first shard's fit, with the counts and the warnings of all."""
     fits, first = [part.fit for part in parts], parts[0].fit
     text = (
@@ -51,16 +60,16 @@ def described(parts: Sequence[Part], seed: int, keeps_blocks: bool) -> RowlessFi
     for label, fact in first.crossfit.facts:
         is_general = all((label, fact) in fit.crossfit.facts for fit in fits)
         facts.append((label, fact if is_general else f"in the first shard, {fact}"))
-    sample = _sample([fit.sample for fit in fits], keeps_blocks)
+    levels = {
+        name: _added([part.levels.get(name, {}) for part in parts]) for name in parts[0].levels
+    }
+    sample = _sample([fit.sample for fit in fits], design, levels)
     crossfit = replace(
         first.crossfit,
         facts=tuple(facts),
         warnings=(*once([part.warnings for part in parts]), *_too_many(sample, parts)),
     )
-    others = {
-        name: list({level for part in parts for level in part.levels.get(name, ())} - set(known))
-        for name, known in parts[0].levels.items()
-    }
+    others = {k: [v for v in own if v not in parts[0].levels[k]] for k, own in levels.items()}
     shareable = first.shareable
     if shareable and any(fit.no_predictions for fit in fits[1:]):
         shareable = names_only(shareable.covariates, NO_FUNCTION)
@@ -68,11 +77,11 @@ def described(parts: Sequence[Part], seed: int, keeps_blocks: bool) -> RowlessFi
         first,
         shareable=shareable,
         sample=sample,
-        study=first.study and _sample([fit.study for fit in fits], keeps_blocks),
+        study=first.study and _sample([fit.study for fit in fits], design, levels),
         settings=replace(first.settings, seed=seed, random_folds=False),
         crossfit=crossfit,
         held_out=crossfit,
-        other_levels={name: levels for name, levels in others.items() if levels},
+        other_levels={name: own for name, own in others.items() if own},
     )
 
 
@@ -100,29 +109,42 @@ def once(shards: Sequence[Iterable[EteWarning]]) -> tuple[EteWarning, ...]:
         for warning in warnings:
             causes.setdefault(warning.cause, {})[k] = warning
     notes = []
-    for found in causes.values():
+    for (code, _), found in causes.items():
         first, *others = found.values()
-        if isinstance(first, OverlapWarning) and 2 * len(found) < len(shards):
-            continue  # chance, in a small shard
         is_general = len(found) == len(shards) and set(map(str, others)) == {str(first)}
         lead = f"In {len(found):,} of the {len(shards):,} shards, such as this one: "
-        notes.append(first if is_general else first.reworded(lead))
+        if code in _OF_ABSENCE:
+            if len(found) == len(shards):
+                notes.append(min(found.values(), key=lambda own: len(str(own))))
+        elif isinstance(first, OverlapWarning) and 2 * len(found) < len(shards):
+            continue  # chance, in a small shard
+        elif code in _OF_THINNESS:
+            notes.append(first.reworded(_THIN + lead))
+        else:
+            notes.append(first if is_general else first.reworded(lead))
     return tuple(notes)
 
 
-def _sample(samples: Sequence[Any], keeps_blocks: bool) -> Any:
+def _sample(samples: Sequence[Any], design: WholeDesign, levels: Levels) -> Any:
     first, rows = samples[0], _rows([sample.rows for sample in samples])
-    of_loss = {note.code for sample in samples for note in loss_warnings(sample.rows)}
-    own = ([note for note in sample.warnings if note.code not in of_loss] for sample in samples)
+    sizes = np.sum([sample.arm_sizes for sample in samples], axis=0)
+    # What the counts decide is judged again, from those of the whole table.
+    anew = [*loss_warnings(rows), *stray_arm_warnings(first.treatment.name, first.arms, sizes)]
+    if first.design.names.keys() & {"cluster", "weights", "strata"}:
+        anew += few_unit_warnings(design.fewest_in_arm, design.counts.clusters > 0)
+    causes = dict.fromkeys(note.cause for sample in samples for note in sample.warnings)
+    for name in (name for code, name in causes if code == "lone-levels"):
+        anew += lone_level_warnings(name, [k for k, n in levels.get(name, {}).items() if n == 1])
+    own = [[note for note in sample.warnings if note.code not in _OF_COUNTS] for sample in samples]
     return replace(
         first,
         outcome=_variable([sample.outcome for sample in samples]),
         pvs=tuple(map(_variable, zip(*(sample.pvs for sample in samples), strict=True))),
-        design=_design([sample.design for sample in samples], keeps_blocks),
+        design=_design([sample.design for sample in samples], design.counts),
         rows=rows,
         nobs=sum(sample.nobs for sample in samples),
-        arm_sizes=np.sum([sample.arm_sizes for sample in samples], axis=0).tolist(),
-        warnings=(*once(list(own)), *loss_warnings(rows)),
+        arm_sizes=sizes.tolist(),
+        warnings=(*once(own), *anew),
     )
 
 
@@ -135,18 +157,14 @@ def _variable(codeds: Sequence[Coded]) -> Coded:
     return replace(widest, event=replace(widest.event, counted=counted))
 
 
-def _design(each: Sequence[Any], keeps_blocks: bool) -> Any:
-    first, blocks = each[0], [own.n_blocks or 0 for own in each]
-    survey = None
-    if first.survey_counts is not None:
-        strata, units, emptied = zip(*(own.survey_counts for own in each), strict=True)
-        survey = (max(strata), sum(units), sum(emptied))
+def _design(each: Sequence[Any], counts: UnitCounts) -> Any:
+    emptied = sum(own.survey_counts[2] for own in each if own.survey_counts)
     return replace(
-        first,
-        df=total_df([own.df for own in each]),
-        n_clusters=first.n_clusters and sum(own.n_clusters for own in each),
-        n_blocks=first.n_blocks and (sum(blocks) if keeps_blocks else max(blocks)),
-        survey_counts=survey,
+        each[0],
+        df=counts.df,
+        n_clusters=counts.clusters or None,
+        n_blocks=counts.blocks or None,
+        survey_counts=(counts.strata, counts.units, emptied) if counts.strata else None,
         shares=np.mean([own.shares for own in each], axis=0),
     )
 
@@ -170,6 +188,6 @@ def _flow(each: Sequence[ArmFlow]) -> ArmFlow:
     return ArmFlow(each[0].arm, gaps=_added([flow.gaps for flow in each]), **totals)
 
 
-def _added(counts: Sequence[dict[str, int]]) -> dict[str, int]:
+def _added(counts: Sequence[dict[Any, int]]) -> dict[Any, int]:
     names = dict.fromkeys(name for own in counts for name in own)
     return {name: sum(own.get(name, 0) for own in counts) for name in names}

@@ -27,6 +27,7 @@ from etereg.fit.fit import Fit, held_out
 from etereg.fit.projection import Projection, average_effect, check_outcome
 from etereg.fit.ratio_slopes import Bend, fit_bend
 from etereg.fit.trend_test import trend_slopes
+from etereg.inputs.covariates.matrix import Covariates
 from etereg.rowless.bins import BinGrid, BinSums
 from etereg.rowless.contents import outline
 from etereg.rowless.fit import RowlessFit
@@ -40,6 +41,17 @@ from etereg.rowless.scorer import (
 from etereg.shards.align_heaps import aligned_score
 
 _NUDGE = 1e-5  # in a nonlinear curve's units
+
+
+class ShardError(EteError):
+    """An error in a part of the table, which the whole of it may not have."""
+
+    @classmethod
+    def of(cls, where: str, rows: int, error: EteError) -> "ShardError":
+        return cls(
+            f"{where}, which has {rows:,} rows: {error} If the whole table has enough of what is "
+            "lacking there, use fewer shards, or a larger max_memory."
+        )
 
 
 @dataclass(frozen=True)
@@ -77,7 +89,7 @@ class Part:
     overlap: dict[str, float]
     offers: list[str]  # see `pooling_offer`
     warnings: list[EteWarning]
-    levels: dict[str, list[Any]]  # of each factor among the covariates
+    levels: dict[str, dict[Any, int]]  # the rows of each level of each factor
 
 
 def parts_of(
@@ -103,7 +115,6 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
     strength, overlap = score_strength.score_strength(fit), overlap_balance.overlap(fit)
     own = [fit.only(name) for name in fit.score_names]
     own = [one if one.held_out is one.crossfit else held_out(one) for one in own]
-    factors = fit.sample.covariates.variables.items()
     return Part(
         fit=_outline(fit, keeps_models),
         mass=mass,
@@ -121,12 +132,19 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
         overlap=overlap,
         offers=[score_strength.pooling_offer(fit, j) for j in range(len(own))],
         warnings=_warnings(fit, strength, overlap, common),
-        levels={
-            column.name: column.levels()
-            for alias, column in factors
-            if alias in fit.sample.covariates.levels
-        },
+        levels=_level_sizes(fit.sample.covariates),
     )
+
+
+def _level_sizes(covariates: Covariates) -> dict[str, dict[Any, int]]:
+    columns = covariates.variables | {own.alias: own.fitted for own in covariates.computed}
+    found = {}
+    for alias, column in columns.items():
+        if alias in covariates.levels or (column.is_factor and not covariates.is_free_text(alias)):
+            levels = column.levels()
+            sizes = np.bincount(column.codes(levels) + 1, minlength=len(levels) + 1)[1:]
+            found[column.name] = dict(zip(levels, sizes.tolist(), strict=True))
+    return found
 
 
 def _bend(fit: Fit, common: Common) -> Bend | None:
@@ -139,7 +157,9 @@ def _bend(fit: Fit, common: Common) -> Bend | None:
 def _outline(fit: Fit, keeps_models: bool) -> RowlessFit:
     """The first shard's models predict, but any shard may know a value that a function holds."""
     if keeps_models:
-        return replace(outline(fit, whole_scorer(fit)), shareable=shareable_scorer(fit))
+        return replace(
+            outline(fit, whole_scorer(fit)), shareable=shareable_scorer(fit, extends=True)
+        )
     covariates = fit.sample.covariates
     refusal = NO_FUNCTION if functions_hold_data(fit, covariates) else ""
     return outline(fit, names_only(covariates, refusal))

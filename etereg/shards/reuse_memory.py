@@ -7,6 +7,7 @@ back to the system, and the next one must be paged in again, which can triple a 
 import ctypes
 import os
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,7 +21,8 @@ _DEFAULT_MMAP, _LARGEST_MMAP = 2**17, 2**25  # bytes; see mallopt(3)
 def _keeping_freed_memory() -> Iterator[None]:
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     is_users_own = "MALLOC_MMAP_THRESHOLD_" in os.environ
-    if is_users_own or not trim.isdecimal() or platform.libc_ver()[0] != "glibc":
+    is_glibc = platform.libc_ver()[0] == "glibc"
+    if is_users_own or not (trim.isdecimal() and is_glibc and _is_dasks_process()):
         yield
         return
     libc = ctypes.CDLL(None)
@@ -32,6 +34,14 @@ def _keeping_freed_memory() -> Iterator[None]:
         libc.mallopt(_MMAP, _DEFAULT_MMAP)
         libc.mallopt(_TRIM, int(trim))
         libc.malloc_trim(0)
+
+
+def _is_dasks_process() -> bool:
+    """A worker without a nanny may be a thread of the user's process, which must stay as it is."""
+    try:
+        return sys.modules["distributed"].get_worker().nanny is not None
+    except (KeyError, ValueError):
+        return False
 
 
 reusing_memory = SharedContext(_keeping_freed_memory)

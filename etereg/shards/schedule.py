@@ -1,65 +1,56 @@
-"""Run work on the user's Dask client, or else on the local scheduler."""
+"""Run work on the user's Dask client, or else on threads of this machine."""
 
 import pickle
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import cloudpickle
-import pandas as pd
 
 from etereg.exceptions import EteError
 from etereg.parallel import CANNOT_LOAD, Runner, explaining_lost_workers, wait_until
-from etereg.thresholds import SHARD_SHARE_OF_MEMORY
+
+Task = Callable[[int, Any], Any]  # of a part's number, and the part
 
 
-def computed(*collections: Any) -> list[Any]:
-    """As ``dask.compute``, but lost workers end in an error that says so."""
-    import dask
-
-    client = current_client()
-    if client is None:
-        return list(dask.compute(*collections))
-    return _on(client, list(collections), Runner())
-
-
-def each_partition(
-    table: Any, task: Callable[[int, pd.DataFrame], Any], threads: int, runner: Runner
+def each_part(
+    parts: Sequence[Any], task: Task, threads: int, runner: Runner | None = None
 ) -> list[Any]:
-    """``task(number, partition)`` for each, in order. ``threads`` is for the local scheduler."""
+    """``task(number, part)`` for each part, which may be delayed. ``threads`` applies locally."""
+    runner, tasks, client = runner or Runner(), delayed_results(parts, task), current_client()
+    runner.expect(len(tasks))
+    found = _locally(tasks, threads, runner) if client is None else _on(client, tasks, runner)
+    return list(map(unpacked, found))
+
+
+def delayed_results(parts: Sequence[Any], task: Task, pack: Any = cloudpickle.dumps) -> list[Any]:
+    """Each part's result, as ``pack`` returns it; or why the task could not be loaded."""
     import dask
 
-    job = cloudpickle.dumps(task)
+    try:
+        job = dask.delayed(cloudpickle.dumps(task), pure=False)
+    except Exception as error:
+        raise EteError(
+            f"The learner, or an object that the formula names, cannot be sent to the shards "
+            f"({error}). Compute what it gives as a column of the Dask table first."
+        ) from error
 
-    def run(number: int, partition: pd.DataFrame) -> bytes | str:
+    def run(job: bytes, number: int, part: Any) -> Any:
         """Local, and given bytes, so that a worker without our packages can still say so."""
         try:
             work = pickle.loads(job)
         except Exception as error:
             return f"{type(error).__name__}: {error}"
-        return cloudpickle.dumps(work(number, partition))
+        return pack(work(number, part))
 
-    tasks = [dask.delayed(run)(*pair) for pair in enumerate(table.to_delayed())]
-    runner.expect(len(tasks))
-    client = current_client()
-    found = _locally(tasks, threads, runner) if client is None else _on(client, tasks, runner)
-    for result in found:
-        if isinstance(result, str):
-            raise EteError(CANNOT_LOAD.format(result))
-    return list(map(pickle.loads, found))
+    return [dask.delayed(run, pure=False)(job, *pair) for pair in enumerate(parts)]
 
 
-def check_room(shard_bytes: float) -> None:
-    """Dask would otherwise shuffle the table and lose a worker, several times over."""
-    client = current_client()
-    workers = [] if client is None else list(client.scheduler_info()["workers"].values())
-    if workers and all(0 < (worker["memory_limit"] or 0) < shard_bytes for worker in workers):
-        room = min(worker["memory_limit"] / worker["nthreads"] for worker in workers)
-        raise EteError(
-            f"Each shard would need about {shard_bytes / 1e9:.2g} GB, which is more than any "
-            f"worker has. Pass max_memory='{room * SHARD_SHARE_OF_MEMORY / 1e6:.0f}MB' for smaller "
-            "shards, and leave out shards=."
-        )
+def unpacked(result: bytes | str) -> Any:
+    if isinstance(result, str):
+        raise EteError(CANNOT_LOAD.format(result))
+    return pickle.loads(result)
 
 
 def current_client() -> Any:
@@ -73,12 +64,16 @@ def current_client() -> Any:
 
 
 def _locally(tasks: list[Any], threads: int, runner: Runner) -> list[Any]:
+    """The pool is our own, so that no task outlives an error or Ctrl-C."""
     import dask
     from dask.callbacks import Callback
 
     keys = {task.key for task in tasks}
-    with Callback(posttask=lambda key, *_: runner.advance(key in keys)):
-        return list(dask.compute(*tasks, num_workers=threads))
+    counting = Callback(posttask=lambda key, *_: runner.advance(key in keys))
+    with ThreadPoolExecutor(threads) as pool, counting:
+        if dask.config.get("scheduler", None):  # the user's choice
+            return list(dask.compute(*tasks, num_workers=threads))
+        return list(dask.compute(*tasks, scheduler=pool if threads > 1 else "synchronous"))
 
 
 def _on(client: Any, tasks: list[Any], runner: Runner) -> list[Any]:

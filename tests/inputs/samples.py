@@ -7,6 +7,7 @@ import pandas as pd
 
 from etereg.inputs.build_sample import build_sample
 from etereg.inputs.data_options import DataOptions
+from etereg.inputs.parse_call import ParsedCall
 from etereg.inputs.table.read_table import Table
 
 ENGINES = ["formulaic", "patsy"]
@@ -38,7 +39,9 @@ def sample_of(formula, data, given_score=False, **options):
     frame = inspect.currentframe().f_back
     scope = {**frame.f_globals, **frame.f_locals}
     formula = formula if "~ " in formula else f"Y ~ Z | M ~ {formula}"
-    return build_sample(formula, Table(data), scope, DataOptions(**options), None, given_score)
+    return build_sample(
+        ParsedCall(formula, Table(data), scope, DataOptions(**options), None, given_score)
+    )
 
 
 def assert_columns(sample, *columns):

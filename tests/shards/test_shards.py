@@ -16,7 +16,7 @@ from benchmarks.shards import draw
 from benchmarks.sites import Study
 from benchmarks.worlds import WORLDS
 from etereg import ETE, EteError, FitWarning, MissingDataWarning, ete, load
-from etereg.shards.deal import Dealer, in_order
+from etereg.shards.deal import Deal
 from tests.helpers import FORMULA, assert_same, warns
 from tests.noise_trials import half_missed
 
@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::etereg.ExtrapolationWarning")
 
 @pytest.fixture(autouse=True)
 def _no_threads():
-    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
+    with dask.config.set(scheduler="synchronous"):
         yield
 
 
@@ -58,8 +58,8 @@ def test_a_table_that_fits_is_not_sharded(frame):
 
 def test_the_sum_is_the_root_of_the_pooled_equation(frame, sharded):
     """With the shards' own nuisances side by side, the ordinary estimator gives the same."""
-    shards = Dealer(lazy(frame), [4000] * 3, [], 0).shards(3)
-    parts = [in_order(part.compute()) for part in shards.partitions]
+    deal = Deal(seed=0)
+    parts = [part for _, part in frame.groupby(deal.shard_of(deal.keys(frame, frame.index), 3))]
     seeds = (np.random.SeedSequence(0, spawn_key=[k]).generate_state(1)[0] for k in range(3))
     each = (ete(FORMULA, part, seed=int(s)).nuisances for part, s in zip(parts, seeds, strict=True))
     nuisances = pd.concat(each).sort_index()
@@ -188,7 +188,6 @@ def test_other_learners_keep_their_models_but_not_their_rows(frame):
         (FORMULA, {"repeats": "auto"}, "give a number"),
         (FORMULA, {"weights": np.ones(12_000)}, "weights= must name a column"),
         (FORMULA, {"subset": "X1 > X1.median()"}, "subset= depends on other rows"),
-        (FORMULA, {"subset": "index < 9000"}, "reset_index"),
         ("I(Y - Y.mean()) ~ Z | M ~ X1", {}, "depends on other rows"),
         (FORMULA, {"shards": 600}, r"In shard \d+ of 600"),
         (FORMULA, {"shards": 0}, "shards must be"),

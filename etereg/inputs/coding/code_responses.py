@@ -1,9 +1,11 @@
 """The treatment and the responses on the selected rows: their gaps, and then their numbers."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import EteError, EteWarning
@@ -19,6 +21,7 @@ from etereg.inputs.covariates.computed_terms import as_used
 from etereg.inputs.drop_rows import Gap, Selection
 from etereg.inputs.formula.computed_column import Derived
 from etereg.inputs.formula.evaluate import Evaluator
+from etereg.inputs.formula.other_rows import check_expression, check_row_wise
 from etereg.inputs.formula.parse import EventCall, Response
 from etereg.inputs.formula.syntax_tree import ALIAS, aliases_in, needed_in
 from etereg.inputs.role_checks import OUTCOME
@@ -27,7 +30,10 @@ from etereg.inputs.table.vectors import is_vector
 
 
 class Responses:
-    """Computes expressions into the selection, under their own code."""
+    """Computes expressions into the selection, under their own code.
+
+    ``in_shard`` refuses those that depend on other rows.
+    """
 
     def __init__(
         self,
@@ -36,9 +42,10 @@ class Responses:
         treatment: str,
         several_arms: bool,
         notes: list[EteWarning],
+        in_shard: bool = False,
     ) -> None:
         self._selection, self._evaluator, self._notes = selection, evaluator, notes
-        self._treatment, self._several_arms = treatment, several_arms
+        self._treatment, self._several_arms, self._in_shard = treatment, several_arms, in_shard
 
     def compute(self, code: str) -> Column:
         columns = self._selection.columns
@@ -48,6 +55,8 @@ class Responses:
                 for alias in aliases_in(code, columns)
             }
             derived, columns[code] = Derived.compute(self._evaluator, code, used)
+            if self._in_shard:
+                check_expression(derived, may_learn=False)
             self._notes += derived.warnings()
         return columns[code]
 
@@ -157,9 +166,18 @@ class Responses:
     def _setting(self, code: str) -> Any:
         """A single value, which may be computed from the data, as in ``time.median()``."""
         columns = self._selection.columns
-        data = {
-            alias: columns[alias].for_expression(exact=False) for alias in aliases_in(code, columns)
-        }
-        value = self._evaluator.value(code, data, {})
-        is_constant_column = data and is_vector(value) and len(set(value)) == 1
-        return next(iter(value)) if is_constant_column else value
+        used = {alias: columns[alias] for alias in aliases_in(code, columns)}
+
+        def on(own: Mapping[str, Column]) -> Any:
+            data = {alias: column.for_expression(exact=False) for alias, column in own.items()}
+            value = self._evaluator.value(code, data, {})
+            is_constant_column = data and is_vector(value) and len(set(value)) == 1
+            return next(iter(value)) if is_constant_column else value
+
+        def in_each_row(own: Mapping[str, Column]) -> Column:
+            rows = len(next(iter(own.values())).values)
+            return Column(code, pd.Categorical([str(on(own))]).repeat(rows))
+
+        if self._in_shard:
+            check_row_wise(repr(self._evaluator.display(code)), in_each_row, used)
+        return on(used)

@@ -84,20 +84,20 @@ def find_arms(column: Column, treated: Any, control: Any, gaps: str) -> Arms:
     return Arms(name, {key: spellings[key] for key in keys}, contrasts)
 
 
-def check_stray_arms(arms: Arms, codes: Array, notes: list[EteWarning]) -> None:
+def stray_arm_warnings(name: str, labels: tuple[str, ...], sizes: Array) -> list[EteWarning]:
     """Among several arms, a mistyped label would be one more."""
-    if len(arms) == 2:
-        return
-    sizes = np.bincount(codes, minlength=len(arms))
-    size, label = int(sizes.min()), arms.labels[sizes.argmin()]
+    if len(labels) == 2:
+        return []
+    size, label = int(sizes.min()), labels[sizes.argmin()]
     message = (
-        f"The arm {label!r} of {arms.name!r} has only {size} {'row' if size == 1 else 'rows'}. "
+        f"The arm {label!r} of {name!r} has only {size} {'row' if size == 1 else 'rows'}. "
         "Correct it if it is a typing error, or leave it out with subset=."
     )
     if size == 1:
         raise EteError(message)
     if size < min(STRAY_ARM_ROWS, sizes.max() / STRAY_ARM_ROWS):
-        notes.append(DataWarning(message, code="tiny-arm"))
+        return [DataWarning(message, code="tiny-arm")]
+    return []
 
 
 def lost_arm_warnings(column: Column, has_outcome: Array) -> list[EteWarning]:

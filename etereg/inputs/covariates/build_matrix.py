@@ -20,7 +20,7 @@ from etereg.inputs.formula.evaluate import EngineTerms, Evaluator
 from etereg.inputs.formula.syntax_tree import aliases_in, called, needed_in, restore_column, tree
 from etereg.inputs.table.column_types import Column
 from etereg.inputs.table.text_columns import check_factor, check_not_identifier, date_error
-from etereg.memory_limit import check_memory, completion_bytes, design_bytes
+from etereg.memory_limit import OR_SHARDS, Limit, completion_bytes, design_bytes, vector_bytes
 from etereg.thresholds import ABSORBED_LEVELS, ABSORBED_ROWS_PER_LEVEL
 
 _WIDTH_ARGUMENTS = ("df", "degree", "knots", "levels")
@@ -32,12 +32,16 @@ class Budget:
     """The memory that a design of so many rows may take."""
 
     rows: int
-    limit: float
+    limit: Limit
     is_completed: bool  # missing or censored values will be completed
 
-    def needed(self, columns: int) -> float:
+    def needed(self, columns: int) -> tuple[float, float]:
+        """For the matrices, and for the vectors."""
         completion = completion_bytes(self.rows) if self.is_completed else 0.0
-        return design_bytes(self.rows, columns) + completion
+        return design_bytes(self.rows, columns) + completion, vector_bytes(self.rows)
+
+    def holds(self, columns: int) -> bool:
+        return self.limit.holds(*self.needed(columns))
 
 
 @dataclass(frozen=True)
@@ -180,22 +184,18 @@ def _check_size(
     rows = budget.rows
     widths = {term: math.prod(map(factor_width, term)) for term in terms}
     total = sum(widths.values())
-    if budget.needed(total) <= budget.limit:
+    if budget.holds(total):
         return None
     widest = max(widths, key=widths.__getitem__, default=("1",))
     count = widths.get(widest, 0)
     is_absorbable = widest in plain and ABSORBED_LEVELS <= count <= rows / ABSORBED_ROWS_PER_LEVEL
-    if is_absorbable and budget.needed(total - count + 1) <= budget.limit:
+    if is_absorbable and budget.holds(total - count + 1):
         return plain[widest]
     fix = f"Simplify the covariates ({evaluator.display(':'.join(widest))!r} makes {count:,})"
     if rows > _LONG_TABLE * total:
-        fix += ", pass a Dask DataFrame, which is fitted in shards"
-    check_memory(
-        budget.needed(total),
-        budget.limit,
-        f"A design of {rows:,} rows and about {total:,} columns",
-        fix,
-    )
+        fix = f"{fix if count > 1 else 'Use fewer rows'}, {OR_SHARDS}"
+    what = f"A design of {rows:,} rows and about {total:,} columns"
+    budget.limit.check(*budget.needed(total), what, fix)
     return None
 
 

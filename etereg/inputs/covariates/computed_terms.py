@@ -6,6 +6,7 @@ So a term's missing values, levels and width are known before the engine builds 
 
 import ast
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
@@ -16,6 +17,7 @@ from etereg.inputs.formula.aliases import Names
 from etereg.inputs.formula.computed_column import Derived, NotPerRow
 from etereg.inputs.formula.engines import is_coded_factor, is_stateful
 from etereg.inputs.formula.evaluate import Evaluator
+from etereg.inputs.formula.other_rows import check_expression
 from etereg.inputs.table.column_types import Column, check_not_infinite, clean, respelled
 from etereg.inputs.table.text_columns import numbers_from_text
 
@@ -39,6 +41,16 @@ class Inputs:
     def compute(self, code: str) -> str:
         """The alias of a whole expression's column."""
         return code if code in self.variables else self._derive(code)
+
+    def check_row_wise(self, factors: list[str], scores: list[str]) -> None:
+        """Refuse what depends on other rows, in lowered factors and in the given scores."""
+        for alias, derived in self.derived.items():
+            check_expression(derived, may_learn=alias not in scores)
+        inputs = {**self.variables, **self.columns}
+        for factor in factors:
+            if syntax_tree.calls_own_function(factor, self._evaluator.context):
+                with suppress(NotPerRow):  # it only codes a factor
+                    check_expression(Derived.compute(self._evaluator, factor, inputs)[0], True)
 
     def is_number(self, alias: str) -> bool:
         return (self.variables.get(alias) or self.columns[alias]).is_number

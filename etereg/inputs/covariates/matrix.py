@@ -19,6 +19,8 @@ from etereg.inputs.table.read_table import Table
 from etereg.inputs.table.text_columns import numbers_from_text
 from etereg.thresholds import FEW_LEVELS
 
+Others = Mapping[str, list[Any]]  # by column, the levels that only other shards met
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -98,14 +100,17 @@ class Covariates:
         """The matrix without the codes of an absorbed factor."""
         return self.matrix[:, : len(self.names) - self.is_absorbing]
 
-    def transform(self, data: Any, notes: list[EteWarning]) -> tuple[Array, pd.Index]:
+    def transform(
+        self, data: Any, notes: list[EteWarning], others: Others | None = None
+    ) -> tuple[Array, pd.Index]:
         """The matrix of new rows, and their index."""
+        others = others or {}
         table = new_table(data, [column.name for column in self.variables.values()])
-        inputs = {alias: self._read(alias, table, notes) for alias in self.variables}
+        inputs = {alias: self._read(alias, table, notes, others) for alias in self.variables}
         if table.index is None or len(table.index) == 0:
             raise EteError("newdata has no rows.")
         for computed in self.computed:
-            inputs[computed.alias] = self._compute(computed, inputs)
+            inputs[computed.alias] = self._compute(computed, inputs, others)
         for found in self.unchanged:
             if found.is_required:
                 refuse_gaps(inputs[found.alias], "The score")
@@ -117,7 +122,7 @@ class Covariates:
         matrix = assemble(len(table.index), self.plain, inputs, self.levels, extra, last)
         return matrix[:, self.kept], table.index
 
-    def _read(self, alias: str, table: Table, notes: list[EteWarning]) -> Column:
+    def _read(self, alias: str, table: Table, notes: list[EteWarning], others: Others) -> Column:
         fitted = self.variables[alias]
         name = fitted.name
         column = read_column(table.vector(table[name], repr(name)), name)
@@ -136,13 +141,13 @@ class Covariates:
             if named is None:
                 return replace(column, dtype=None)
             column = named
-        return like_fitted(column, fitted, alias in self.levels, "Column")
+        return _as_in_fit(column, fitted, alias in self.levels, "Column", others)
 
-    def _compute(self, found: Computed, inputs: Mapping[str, Column]) -> Column:
+    def _compute(self, found: Computed, inputs: Mapping[str, Column], others: Others) -> Column:
         column = found.derived.apply(inputs)
         if self.filling is None:
             refuse_gaps(column, "The term")
-        return like_fitted(column, found.fitted, found.alias in self.levels, "The term")
+        return _as_in_fit(column, found.fitted, found.alias in self.levels, "The term", others)
 
     def is_free_text(self, alias: str) -> bool:
         """Whether text is only raw material, as in ``code.str[:2]``, so that any value will do."""
@@ -222,8 +227,23 @@ def _among_named(
         text += f" They are scored as {show(fitted.identities[-1])}, the commonest level."
     labels = listing(pd.unique(column.identities[is_known][codes < 0]))
     notes.append(DataWarning(text, code="unnamed-level", labels=labels))
+    return _with_commonest(column, fitted) if has_dummies else None
+
+
+def _with_commonest(column: Column, fitted: Column) -> Column:
+    levels, is_known = fitted.levels(), ~column.missing()
     rows = np.append(np.unique(fitted.codes(levels), return_index=True)[1], -1)
-    return fitted.take(rows[codes]).spread(is_known) if has_dummies else None
+    return fitted.take(rows[column.codes(levels)[is_known]]).spread(is_known)
+
+
+def _as_in_fit(
+    column: Column, fitted: Column, has_levels: bool, kind: str, others: Others
+) -> Column:
+    """A level that only other shards met is as rare as a pooled one: it takes the commonest."""
+    if fitted.name not in others or not (is_other := column.codes(others[fitted.name]) >= 0).any():
+        return like_fitted(column, fitted, has_levels, kind)
+    like_fitted(column.take(~is_other), fitted, has_levels, kind)  # which refuses any new level
+    return _with_commonest(column, fitted) if has_levels else replace(column, dtype=None)
 
 
 def like_fitted(column: Column, fitted: Column, has_levels: bool, kind: str) -> Column:

@@ -39,6 +39,7 @@ class Names:
         self.variables: dict[str, Callable[[], Any]] = {}
         self.columns: dict[str, str] = {}  # the table's name for the variables that it holds
         self.sources: dict[str, str] = {}  # how the variables from the scope were written
+        self.from_scope: set[str] = set()  # the caller's names that were read
         self.typed: set[str] = set()  # the columns that are named, and not only part of '.'
         self.taken: set[str] = set()  # the names that '.' leaves out
         self._aliases: dict[tuple[str, str], str] = {}
@@ -79,6 +80,12 @@ class Names:
             is_container = is_vector(value) or isinstance(value, dict | set | np.ndarray)
             self.context[alias] = copy.copy(value) if is_container else value
         return self._aliases[key]
+
+    def read_scope(self, wanted: list[str]) -> dict[str, Any]:
+        """The caller's objects, for those of the names that have one."""
+        found = {name: self.scope[name] for name in wanted if name in self.scope}
+        self.from_scope.update(found)
+        return found
 
     def series(self, alias: str) -> pd.Series:
         """A variable, in the order of the table's rows."""

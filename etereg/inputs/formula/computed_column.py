@@ -52,6 +52,7 @@ class Derived:
     code: str
     training: dict[str, Column]
     exact: bool  # whether it sees integers as integers
+    states: States | None = None  # if the rows are made up, so that nothing can be learned
 
     @classmethod
     def compute(
@@ -84,7 +85,7 @@ class Derived:
 
     def apply(self, columns: Mapping[str, Column]) -> Column:
         """The values of new rows."""
-        states: States = {}
+        states = dict(self.states or {})
         complete = self._complete(self.training)
         known = self._data(self.training, complete)
         fitted = self._read(known, states)  # stateful transforms learn here; not all of them pickle
@@ -98,10 +99,10 @@ class Derived:
         except EteError:  # as when one row is cut at its own quantiles
             raise depends_on_rows(self.name) from None
         is_new = np.arange(len(together.values)) >= len(fitted.values)
-        if not _same_rows(alone, together, is_new).all():
+        if not same_rows(alone, together, is_new).all():
             raise depends_on_rows(self.name)
         # In x / x.max(), a new maximum passes that test, but it moves the fitted rows.
-        has_moved = ~_same_rows(fitted, together, ~is_new)
+        has_moved = ~same_rows(fitted, together, ~is_new)
         if not self._has_gaps(columns)[rows].any():  # x.fillna(x.mean()) moves only the gaps
             has_moved &= ~self._has_gaps(self.training)[complete]
         if has_moved.any():
@@ -120,11 +121,15 @@ class Derived:
             return []
         return logic_warnings(self.code, self.name, run, lambda a, b: bool(_agree(a, b).all()))
 
-    def _fitted(self) -> Column:
-        rows = self._complete(self.training)
+    def on(self, columns: Mapping[str, Column], states: States) -> Column:
+        """The values of any rows, unchecked. Stateful transforms learn what ``states`` lacks."""
+        rows = self._complete(columns)
         if not rows.any():
             return Column(self.name, np.full(len(rows), np.nan))
-        return self._read(self._data(self.training, rows), {}).spread(rows)
+        return self._read(self._data(columns, rows), states).spread(rows)
+
+    def _fitted(self) -> Column:
+        return self.on(self.training, {})
 
     def _complete(self, columns: Mapping[str, Column]) -> Array:
         rows = np.ones(len(columns[next(iter(self.training))].values), dtype=bool)
@@ -232,10 +237,10 @@ def _is_as_good(approximate: Column, exact: Column) -> bool:
 
 def _agree(one: Column, other: Column) -> Array:
     """The rows in which two results are the same."""
-    return _same_rows(one, other, np.ones(len(other.values), dtype=bool))
+    return same_rows(one, other, np.ones(len(other.values), dtype=bool))
 
 
-def _same_rows(part: Column, whole: Column, rows: Array) -> Array:
+def same_rows(part: Column, whole: Column, rows: Array) -> Array:
     """Where a column that was computed on some rows agrees with those rows of the whole."""
     if not (part.is_number and whole.is_number):
         levels = [*part.levels(), *whole.levels()]

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ TRANSFORM_FIX = (
     "Check the transform's domain (log needs positive values; np.log1p allows zero), "
     "or leave those rows out with subset="
 )
+
+_SLOPE_STEP = 1e-4  # as a share of the distance beyond a transform's range
 
 States = dict[str, dict[str, Any]]  # what each call of a stateful transform has learned
 
@@ -132,6 +134,8 @@ class EngineTerms:
     _spec: Any = field(default=None, repr=False)
     exact: frozenset[str] = frozenset()  # integers that are levels, rather than amounts
     keeps_spec: bool = False  # the rows are made up, so nothing could be learned from them again
+    # The range of each input beyond which a transform fails, if it is to go on in a straight line.
+    ends: Mapping[str, tuple[float, float]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # patsy's fitted transforms cannot be pickled; they are learned again when needed.
@@ -145,6 +149,41 @@ class EngineTerms:
         return replace(
             self, training=training, _spec=self._spec if keeps else None, keeps_spec=keeps
         )
+
+    def extended(self) -> "EngineTerms":
+        """For rows of the same table that lie beyond these, as those of other shards do."""
+        if self._spec is None:
+            self.learn()
+        first, ends = {k: own.take(np.arange(2)) for k, own in self.training.items()}, {}
+        for alias, column in self.training.items():
+            if column.is_number and not (column.is_matrix or alias in self.exact):
+                low, high = column.values.min(), column.values.max()
+                beyond = Column(column.name, np.nextafter([low, high], [-np.inf, np.inf]))
+                try:
+                    self._apply(self._data(first | {alias: beyond}))
+                except EteError:
+                    ends[alias] = low, high
+        return replace(self, ends=ends)
+
+    def holding_state(self) -> "EngineTerms":
+        """With each stateful call as a plain function that keeps what these rows taught it."""
+        data, context = self._data(self.training), dict(self.evaluator.context)
+
+        def held(factor: str) -> str:
+            if factor in data:
+                return factor
+            states: States = {}
+            self.evaluator.value(factor, data, states)
+            if not states:
+                return factor
+            name, aliases = f"_etereg_held{len(context)}", aliases_in(factor, data)
+            context[name] = partial(_held_value, self.evaluator, factor, aliases, states)
+            return f"{name}({', '.join(aliases)})"
+
+        terms = ENGINES[self.evaluator.engine].parse(self.text)
+        text = " + ".join(":".join(map(held, term)) for term in terms)
+        evaluator = replace(self.evaluator, context=context)
+        return replace(self, evaluator=evaluator, text=text, _spec=None)
 
     @property
     def learned(self) -> Any:
@@ -164,6 +203,18 @@ class EngineTerms:
 
     def apply(self, columns: Mapping[str, Column]) -> Array:
         """The matrix of new rows."""
+        inside, nearer = dict(columns), dict(columns)
+        for alias, (low, high) in (self.ends or {}).items():
+            values = columns[alias].values.clip(low, high)
+            inside[alias] = replace(columns[alias], values=values)
+            step = _SLOPE_STEP * (columns[alias].values - values)
+            nearer[alias] = replace(columns[alias], values=(values - step).clip(low, high))
+        matrix = self._within_ends(inside)
+        if all(np.array_equal(inside[k].values, columns[k].values) for k in self.ends or ()):
+            return matrix
+        return matrix + (matrix - self._within_ends(nearer)) / _SLOPE_STEP
+
+    def _within_ends(self, columns: Mapping[str, Column]) -> Array:
         if self._spec is None:
             self.learn()
         known, new = self._data(self.training), self._data(columns)
@@ -201,6 +252,12 @@ class EngineTerms:
             first = int(finite.argmin())
             check_finite(matrix[:, first], self._label(first), TRANSFORM_FIX)
         return matrix
+
+
+def _held_value(
+    evaluator: Evaluator, code: str, aliases: list[str], states: States, *values: Any
+) -> Any:
+    return evaluator.value(code, dict(zip(aliases, values, strict=True)), states)
 
 
 def function_of(call: ast.Call, namespace: Mapping[str, Any]) -> Any:
@@ -246,6 +303,11 @@ def _hint(reason: str) -> str:
         return (
             " For whole columns, write (a > 0) & (b > 0), (a > 0) | (b > 0), x.isin([...]), "
             "np.where(condition, a, b) or np.maximum(a, b)."
+        )
+    if "Unordered Categoricals" in reason:
+        return (
+            ". If the categories are numbers, such as the years by which Parquet files are "
+            "partitioned, convert the column with .astype(int)."
         )
     if "cannot convert the series" in reason or "must be real number, not Series" in reason:
         return ". Use numpy's function, such as np.log, which takes a whole column."

@@ -15,7 +15,7 @@ from etereg.inputs.formula.aliases import Names, hide_names
 from etereg.inputs.formula.split_parts import is_word, pieces
 from etereg.inputs.formula.syntax_tree import STACK, called, names_in, restore
 from etereg.inputs.table.read_table import computed
-from etereg.inputs.table.vectors import is_data, is_frame, is_matrix
+from etereg.inputs.table.vectors import is_dask, is_data, is_frame, is_matrix, native
 
 _ENGINES_OWN = ("C", "I", "Q")  # whatever a notebook has under these names
 _TAKES_LOOKUP = ("map", "replace", "isin")
@@ -38,7 +38,7 @@ def resolve(text: str, names: Names, namespace: Mapping[str, Any]) -> list[str]:
     if isinstance(node, ast.Name) and node.id not in resolver.hidden:
         if not is_data(names.scope.get(node.id)):
             raise resolver.unknown(node.id)
-        return resolver.bind(Found(node.id, node.id, names.scope[node.id]))
+        return resolver.bind(Found(node.id, node.id, names.read_scope([node.id])[node.id]))
     resolver.must_align.add(node)
     node = resolver.visit(node)
     if called(node) == STACK:
@@ -230,7 +230,7 @@ class Resolver(ast.NodeTransformer):
 
     def _text_of(self, node: ast.expr) -> str:
         try:
-            return str(eval(ast.unparse(node), {}, self._names.scope))
+            return str(eval(ast.unparse(node), self._names.read_scope(names_in(node))))
         except Exception:
             raise EteError("Q() takes a column's name in quotes, as in Q('weekly pay').") from None
 
@@ -256,7 +256,7 @@ def _follow(
     The rest is left to be computed on the rows that are used, and again on new ones.
     """
     root = ast.unparse(steps[0])
-    values = [names.scope[root]]
+    values = [names.read_scope([root])[root]]
     if inspect.ismodule(values[0]):
         return 0, Found(root, root, values[0], is_per_row=False)
     in_wide_frame = False
@@ -277,23 +277,27 @@ def _follow(
     is_called = done + 1 < len(steps) and isinstance(steps[done + 1], ast.Call)
     if is_called and done > 0 and is_data(values[done - 1]):  # W.mean(axis=1) starts from W
         done -= 1
-    source, value = ast.unparse(steps[done]), computed(values[done])
-    is_whole_path = done + 1 == len(steps)
+    source, name = ast.unparse(steps[done]), getattr(native(values[done]), "name", None)
+    is_computed = any(isinstance(step, ast.Call) for step in steps[: done + 1])
+    is_named = done > 0 and isinstance(name, str) and not is_computed
+    in_table = is_named and values[done - 1] is names.table.given
+    if in_table and is_dask(values[done]) and name in names.table and not is_lookup:
+        return done, Found(source, str(name), None, column=name)  # so that it is read only once
+    value, is_whole_path = computed(values[done]), done + 1 == len(steps)
     if is_lookup or not _is_per_row(value, names, must_align and is_whole_path):
         return done, Found(source, source, value, is_per_row=False)
-    name = getattr(value, "name", None)
-    is_computed = any(isinstance(step, ast.Call) for step in steps[: done + 1])
-    if done == 0 or not isinstance(name, str) or is_computed:
+    if not is_named:
         return done, Found(source, source, value)
-    in_table = values[done - 1] is names.table.given
-    return done, Found(source, name, value, column=name if in_table else None)
+    return done, Found(source, str(name), value, column=name if in_table else None)
 
 
 def _take_step(step: ast.expr, value: Any, names: Names) -> Any:
     text = ast.unparse(step)
     start = ast.unparse(_steps_of(step)[-2])
     try:
-        return eval("_start" + text[len(start) :], {**names.scope, "_start": value})
+        return eval(
+            "_start" + text[len(start) :], names.read_scope(names_in(step)) | {"_start": value}
+        )
     except Exception as error:
         raise EteError(f"Cannot evaluate {text!r} in the formula: {error}") from error
 

@@ -30,6 +30,7 @@ _SEPARATORS = {
     "|": "sep='|'",
     ",": "sep=','",
 }
+_LONGEST_REASON = 3000  # characters
 _WRONGLY_DECODED = ("ï»¿", "ÿþ", "Ã", "\0")
 
 
@@ -93,7 +94,11 @@ class Table:
         return name == "index" or name in ([index.name] if is_dask(index) else index.names)
 
     def level(self, name: str) -> pd.Series:
-        index = self.data.index
+        if is_dask(self._data):  # which must not be computed whole for it
+            with reading():
+                index = self._data.index.compute()
+        else:
+            index = self.data.index
         return pd.Series(index.get_level_values(name) if name in index.names else index, index)
 
     def count_rows(self) -> int | None:
@@ -270,7 +275,8 @@ def reading(what: str = "The data") -> Iterator[None]:
     except (EteError, MemoryError):
         raise
     except Exception as error:
-        reason = str(error).strip().partition("\n")[0]
+        # In full, since the column and the remedy often follow the first line.
+        reason = str(error).strip()[:_LONGEST_REASON] or type(error).__name__
         raise EteError(f"{what} cannot be computed: {reason}") from error
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -125,16 +125,7 @@ def check_factor(
     if not (explicit or column.declared) and rows > ROWS_PER_COMMON_LEVEL * len(levels):
         codes = column.values.codes
         lone = column.values.categories[np.bincount(codes[codes >= 0]) == 1]
-        if len(lone):
-            notes.append(
-                DataWarning(
-                    f"Column {name!r} has levels that occur only once (<labels>). "
-                    f"Correct them if they are typing errors; otherwise write C({spelled(name)}).",
-                    code="lone-levels",
-                    about=name,
-                    labels=listing(lone, 3),
-                )
-            )
+        notes += lone_level_warnings(name, lone)
     if twins := case_twins(level for level in levels if isinstance(level, str)):
         notes.append(
             DataWarning(
@@ -145,6 +136,16 @@ def check_factor(
                 labels=listing(twins),
             )
         )
+
+
+def lone_level_warnings(name: str, lone: Collection[Any]) -> list[EteWarning]:
+    text = (
+        f"Column {name!r} has levels that occur only once (<labels>). "
+        f"Correct them if they are typing errors; otherwise write C({spelled(name)})."
+    )
+    if len(lone) == 0:
+        return []
+    return [DataWarning(text, code="lone-levels", about=name, labels=listing(lone, 3))]
 
 
 def _is_amount(column: Column, levels: list[Any]) -> bool:
