@@ -1,118 +1,150 @@
-"""Large Parquet tables on two Dask workers of 2 GB each, against a fit in memory.
+"""Time and peak memory of Parquet tables in shards, on this machine and on two Dask workers.
 
-It needs about 4 GB in a temporary folder, for the table and the shuffle, and then deletes them.
+It needs about 4 GB in a temporary folder, for the table and its shards, and then deletes them.
+``--release`` names a checkout of another version, which is timed on the same files.
 """
 
 import argparse
-import io
+import json
+import os
+import subprocess
+import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from contextlib import ExitStack
 from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from distributed import LocalCluster
-from distributed.diagnostics import MemorySampler
-from scipy.special import expit
+from scipy import special
 
-from benchmarks.study import markdown
 from etereg import ete
 
-COVARIATES = [f"X{j}" for j in range(1, 13)]
-FORMULA = "Y ~ Z | M ~ " + " + ".join(COVARIATES)
-FILE_ROWS = 500_000
-SHARD_MEMORY = "200MB"
+FILE_ROWS = 250_000
+MOST_BYTES = 2e9  # of a table
+LOCAL_LIMIT, WORKER_LIMIT = 240e6, 2e9
 
 
-def draw(rows: int, seed: int) -> pd.DataFrame:
+def draw(rows: int, covariates: int, seed: int) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
-    x = rng.standard_normal((12, rows))
-    z, score = 1 * (rng.random(rows) < expit(0.5 * x[0])), expit(x[0] + 0.5 * x[1])
+    x = rng.standard_normal((covariates, rows))
+    z, score = 1 * (rng.random(rows) < special.expit(0.5 * x[0])), special.expit(x[0] + 0.5 * x[1])
     m = 1 * (rng.random(rows) < score)
     y = x[1] + 0.3 * x[2] ** 2 + z * (1 + 2 * score) + m + rng.standard_normal(rows)
-    frame = pd.DataFrame(dict(zip(COVARIATES, x, strict=True)) | {"Z": z, "M": m, "Y": y})
-    return frame.sort_values("Z", ignore_index=True)
+    frame = pd.DataFrame({f"X{j + 1}": column for j, column in enumerate(x)})
+    return frame.assign(Z=z, M=m, Y=y).sort_values("Z", ignore_index=True)
 
 
-def in_memory(rows: int) -> tuple[float, float, float]:
-    """The slope, its standard error, and the seconds taken."""
-    frame = draw(rows, 0)
-    ete(FORMULA, frame.iloc[:: rows // 1000])
-    start = time.perf_counter()
-    res = ete(FORMULA, frame, progress=False)
-    return res.params["effect:score"], res.bse["effect:score"], time.perf_counter() - start
-
-
-def write(folder: Path, rows: int, as_one_table: bool) -> None:
+def write(folder: Path, rows: int, covariates: int) -> None:
     folder.mkdir()
-    whole = draw(rows, 0) if as_one_table else None
     for k, start in enumerate(range(0, rows, FILE_ROWS)):
-        part = draw(FILE_ROWS, k) if whole is None else whole[start : start + FILE_ROWS]
+        part = draw(min(FILE_ROWS, rows - start), covariates, k)
         part.to_parquet(folder / f"{k:04}.parquet", index=False)
 
 
-def sharded(folder: Path, options: dict) -> dict:
-    """In a process of its own, so that its peak memory is the client's."""
-    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder.parent}
-    local |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
-    with LocalCluster(**workers, **local) as cluster, cluster.get_client() as client:
-        client.run(lambda: __import__("etereg") and None)
-        start, memory = time.perf_counter(), MemorySampler()
-        with memory.sample():
-            res = ete(FORMULA, dd.read_parquet(folder), progress=False, **options)
-        seconds, saved = time.perf_counter() - start, io.BytesIO()
-    res.save(saved)
+def process_bytes(field: str) -> float:
+    """On Linux: ``VmRSS`` is what this process holds, and ``VmHWM`` the most that it has held."""
+    status = Path("/proc/self/status").read_text()
+    return 1024.0 * int(status.partition(f"{field}:")[2].split()[0])
+
+
+def fit(folder: str, on_cluster: bool, options: dict) -> dict:
+    """After a small fit, so that the imports are not counted."""
+    table, formula = dd.read_parquet(folder), "Y ~ Z | M ~ ."
+    with ExitStack() as stack:
+        client = None
+        if on_cluster:
+            local = {"host": "127.0.0.1", "dashboard_address": None}
+            local |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+            workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": WORKER_LIMIT}
+            cluster = stack.enter_context(LocalCluster(**workers, **local))
+            client = stack.enter_context(cluster.get_client())
+        small = draw(4000, len(table.columns) - 3, 0)
+        ete(formula, dd.from_pandas(small, npartitions=2), shards=2)
+        idle, start = process_bytes("VmRSS"), time.perf_counter()
+        res = ete(formula, table, progress=False, **options)
+        seconds = time.perf_counter() - start
+        peaks = client.run(process_bytes, "VmHWM").values() if client else []
     return {
         "slope": res.params["effect:score"],
         "std_err": res.bse["effect:score"],
         "seconds": seconds,
-        "shards": dict(res._fit.crossfit.facts)["Shards"].partition(",")[0],
-        "client": peak_bytes(),
-        "workers": memory.to_pandas().max(axis=None),
-        "saved": len(saved.getvalue()),
+        "shards": dict(res._fit.crossfit.facts).get("Shards", "1,").partition(",")[0],
+        "idle": idle,
+        "peak": process_bytes("VmHWM"),
+        "workers": sorted(peaks),
     }
 
 
-def peak_bytes() -> float:
-    """Of this process since it started, on Linux."""
-    status = Path("/proc/self/status").read_text()
-    return 1024.0 * int(status.partition("VmHWM:")[2].split()[0])
+def apart(folder: Path, on_cluster: bool, options: dict, checkout: Path | None = None) -> dict:
+    """`fit` in a process of its own, which leaves its temporary files beside the table."""
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        source = checkout or Path(__file__).parents[1]
+        environment = os.environ | {"PYTHONPATH": str(source), "TMPDIR": scratch}
+        command = [
+            sys.executable,
+            __file__,
+            "--fit",
+            json.dumps([str(folder), on_cluster, options]),
+        ]
+        return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
-def apart(function, *arguments):
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+def measure(folder: Path, on_cluster: bool, release: Path | None) -> dict:
+    """On the cluster, the limit is the one that its workers give by default."""
+    options = {"max_memory": 0.1 * WORKER_LIMIT if on_cluster else LOCAL_LIMIT}
+    found = apart(folder, on_cluster, options)
+    row = {"Where": "2 workers" if on_cluster else "locally", "Shards": found["shards"]}
+    row["Seconds"] = f"{found['seconds']:.1f}"
+    if release:  # in as many shards, since it may not shard a narrow table by itself
+        other = apart(folder, on_cluster, options | {"shards": int(found["shards"])}, release)
+        row["Over the release"] = f"{found['seconds'] / other['seconds']:.2f}"
+    row["Your process, MB"] = (
+        f"{found['idle'] / 1e6:.0f} + {(found['peak'] - found['idle']) / 1e6:.0f}"
+    )
+    row["max_memory, MB"] = f"{options['max_memory'] / 1e6:.0f}"
+    peaks = " and ".join(f"{peak / 1e6:.0f}" for peak in found["workers"])
+    return row | {"Workers, MB": f"{peaks} of {WORKER_LIMIT / 1e6:.0f}" if peaks else ""}
 
 
-def on_files(rows: int, as_one_table: bool, **options) -> dict:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name, "table")
-        apart(write, folder, rows, as_one_table)
-        return apart(sharded, folder, options)
+def precision(scratch: Path, rows: int) -> str:
+    write(scratch / "precision", rows, 12)
+    whole, parts = (apart(scratch / "precision", False, {"shards": count}) for count in (1, 8))
+    gap = abs(parts["slope"] - whole["slope"]) / whole["std_err"]
+    return (
+        f"{rows:,} rows in 8 shards: the slope is {gap:.3f} SE from the whole fit's, and its SE is "
+        f"{parts['std_err'] / whole['std_err']:.4f} times as large. They take "
+        f"{parts['seconds'] / whole['seconds']:.1f} times as long."
+    )
 
 
 def main(argv=None) -> None:
     parser = argparse.ArgumentParser(prog="benchmarks.large_tables")
-    parser.add_argument("--rows", type=int, nargs="+", default=[5_000_000, 15_000_000])
-    sizes = parser.parse_args(argv).rows
-    (slope, error, _), found = apart(in_memory, 4_000_000), on_files(4_000_000, True, shards=8)
-    print(
-        f"4,000,000 rows in 8 shards: the slope is {abs(found['slope'] - slope) / error:.3f} SE "
-        f"from the whole fit's, and its SE is {found['std_err'] / error:.4f} times as large.\n"
-    )
-    per_row, rows = min(apart(in_memory, 1_000_000)[2] for _ in range(3)) / 1e6, []
-    print(f"1,000,000 rows in memory: {per_row * 1e6:.2f} seconds.\n")
-    for size in sizes:
-        found = on_files(size, False, max_memory=SHARD_MEMORY)
-        row = {"Rows": f"{size:,}", "Shards": found["shards"], "Seconds": f"{found['seconds']:.0f}"}
-        row["Per row, over 1,000,000 in memory"] = f"{found['seconds'] / size / per_row:.2f}"
-        row |= {f"{k.capitalize()}, GB": f"{found[k] / 1e9:.2f}" for k in ("client", "workers")}
-        rows.append(row | {"Saved, MB": f"{found['saved'] / 1e6:.1f}"})
+    parser.add_argument("--rows", type=int, default=15_000_000, help="and a tenth of them")
+    parser.add_argument("--covariates", type=int, nargs="+", default=[3, 30])
+    parser.add_argument("--release", type=Path)
+    parser.add_argument("--fit", help=argparse.SUPPRESS)
+    given = parser.parse_args(argv)
+    if given.fit:
+        print(json.dumps(fit(*json.loads(given.fit))))
+        return
+    from benchmarks.study import markdown  # which another version's checkout may lack
+
+    rows = []
+    for covariates in given.covariates:
+        most = min(given.rows, int(MOST_BYTES / 8 / (covariates + 3)) // FILE_ROWS * FILE_ROWS)
+        for size in (most // 10, most):
+            with tempfile.TemporaryDirectory() as name:
+                write(Path(name, "table"), size, covariates)
+                for on_cluster in (False, True):
+                    found = measure(Path(name, "table"), on_cluster, given.release)
+                    rows.append({"Covariates": covariates, "Rows": f"{size:,}"} | found)
+                    print(rows[-1], file=sys.stderr)
     print(markdown(rows))
+    with tempfile.TemporaryDirectory() as name:
+        print(precision(Path(name), min(given.rows, 4_000_000)))
 
 
 if __name__ == "__main__":

@@ -13,11 +13,11 @@ from pathlib import Path
 from etereg.exceptions import EteError
 
 
-class _Default(str):
+class _DefaultLimit(str):
     """Text that can be told from the same limit typed by the user."""
 
 
-DEFAULT_LIMIT: str = _Default("4GB")
+DEFAULT_LIMIT: str = _DefaultLimit("4GB")
 OR_SHARDS = "pass a Dask DataFrame, which is fitted in shards"
 
 _UNITS = {"": 1.0, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
@@ -42,7 +42,7 @@ class Limit:
     def of(cls, max_memory: float | str) -> "Limit":
         """The default bounds the matrices alone. The rest may take what the machine has."""
         size = parse_limit(max_memory)
-        if isinstance(max_memory, _Default):
+        if isinstance(max_memory, _DefaultLimit):
             return cls(size, machine_memory(), is_given=False)
         return cls(size, size)
 

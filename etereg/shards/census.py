@@ -19,7 +19,7 @@ _LISTED, _LISTED_PER_SHARD = 2000, 50  # the others are small enough to even out
 
 
 @dataclass(frozen=True)
-class Groups:
+class GroupSizes:
     count: int
     rows: int  # in all of them, within the subset
     largest: pd.Series  # such rows, by key
@@ -32,13 +32,15 @@ def take_census(
     in_subset: Callable[[pd.DataFrame], Array],
     shards: int,
     threads: int,
-) -> dict[Labels, Groups]:
+) -> dict[Labels, GroupSizes]:
     """No process holds more keys than a shard has rows."""
     listed = max(_LISTED, _LISTED_PER_SHARD * shards)
-    cut = partial(_sizes, partitions, kinds, in_subset, shards)
-    found = exchanged(parts, cut, shards, partial(_groups, len(kinds), listed), (threads, threads))
+    cut = partial(_key_sizes, partitions, kinds, in_subset, shards)
+    found = exchanged(
+        parts, cut, shards, partial(_largest_of, len(kinds), listed), (threads, threads)
+    )
     return {
-        labels: Groups(
+        labels: GroupSizes(
             sum(own.count for own in each),
             sum(own.rows for own in each),
             pd.concat([own.largest for own in each]).sort_index().nlargest(listed),
@@ -47,7 +49,7 @@ def take_census(
     }
 
 
-def _sizes(
+def _key_sizes(
     partitions: Partitions,
     kinds: Sequence[Labels],
     in_subset: Callable[[pd.DataFrame], Array],
@@ -66,6 +68,8 @@ def _sizes(
     return pieces_by((sizes["key"].to_numpy() % count).astype(np.intp), count, sizes)
 
 
-def _groups(kinds: int, listed: int, number: int, sizes: pd.DataFrame) -> list[Groups]:
+def _largest_of(kinds: int, listed: int, number: int, sizes: pd.DataFrame) -> list[GroupSizes]:
     each = (sizes[sizes["kind"] == kind].groupby("key")["rows"].sum() for kind in range(kinds))
-    return [Groups(len(rows), int(rows.sum()), rows[rows > 0].nlargest(listed)) for rows in each]
+    return [
+        GroupSizes(len(rows), int(rows.sum()), rows[rows > 0].nlargest(listed)) for rows in each
+    ]

@@ -14,7 +14,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import EteError
-from etereg.shards.census import Groups, Labels
+from etereg.shards.census import GroupSizes, Labels
 from etereg.shards.hash_labels import label_keys, places_of, row_keys
 from etereg.thresholds import FEWEST_SPREAD_UNITS, SPREAD_UNITS
 
@@ -121,7 +121,7 @@ def kinds_to_count(clusters: Labels, groups: Mapping[str, Labels]) -> list[Label
 def plan_deal(
     clusters: Labels,
     groups: Mapping[str, Labels],
-    census: Mapping[Labels, Groups],
+    census: Mapping[Labels, GroupSizes],
     nobs: int,
     count: int,
     seed: int,

@@ -46,7 +46,7 @@ def _hashable(series: pd.Series, name: str) -> tuple[Any, Array]:
         return bits, gaps
     # Objects can be numbers in one partition, and stand among words in another.
     codes, labels = pd.factorize(column.identities)
-    distinct, texts = pd.factorize(np.array(list(map(_text, labels)), dtype=object))
+    distinct, texts = pd.factorize(np.array(list(map(_label_text, labels)), dtype=object))
     categories = pd.Index(texts, dtype=object)
     return pd.Categorical.from_codes(np.append(distinct, -1)[codes], categories), gaps
 
@@ -57,7 +57,7 @@ def _as_bits(integers: Any) -> Array:
     return np.asarray(integers.to_numpy(integers.dtype.numpy_dtype).view(np.uint64))
 
 
-def _text(label: Any) -> str:
+def _label_text(label: Any) -> str:
     if isinstance(label, str):
         return label
     if is_number(label):
