@@ -132,6 +132,7 @@ def plan_deal(
         deal = replace(deal, rows=census[clusters].rows, lumps=census[clusters].largest)
     for option, labels in sorted(groups.items(), key=lambda item: -census[item[1]].count):
         own = census[labels]
+        deal = replace(deal, rows=own.rows)
         units = census[whole].count if whole else nobs
         pieces = census[_both(labels, whole)].count if whole else nobs
         grouping = Grouping(option, labels, pieces == units, spreads_all=True)
@@ -140,7 +141,7 @@ def plan_deal(
             grouping = replace(grouping, spreads_all=False, can_be_whole=False)
         elif grouping.can_be_whole and in_each_shard < SPREAD_UNITS[option]:
             grouping, whole = replace(grouping, spreads_all=False), labels
-            deal = replace(deal, rows=own.rows, lumps=own.largest)
+            deal = replace(deal, lumps=own.largest)
             if deal.leaves_empty(count) or (own.largest > nobs / count).any():
                 is_large = own.largest >= SPREAD_UNITS["strata"] * count
                 grouping = replace(grouping, spread=own.largest.index[is_large].to_numpy())

@@ -1,7 +1,8 @@
-"""Drawn formulas, designs and partitionings: each is refused with its cause, or is the whole fit."""
+"""Drawn formulas, designs and partitions: each is refused with its cause, or is the whole fit."""
 
 import os
 import warnings
+from itertools import pairwise
 
 import dask
 import dask.dataframe as dd
@@ -98,7 +99,7 @@ def drawn_table(design, rng):
 def partitioned(data, rng):
     """At random cuts, with an index that starts again, and with types that differ."""
     cuts = [0, *np.sort(rng.integers(ROWS, size=rng.integers(6))), ROWS]
-    parts = [data[a:b].reset_index(drop=True) for a, b in zip(cuts, cuts[1:], strict=False)]
+    parts = [data[a:b].reset_index(drop=True) for a, b in pairwise(cuts)]
     for part in parts[1::2]:
         for name, column in part.filter(like="the_").items():
             if column.dtype.kind == "M":
@@ -121,6 +122,7 @@ def counts(res):
     return res.nobs, design.n_clusters, design.n_blocks, design.survey_counts, res.df_resid, shown
 
 
+@pytest.mark.filterwarnings("ignore::etereg.ExtrapolationWarning")
 @pytest.mark.parametrize("seed", range(DRAWS))
 def test_a_sharded_fit_is_the_whole_fit_or_is_refused(seed):
     rng = np.random.default_rng(seed)

@@ -88,7 +88,7 @@ class Derived:
         states = dict(self.states or {})
         complete = self._complete(self.training)
         known = self._data(self.training, complete)
-        fitted = self._read(known, states)  # stateful transforms learn here; not all of them pickle
+        fitted = self._read(known, states)  # stateful transforms learn here
         rows = self._complete(columns)
         if not rows.any():
             return Column(self.name, np.full(len(rows), np.nan))

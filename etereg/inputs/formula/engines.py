@@ -161,12 +161,27 @@ def with_state(function: Any, state: dict[str, Any]) -> Callable[..., Any]:
         if _is_formulaic_transform(function):
             return function(*args, _state=state, **kwargs)
         if not state:
-            learned = state["transform"] = function.__patsy_stateful_transform__()
+            learned = function.__patsy_stateful_transform__()
             learned.memorize_chunk(*args, **kwargs)
             learned.memorize_finish()
-        return state["transform"].transform(*args, **kwargs)
+            state["transform"] = _Storable(learned)
+        return state["transform"].learned.transform(*args, **kwargs)
 
     return transform
+
+
+class _Storable:
+    """A transform of patsy's, which refuses to be pickled itself."""
+
+    def __init__(self, learned: Any) -> None:
+        self.learned = learned
+
+    def __getstate__(self) -> tuple[type, dict[str, Any]]:
+        return type(self.learned), vars(self.learned)
+
+    def __setstate__(self, state: tuple[type, dict[str, Any]]) -> None:
+        self.learned = state[0]()
+        vars(self.learned).update(state[1])
 
 
 def unwrapped(value: Any) -> Any:
