@@ -68,8 +68,8 @@ def fit(folder: str, on_cluster: bool, options: dict) -> dict:
         seconds = time.perf_counter() - start
         peaks = client.run(process_bytes, "VmHWM").values() if client else []
     return {
-        "slope": res.params["effect:score"],
-        "std_err": res.bse["effect:score"],
+        "slope": res.params.iloc[1],
+        "std_err": res.bse.iloc[1],
         "seconds": seconds,
         "shards": dict(res._fit.crossfit.facts).get("Shards", "1,").partition(",")[0],
         "idle": idle,

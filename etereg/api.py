@@ -24,10 +24,11 @@ from etereg.memory_limit import (
     Limit,
     TooLarge,
     check_memory,
+    design_bytes,
     explaining_exhaustion,
 )
 from etereg.parallel import threads_for
-from etereg.pipeline import fit_bytes, projections
+from etereg.pipeline import bytes_per_row, projections
 from etereg.results.ete import ETEResults
 from etereg.results.joint import gathered
 from etereg.shards.run_shards import ShardedTable, check_shards
@@ -185,8 +186,9 @@ def ete(
     engine : {"formulaic", "patsy"}
         The library that expands the formula's terms.
     max_memory : float or str
-        A design that would need more is refused before it is built. Bytes, or text like "16GB".
-        A Dask table is instead fitted in shards, each of which fits within it.
+        A fit that would need more is refused before it starts. Bytes, or text like "16GB".
+        A Dask table is instead fitted in shards, each of which fits within it. The default bounds
+        only the covariate matrices; the rest may take what the machine, or a Dask worker, has.
     shards : int, optional
         The number of shards in which a Dask table is fitted; by default as few as ``max_memory``
         allows. They run on your ``distributed.Client``, if there is one. The results hold no rows.
@@ -366,7 +368,8 @@ class ETE(StoredModel):
         emit(sample.warnings)
 
     def _check_memory(self, sample: Sample, options: FitOptions) -> None:
-        needed = sum(fit_bytes(sample, options, sample.nobs))
+        needed = design_bytes(*sample.covariates.matrix.shape)
+        needed += sample.nobs * bytes_per_row(sample, options)
         fix = f"Use fewer rows, outcomes or repeats, {OR_SHARDS}"
         check_memory(needed, self._limit.total, f"A fit of {sample.nobs:,} rows", fix)
 

@@ -17,7 +17,7 @@ from etereg.fit.projection import Projection
 from etereg.fit.split_error import largest_split_share, repeats_needed
 from etereg.fit_options import FitOptions
 from etereg.inputs.sample import Sample
-from etereg.memory_limit import completion_bytes, design_bytes, vector_bytes
+from etereg.memory_limit import completion_bytes, vector_bytes
 from etereg.nuisance.bootstrap import bootstrap
 from etereg.nuisance.crossfit import cross_fit
 from etereg.nuisance.fold_fits import FOLDS, stream
@@ -45,15 +45,11 @@ def contrast_fits(sample: Sample, options: FitOptions) -> list[tuple[Fit, Models
     return _with_models(_fit_study(sample, options), options.models(sample))
 
 
-def fit_bytes(
-    sample: Sample, options: FitOptions, rows: int, least_columns: int = 0
-) -> tuple[float, float]:
-    """What the matrices and the vectors of such a fit would take, with so many rows."""
-    matrices = design_bytes(rows, max(len(sample.covariates.names), least_columns))
-    if any(map(needs_completion, sample.by_outcome())):
-        matrices += completion_bytes(rows)
+def bytes_per_row(sample: Sample, options: FitOptions) -> float:
+    """What a fit takes for each row, beside its matrices."""
     repeats = 1 if options.repeats == "auto" else int(options.repeats)
-    return matrices, vector_bytes(rows, len(sample.all_outcomes) * len(sample.contrasts) * repeats)
+    vectors = vector_bytes(1, len(sample.all_outcomes) * len(sample.contrasts) * repeats)
+    return vectors + completion_bytes(1) * any(map(needs_completion, sample.by_outcome()))
 
 
 def _with_models(fits: list[list[Fit]], models: list[Models]) -> list[tuple[Fit, Models]]:

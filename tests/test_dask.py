@@ -8,11 +8,12 @@ import sys
 import threading
 import time
 from concurrent.futures import Future
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 import dask
 import dask.dataframe as dd
 import joblib
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from sklearn.ensemble import RandomForestRegressor
@@ -20,7 +21,6 @@ from sklearn.linear_model import LinearRegression
 
 from etereg import EteError, datasets, ete, parallel
 from etereg.parallel import Runner
-from etereg.shards.run_shards import ShardedTable
 from tests.helpers import FORMULA
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": None}
@@ -108,7 +108,7 @@ def test_shards_survive_a_killed_worker_with_the_same_numbers(cluster, tmp_path)
 
     found = fit_shards()
     assert marker.exists()
-    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
+    with dask.config.set(scheduler="synchronous"):
         assert fit_shards().params.equals(found.params)
 
 
@@ -130,17 +130,44 @@ def test_a_worker_in_a_queue_is_waited_for(monkeypatch):
         parallel.wait_until(lambda: False, client)
 
 
-def test_shards_that_no_worker_can_hold_are_refused(cluster, df, monkeypatch):
-    small = {"workers": {"a": {"memory_limit": 2e9, "nthreads": 2}}}
-    monkeypatch.setattr(Client, "scheduler_info", lambda *_: small)
-    monkeypatch.setattr(ShardedTable, "_bytes", lambda *_: 8e9)
-    with pytest.raises(EteError, match=r"about 4 GB.*max_memory='100MB'"):
-        ete(FORMULA, dd.from_pandas(df, npartitions=2), shards=2)
+def with_workers_of(size, monkeypatch):
+    workers = {"workers": {"a": {"memory_limit": size, "nthreads": 2}}}
+    monkeypatch.setattr(Client, "scheduler_info", lambda *_: workers)
+
+
+def test_shards_that_no_worker_can_hold_are_refused(cluster, monkeypatch):
+    with_workers_of(1e6, monkeypatch)
+    with pytest.raises(EteError, match=r"more than any worker has. Leave out shards="):
+        ete(FORMULA, dd.from_pandas(datasets.simulate(6000), npartitions=2), shards=2)
+
+
+def test_the_workers_memory_sets_the_default(cluster, monkeypatch):
+    table = dd.from_pandas(datasets.simulate(6000), npartitions=2)
+    with_workers_of(4e9, monkeypatch)
+    assert len(ete(FORMULA, table).scores) == 6000
+    with_workers_of(20e6, monkeypatch)  # a tenth of a thread's is 1 MB, and a row takes 402 bytes
+    assert "3, dealt at random" in ete(FORMULA, table).summary().as_text()
+
+
+def test_a_client_takes_any_column_that_threads_do(cluster):
+    data = datasets.simulate(3000).rename(columns={"X1": 0})
+    data["band"] = pd.cut(data.pop("X2"), [-9, 0, 9])
+    data["home"] = [k // 5 if k % 2 else f"h{k // 10}" for k in range(3000)]
+    with dask.config.set({"dataframe.convert-string": False}):
+        table = dd.from_pandas(data, npartitions=3)
+        found = ete("Y ~ Z | M ~ .", table, cluster="home", shards=2)
+        no_client = patch.object(sys.modules["distributed"], "get_client", side_effect=ValueError)
+        with no_client, dask.config.set(scheduler="synchronous"):
+            local = ete("Y ~ Z | M ~ .", table, cluster="home", shards=2)
+    assert local.params.equals(found.params)
 
 
 PAGE_FAULTS = """
-import resource
+import resource, sys, types
 from etereg.shards.reuse_memory import reusing_memory
+
+worker = types.SimpleNamespace(nanny=sys.argv[1] or None)
+sys.modules["distributed"] = types.SimpleNamespace(get_worker=lambda: worker)
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
@@ -155,13 +182,14 @@ print(inside, faults())
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the setting is glibc's")
-def test_a_shard_reuses_freed_memory_and_then_the_setting_is_back():
+@pytest.mark.parametrize("nanny", ["tcp://127.0.0.1:1", ""], ids=["Dask's", "the user's"])
+def test_a_shard_reuses_freed_memory_only_in_a_process_of_dasks(nanny):
     environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
-    printed = subprocess.check_output([sys.executable, "-c", PAGE_FAULTS], env=environment)
+    printed = subprocess.check_output([sys.executable, "-c", PAGE_FAULTS, nanny], env=environment)
     inside, after = map(int, printed.split())
     if not after:
         pytest.skip("this system counts no page faults")
-    assert 10 * inside < after
+    assert (10 * inside < after) == bool(nanny)
 
 
 def test_ctrl_c_stops_the_clusters_work(cluster, monkeypatch):

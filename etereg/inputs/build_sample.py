@@ -173,7 +173,7 @@ class Builder:
         """Those within the subset."""
         columns = self.selection.columns
         if self.query:
-            return self.query.select(columns, self.notes)
+            return self.query.select(columns, self.notes, self.in_shard)
         return subset_mask(columns["subset"]) if "subset" in columns else np.ones(self.size, bool)
 
     def _apply_subset(self) -> Array:

@@ -63,13 +63,15 @@ class Query:
             )
         return cls(text, code, evaluator)
 
-    def select(self, columns: Mapping[str, Column], notes: list[EteWarning]) -> Array:
+    def select(
+        self, columns: Mapping[str, Column], notes: list[EteWarning], in_shard: bool = False
+    ) -> Array:
         """A comparison with a missing value is False, and so != is True, as in pandas."""
         used = {alias: columns[alias] for alias in syntax_tree.aliases_in(self.code, columns)}
         rows = len(next(iter(used.values())).values)
 
         def run(code: str, helpers: Mapping[str, Any], gaps_are_false: bool = True) -> Array:
-            conditions = _Conditions(self.text, rows, notes, gaps_are_false)
+            conditions = _Conditions(self.text, rows, notes, gaps_are_false, in_shard)
             evaluator = self.evaluator.knowing({**helpers, _CONDITIONS: conditions})
             data = {alias: _as_held(column) for alias, column in used.items()}
             value = evaluator.value(code, data, {}, self.text)
@@ -104,6 +106,7 @@ class _Conditions:
     rows: int
     notes: list[EteWarning]
     gaps_are_false: bool  # or else a comparison with a missing value is missing
+    in_shard: bool  # each absent label then gets its own warning, since other shards may have it
 
     def truth(self, value: Any) -> pd.Series:
         """An operand of ``and`` or ``or``."""
@@ -162,13 +165,14 @@ class _Conditions:
             return
         known = set(levels)
         absent = [label for label in wanted if label not in known and not pd.isna(label)]
-        if absent:
+        groups = [[label] for label in absent] if self.in_shard else [absent]
+        for labels in filter(None, groups):
             self.notes.append(
                 DataWarning(
-                    f"In subset={self.text!r}, no row has the value {listing(absent)}. "
+                    f"In subset={self.text!r}, no row has the value {listing(labels)}. "
                     "The values are <values>.",
                     code="subset-absent-value",
-                    about=listing(wanted),
+                    about=listing(labels),
                     values=listing(levels, 8),
                 )
             )

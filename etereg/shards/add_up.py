@@ -19,7 +19,7 @@ from etereg.checks.model_misfit import find_misfit, misfit_notes
 from etereg.checks.randomisation import randomisation_gains
 from etereg.estimation.inference import Estimate, join, split
 from etereg.estimation.moment import invert
-from etereg.exceptions import EteError
+from etereg.exceptions import EteError, EteWarning, FitWarning
 from etereg.fit.constant_ratio import bend_warnings, null_slopes
 from etereg.fit.fit import KeptResults, key_of
 from etereg.fit.projection import (
@@ -36,7 +36,7 @@ from etereg.rowless.bins import bins_from
 from etereg.shards.merge_counts_and_warnings import described
 from etereg.shards.one_shard import Common, Part
 from etereg.shards.whole_design import WholeDesign
-from etereg.thresholds import BEND_LEVEL, NEWTON_STEP_ERROR
+from etereg.thresholds import BEND_LEVEL, NEWTON_STEP_ERROR, WEAK_STRENGTH
 
 
 def projections(
@@ -51,7 +51,7 @@ def projections(
         estimate = _solved(equation, common, parts)
         results = {key_of(average_effect): average, key_of(trend_slopes): trend} | _checks(parts)
         bins = [bins_from([p.bins[j] for p in parts], grid) for j, grid in enumerate(common.grids)]
-        fit = described(parts, seed, design)
+        fit = described(parts, seed, design, _stray_warnings(parts))
         fit = replace(fit, bins=tuple(bins), common_scale=common.scale, results=results)
         estimate = without_rounding(fit, common.curves, estimate)
         projection = Projection(fit, common.models, common.curves, estimate)
@@ -164,6 +164,21 @@ def _checks(parts: Sequence[Part]) -> KeptResults:
     if parts[0].fit.crossfit.n_repeats == 1:
         results[key_of(split_error)] = None
     return results
+
+
+def _stray_warnings(parts: Sequence[Part]) -> list[EteWarning]:
+    """Adding shards makes a score stronger, unless one of them has a wild prediction."""
+    if (total := _strength(parts)) is None:
+        return []
+    typical = np.median([part.strength.strength for part in parts if part.strength], axis=0)
+    if not ((typical >= WEAK_STRENGTH) & (total.strength < typical / 2)).any():
+        return []
+    text = (
+        "The score is strong in most shards, but the models of another went astray, as a spline "
+        "can at the end of a small sample. That has widened the intervals. Use fewer shards, or "
+        "simpler covariate terms."
+    )
+    return [FitWarning(text, code="stray-shard")]
 
 
 def _strength(parts: Sequence[Part]) -> score_strength.Strength | None:

@@ -50,7 +50,9 @@ def check_codings(own: dict[str, str], pilot: dict[str, str]) -> None:
             )
 
 
-def described(parts: Sequence[Part], seed: int, design: WholeDesign) -> RowlessFit:
+def described(
+    parts: Sequence[Part], seed: int, design: WholeDesign, notes: list[EteWarning]
+) -> RowlessFit:
     """The first shard's fit, with the counts and the warnings of all."""
     fits, first = [part.fit for part in parts], parts[0].fit
     text = (
@@ -67,7 +69,7 @@ def described(parts: Sequence[Part], seed: int, design: WholeDesign) -> RowlessF
     crossfit = replace(
         first.crossfit,
         facts=tuple(facts),
-        warnings=(*once([part.warnings for part in parts]), *_too_many(sample, parts)),
+        warnings=(*notes, *once([part.warnings for part in parts]), *_too_many(sample, parts)),
     )
     others = {k: [v for v in own if v not in parts[0].levels[k]] for k, own in levels.items()}
     shareable = first.shareable

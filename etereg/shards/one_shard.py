@@ -107,26 +107,28 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
     for model in common.models:
         if isinstance(model, RatioModel):
             check_outcome(fit, model)
+    mass, own = _mass(fit, raw_weights), [fit.only(name) for name in fit.score_names]
+    own = [one if one.held_out is one.crossfit else held_out(one) for one in own]
+    bins = [  # first, since the estimates below each hold several values for every row
+        BinSums.of(one, grid, mass, aligned_score(one, pooled))
+        for one, grid, pooled in zip(own, common.grids, common.quantiles, strict=True)
+    ]
+    outlined = _outline(fit, keeps_models)
     try:
         trend: Estimate | EteError = trend_slopes(fit)
     except EteError as error:
         trend = EteError(str(error))
-    equation, mass = _equation(fit, common), _mass(fit, raw_weights)
+    equation = _equation(fit, common)
     strength, overlap = score_strength.score_strength(fit), overlap_balance.overlap(fit)
-    own = [fit.only(name) for name in fit.score_names]
-    own = [one if one.held_out is one.crossfit else held_out(one) for one in own]
     return Part(
-        fit=_outline(fit, keeps_models),
+        fit=outlined,
         mass=mass,
         equation=equation,
         plug_in=_plug_in_jacobians(fit, common),
         average=average_effect(fit),
         trend=trend,
         bend=_bend(fit, common),
-        bins=[
-            BinSums.of(one, grid, mass, aligned_score(one, pooled))
-            for one, grid, pooled in zip(own, common.grids, common.quantiles, strict=True)
-        ],
+        bins=bins,
         strength=strength,
         shape=_shape_strength(fit, common, equation) if strength else None,
         overlap=overlap,

@@ -18,7 +18,7 @@ from etereg.inputs.parse_call import ParsedCall
 from etereg.inputs.table.read_table import Table, reading
 from etereg.memory_limit import Limit, design_bytes, vector_bytes
 from etereg.parallel import Runner
-from etereg.pipeline import fit_bytes
+from etereg.pipeline import bytes_per_row
 from etereg.shards import add_up
 from etereg.shards.call import Call, check_shardable, names_in, outside_values, used_columns
 from etereg.shards.census import take_census
@@ -31,13 +31,13 @@ from etereg.shards.partitions import Partitions
 from etereg.shards.pilot import Pilot
 from etereg.shards.reuse_memory import reusing_memory
 from etereg.shards.schedule import each_part
-from etereg.shards.size_shards import MOST_SHARDS, Room, too_little
+from etereg.shards.size_shards import MOST_SHARDS, UNEVENNESS, Cost, Room, too_little
 from etereg.shards.whole_design import ShardUnits, WholeDesign, mended
-from etereg.thresholds import FEWEST_SHARD_ROWS, MOST_SHARD_PASSES, SHARD_EXCESS
+from etereg.thresholds import FEWEST_SHARD_ROWS, MOST_SHARD_PASSES
 from etereg.warnings_and_threads import SharedContext, single_threaded
 
-_COPIES_OF_PARTITION = 3  # while it is read and cut
-_BYTES_PER_TERM = 40  # for each row, of each term of a curve's equation beyond those of a line
+_COPIES_OF_PARTITION = 6  # while it is read and cut
+_BYTES_PER_TERM = 32  # for each row and each term of a curve's equation, in both arms
 
 # BLAS has one setting for the process, so no shard may restore it while another still runs.
 _one_blas_thread = SharedContext(partial(single_threaded, ["blas"]))
@@ -51,7 +51,7 @@ class ShardedTable:
         self._labels = {name: parsed.table.label(name) for name in parsed.option_names}
         if self._limit.total < vector_bytes(FEWEST_SHARD_ROWS):
             raise too_little(self._limit.total)
-        excess = SHARD_EXCESS if self._limit.is_given else 1
+        excess = UNEVENNESS if self._limit.is_given else 1
         self._call = Call.of(parsed, scope, options, Limit(excess * self._limit.matrices, math.inf))
         columns, threads = used_columns(parsed), Room(self._limit.matrices, 0).threads(1)
         with reading():
@@ -76,20 +76,13 @@ class ShardedTable:
     def projections(self, options: FitOptions) -> list[Projection]:
         """The curve of each outcome and arm, over the whole table."""
         check_shardable(self._call.data_options, options, self._outside)
-        call, room = replace(self._call, options=options), Room.of(self._limit)
+        call = replace(self._call, options=options)
         with reading(), Runner(options.n_jobs, options.progress) as runner, single_threaded():
+            room = Room.of(self._limit)
             readers = room.threads(_COPIES_OF_PARTITION * max(self._partitions.sizes))
-            shards = call.data_options.shards
-            cost = partial(_rough_bytes, self._width)
-            count = shards or room.count(cost, self.nobs)
-            deal = self._plan(call, count, readers)
-            pilot = Pilot.drawn(partial(self._draw, deal, readers), call, self.nobs, count)
-            cost = partial(_shard_bytes, pilot, self._covariates)
-            fitting = partial(room.fitting, cost=cost, nobs=self.nobs, is_fixed=bool(shards))
-            deal, count = fitting(deal, count=shards or room.count(cost, self.nobs))
-            commons, expected = pilot.commons(count, self.nobs), codings(pilot.sample)
+            task, cost = self._first_task(call, room, readers)
             for _ in range(MOST_SHARD_PASSES):
-                task = _Task(call, commons, expected, count, deal)
+                deal, count = task.deal, task.count
                 threads = readers, room.threads(cost(int(deal.loads(count, self.nobs).max())))
                 cut = partial(_cut, self._partitions, deal, count)
                 try:
@@ -97,21 +90,42 @@ class ShardedTable:
                 except ShardError:  # chance may have given it too few of the units
                     if deal.pinned is not None or not deal.is_lumpy(count):
                         raise
-                    deal = deal.evened(count)
+                    task = replace(task, deal=deal.evened(count))
                     continue
                 parts, units = zip(*found, strict=True)
                 if (better := mended(deal, units)) is not deal:
-                    deal, count = fitting(better, count=count)
+                    deal, count = room.fitting(better, cost, self.nobs, count, self._is_fixed)
+                    task = replace(task, deal=deal, count=count)
                     continue
-                design = WholeDesign.of(units, len(pilot.sample.arms))
-                curves = add_up.projections(parts, commons, options.seed, design)
-                if all(map(add_up.is_settled, curves, commons)):
+                design = WholeDesign.of(units)
+                curves = add_up.projections(parts, task.commons, options.seed, design)
+                if all(map(add_up.is_settled, curves, task.commons)):
                     return curves
-                commons = list(map(_restarted, commons, curves))
+                task = replace(task, commons=list(map(_restarted, task.commons, curves)))
         raise EteError(
             "The shards' equation has no root that was found. The score may be weak, or the model "
             "may not suit the outcome. Try model='linear', or estimator='aipw'."
         )
+
+    @property
+    def _is_fixed(self) -> bool:
+        return self._call.data_options.shards is not None
+
+    def _first_task(self, call: Call, room: Room, readers: int) -> tuple["_Task", Cost]:
+        """With what a shard costs. The pilot, which tells that, is freed on return."""
+        shards, nobs = call.data_options.shards, self.nobs
+        count = shards or room.count(partial(_bytes, self._width, vector_bytes(1)), nobs)
+        deal = self._plan(call, count, readers)
+        pilot = Pilot.drawn(partial(self._draw, deal, readers), call, nobs, count)
+        columns = max(len(pilot.sample.covariates.names), self._covariates)
+        per_row = bytes_per_row(pilot.sample, call.options)
+        count = shards or room.count(partial(_bytes, columns, per_row), nobs)
+        # A shard also holds its own part of the table, and the terms of each curve's equation.
+        sizes = [own.curves[1].size for own in pilot.projections]
+        per_row += 8 * self._width + _BYTES_PER_TERM * sum(size + size**2 for size in sizes)
+        cost = partial(_bytes, columns, per_row)
+        deal, count = room.fitting(deal, cost, nobs, count, self._is_fixed)
+        return _Task(call, pilot.commons(count, nobs), codings(pilot.sample), count, deal), cost
 
     def _plan(self, call: Call, count: int, threads: int) -> Deal:
         def labels(*options: str) -> tuple[Any, ...]:
@@ -190,17 +204,8 @@ def _first(
     return part[places < share], places[places < share]
 
 
-def _rough_bytes(columns: int, rows: int) -> float:
-    return design_bytes(rows, columns) + vector_bytes(rows)
-
-
-def _shard_bytes(pilot: Pilot, columns: int, rows: int) -> float:
-    """``columns`` is the least width that the table itself implies."""
-    sizes = [own.curves[1].size for own in pilot.projections]
-    terms = sum(max(size + size**2 - 6, 0) for size in sizes)
-    return sum(fit_bytes(pilot.sample, pilot.call.options, rows, columns)) + (
-        rows * terms * _BYTES_PER_TERM
-    )
+def _bytes(columns: int, per_row: float, rows: int) -> float:
+    return design_bytes(rows, columns) + per_row * rows
 
 
 def _restarted(common: Common, found: Projection) -> Common:

@@ -66,11 +66,16 @@ def current_client() -> Any:
 def _locally(tasks: list[Any], threads: int, runner: Runner) -> list[Any]:
     """The pool is our own, so that no task outlives an error or Ctrl-C."""
     import dask
+    import pyarrow
     from dask.callbacks import Callback
 
     keys = {task.key for task in tasks}
-    counting = Callback(posttask=lambda key, *_: runner.advance(key in keys))
-    with ThreadPoolExecutor(threads) as pool, counting:
+
+    def after_task(key: Any, *_: Any) -> None:
+        runner.advance(key in keys)
+        pyarrow.default_memory_pool().release_unused()  # or it keeps several partitions' worth
+
+    with ThreadPoolExecutor(threads) as pool, Callback(posttask=after_task):
         if dask.config.get("scheduler", None):  # the user's choice
             return list(dask.compute(*tasks, num_workers=threads))
         return list(dask.compute(*tasks, scheduler=pool if threads > 1 else "synchronous"))

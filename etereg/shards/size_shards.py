@@ -9,9 +9,10 @@ from etereg.exceptions import EteError
 from etereg.memory_limit import Limit, TooLarge, shown_bytes
 from etereg.shards.deal import Deal
 from etereg.shards.schedule import current_client
-from etereg.thresholds import FEWEST_SHARD_ROWS, SHARD_EXCESS, SHARD_SHARE_OF_MEMORY
+from etereg.thresholds import FEWEST_SHARD_ROWS, SHARD_SHARE_OF_MEMORY, SHARD_SLACK
 
 MOST_SHARDS = 100_000
+UNEVENNESS = 1.1  # the most by which chance makes a shard of single rows exceed the average
 
 Cost = Callable[[int], float]  # the bytes of a fit of so many rows
 
@@ -33,7 +34,7 @@ class Room:
         sizes = [(own["memory_limit"] or math.inf, own["nthreads"]) for own in workers]
         worker = max((size for size, _ in sizes), default=math.inf)
         if limit.is_given:
-            return cls(limit.total, min(SHARD_EXCESS * limit.total, worker), worker)
+            return cls(limit.total, min(limit.total + SHARD_SLACK, worker), worker)
         if not sizes:
             return cls(min(limit.matrices, _SHARE_OF_MACHINE * limit.total), limit.total)
         of_thread = min(size / threads for size, threads in sizes)
@@ -51,7 +52,7 @@ class Room:
         """The fewest shards. A wide design has a part that does not shrink with its rows."""
         count = max(math.ceil(cost(nobs) / self.aim), 2)
         most = min(nobs // FEWEST_SHARD_ROWS, MOST_SHARDS)
-        while count <= most and cost(nobs // count) > SHARD_EXCESS * self.aim:
+        while count <= most and cost(nobs // count) > UNEVENNESS * self.aim:
             count += math.ceil(count / 20)
         if count > most:
             raise too_little(self.aim)
@@ -69,12 +70,17 @@ class Room:
 
         if deal.pinned is not None or deal.leaves_empty(count) or largest(deal) > self.most:
             deal = deal.evened(count)
-        lump = cost(int(max(deal.lumps, default=0)))
-        while not is_fixed and lump < self.aim and largest(deal) > max(self.most, self.aim):
+        is_divisible = UNEVENNESS * cost(int(max(deal.lumps, default=0))) < self.most
+        while (
+            not is_fixed
+            and is_divisible
+            and count < nobs // FEWEST_SHARD_ROWS
+            and largest(deal) > self.most
+        ):
             count += math.ceil(count / 20)
             deal = deal.evened(count)
         if largest(deal) > self.most:
-            raise self._too_large(largest(deal), lump >= self.aim, is_fixed)
+            raise self._too_large(largest(deal), len(deal.lumps) > 0 and not is_divisible, is_fixed)
         if deal.leaves_empty(count):
             raise EteError(
                 f"There are only {len(deal.lumps):,} clusters, blocks or strata that must each "

@@ -20,6 +20,7 @@ class ShardUnits:
     """The units of one shard. Their weights are on the table's own scale."""
 
     counts: UnitCounts
+    arms: int
     masses: Array  # for each arm that is analysed, the sum of its units' weights and of the squares
     tallies: dict[str, pd.DataFrame]  # see `_tally`, for the blocks and the strata that are spread
 
@@ -40,7 +41,8 @@ class ShardUnits:
             masses.append([own.sum(), own @ own])
         counts = design.unit_counts
         counts = replace(counts, mass=counts.mass * scale, squares=counts.squares * scale**2)
-        return cls(counts, np.array(masses), _tallies(frame, sample, assigned, deal))
+        tallies = _tallies(frame, sample, assigned, deal)
+        return cls(counts, len(sample.arms), np.array(masses), tallies)
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class WholeDesign:
     fewest_in_arm: float  # the effective number of units
 
     @classmethod
-    def of(cls, shards: Sequence[ShardUnits], arms: int) -> "WholeDesign":
+    def of(cls, shards: Sequence[ShardUnits]) -> "WholeDesign":
         total = UnitCounts(*map(sum, zip(*(astuple(own.counts) for own in shards), strict=True)))
         again = {"blocks": 0, "strata": 0}  # how often a group was counted in a further shard
         for option in shards[0].tallies:
@@ -58,7 +60,7 @@ class WholeDesign:
         total = replace(
             total,
             blocks=total.blocks - again["blocks"],
-            within_blocks=total.within_blocks + arms * again["blocks"],
+            within_blocks=total.within_blocks + shards[0].arms * again["blocks"],
             assigned_clusters=total.assigned_clusters * (total.assigned_clusters == total.clusters),
             strata=total.strata - again["strata"],
         )

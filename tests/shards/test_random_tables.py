@@ -1,17 +1,15 @@
 """Drawn formulas, designs and partitions: each is refused with its cause, or is the whole fit."""
 
 import os
-import warnings
 from itertools import pairwise
 
-import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from etereg import EteError, ete
+from tests.shards.tables import counts, from_parts, quietly
 
 DRAWS = int(os.environ.get("ETEREG_SHARD_DRAWS", 40))
 ROWS = 6000
@@ -106,20 +104,7 @@ def partitioned(data, rng):
                 part[name] = column.dt.as_unit("s")
             elif column.dtype.kind == "f" and column.notna().all():
                 part[name] = column.astype(int)
-    return dd.from_delayed(list(map(dask.delayed, parts)), data[:0], verify_meta=False)
-
-
-def heard(*arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        res = ete(*arguments, **options)
-    return res, {own.code for own in res.warnings}
-
-
-def counts(res):
-    design, facts = res._fit.sample.design, res.summary().tables[0].data
-    shown = [row for row in facts if row[0] in ("Observations", "Blocks", "Covariance", "Flow")]
-    return res.nobs, design.n_clusters, design.n_blocks, design.survey_counts, res.df_resid, shown
+    return from_parts(parts)
 
 
 @pytest.mark.filterwarnings("ignore::etereg.ExtrapolationWarning")
@@ -136,8 +121,8 @@ def test_a_sharded_fit_is_the_whole_fit_or_is_refused(seed):
         with pytest.raises(EteError, match="depends on other rows"):
             ete(formula, table, shards=shards, **options)
         return
-    whole, expected = heard(formula, data, **options)
-    found, said = heard(formula, table, shards=shards, **options)
+    whole, expected = quietly(formula, data, **options)
+    found, said = quietly(formula, table, shards=shards, **options)
     assert counts(found) == counts(whole)
     assert (abs(found.params - whole.params) < whole.bse).all()
     assert_allclose(found.bse, whole.bse, rtol=0.2)

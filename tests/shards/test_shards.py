@@ -4,7 +4,6 @@ import io
 import itertools
 import pickle
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -15,27 +14,18 @@ from scipy.special import expit
 from benchmarks.shards import draw
 from benchmarks.sites import Study
 from benchmarks.worlds import WORLDS
-from etereg import ETE, EteError, FitWarning, MissingDataWarning, ete, load
+from etereg import EteError, FitWarning, MissingDataWarning, ete, load
 from etereg.shards.deal import Deal
 from tests.helpers import FORMULA, assert_same, warns
 from tests.noise_trials import half_missed
+from tests.shards.tables import lazy
 
 pytestmark = pytest.mark.filterwarnings("ignore::etereg.ExtrapolationWarning")
-
-
-@pytest.fixture(autouse=True)
-def _no_threads():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 @pytest.fixture(scope="module")
 def frame():
     return draw(np.random.default_rng(0), 12_000)
-
-
-def lazy(frame, partitions=3):
-    return dd.from_pandas(frame, npartitions=partitions, sort=False)
 
 
 @pytest.fixture(scope="module")
@@ -117,17 +107,6 @@ def test_the_partitions_do_not_matter_but_the_seed_does(frame, sharded):
     assert not ete(FORMULA, lazy(frame), shards=3, seed=1).params.equals(sharded.params)
 
 
-@pytest.mark.parametrize("formula", [FORMULA, "Y ~ Z | M ~ X1 * X2 * X3 + np.sin(X1) * np.sin(X2)"])
-def test_memory_decides_the_count_and_other_tables_are_pointed_here(frame, formula):
-    limit = 0.8e6 if formula == FORMULA else 2e6
-    assert (
-        "Shards:"
-        in ETE.from_formula(formula, lazy(frame), max_memory=limit).fit().summary().as_text()
-    )
-    with pytest.raises(EteError, match="pass a Dask DataFrame"):
-        ete(formula, frame, max_memory=limit)
-
-
 def test_matched_sets_stay_whole_and_unused_columns_are_not_read(frame):
     pairs = frame.assign(Z=frame.index // 6000, pair=frame.index % 6000)
     table = lazy(pairs)
@@ -137,7 +116,7 @@ def test_matched_sets_stay_whole_and_unused_columns_are_not_read(frame):
     assert "6,000, by pair" in res.summary().as_text()
 
 
-@pytest.mark.filterwarnings("ignore:In 1 of the 3 shards.*occur only once")
+@pytest.mark.filterwarnings("ignore:Column 'site' has levels that occur only once")
 def test_a_level_in_one_shard_is_handled_and_an_arm_is_reported(frame):
     rare = frame.assign(
         site=np.where(frame.index == 5, "rare", np.where(frame["X2"] > 0, "a", "b"))
@@ -187,9 +166,8 @@ def test_other_learners_keep_their_models_but_not_their_rows(frame):
         (FORMULA, {"estimator": "moment"}, "rules out estimator='moment'"),
         (FORMULA, {"repeats": "auto"}, "give a number"),
         (FORMULA, {"weights": np.ones(12_000)}, "weights= must name a column"),
-        (FORMULA, {"subset": "X1 > X1.median()"}, "subset= depends on other rows"),
-        ("I(Y - Y.mean()) ~ Z | M ~ X1", {}, "depends on other rows"),
         (FORMULA, {"shards": 600}, r"In shard \d+ of 600"),
+        (FORMULA, {"shards": 6000}, "12,000 rows are too few for 6,000 shards"),
         (FORMULA, {"shards": 0}, "shards must be"),
     ],
 )

@@ -15,7 +15,7 @@ import pytest
 
 from etereg import EteError
 from etereg.exceptions import unknown_option
-from etereg.memory_limit import completion_bytes, design_bytes
+from etereg.memory_limit import completion_bytes, design_bytes, vector_bytes
 from tests.helpers import assert_warned
 from tests.inputs.samples import (
     ENGINES,
@@ -539,7 +539,7 @@ def test_a_suggested_power_can_be_pasted(d):
     ("outcome", "missing"), [("Y", "adjust"), ("risk(age, a, 50)", "drop")], ids=["gaps", "event"]
 )
 def test_completion_counts_towards_the_memory_limit(d, outcome, missing):
-    plain = design_bytes(len(d), 1)
+    plain = design_bytes(len(d), 1) + vector_bytes(len(d))
     whole, formula = plain + completion_bytes(len(d)), f"{outcome} ~ Z | M ~ x"
     assert sample_of("x", d, max_memory=plain).nobs == len(d)
     assert sample_of(formula, d, missing=missing, max_memory=whole).nobs == len(d)
