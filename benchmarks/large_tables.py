@@ -22,8 +22,8 @@ from scipy import special
 
 from etereg import ete
 
-FILE_ROWS = 250_000
-MOST_BYTES = 2e9  # of a table
+FILE_ROWS = 100_000
+MOST_BYTES = 1.35e9  # of a table; 0.3.0 writes 1.7 times as much beside it
 LOCAL_LIMIT, WORKER_LIMIT = 240e6, 2e9
 
 
@@ -93,7 +93,7 @@ def apart(folder: Path, on_cluster: bool, options: dict, checkout: Path | None =
 
 
 def measure(folder: Path, on_cluster: bool, release: Path | None) -> dict:
-    """On the cluster, the limit is the one that its workers give by default."""
+    """On the cluster, the limit is as large as the default that its workers give."""
     options = {"max_memory": 0.1 * WORKER_LIMIT if on_cluster else LOCAL_LIMIT}
     found = apart(folder, on_cluster, options)
     row = {"Where": "2 workers" if on_cluster else "locally", "Shards": found["shards"]}
@@ -134,7 +134,7 @@ def main(argv=None) -> None:
 
     rows = []
     for covariates in given.covariates:
-        most = min(given.rows, int(MOST_BYTES / 8 / (covariates + 3)) // FILE_ROWS * FILE_ROWS)
+        most = min(given.rows, int(MOST_BYTES / 8 / (covariates + 3)) // 10**6 * 10**6)
         for size in (most // 10, most):
             with tempfile.TemporaryDirectory() as name:
                 write(Path(name, "table"), size, covariates)

@@ -15,16 +15,26 @@ RUNS = 500
 ROWS, SHARDS = 16_000, 16
 
 
-def draw(rng, n, signal=1.0, bend=0.0, cluster_size=1) -> pd.DataFrame:
-    """Sorted by arm. The effect is ``1 + X1 / 2``, and the true score ``signal * X1``."""
+def draw(rng, n, signal=1.0, bend=0.0, cluster_size=1, sites=0) -> pd.DataFrame:
+    """Sorted by arm. The effect is ``1 + X1 / 2``, and the true score ``signal * X1``.
+
+    Among ``sites``, those with a larger effect also have a higher M, which no covariate shows.
+    """
     cluster = np.arange(n) // cluster_size
     x1, x2, x3, shock, error = rng.standard_normal((5, n))
     shared = rng.standard_normal(n)[cluster] * (cluster_size > 1)
     z = 1 * (rng.random(n)[cluster] < (special.expit(0.5 * x1) if cluster_size == 1 else 0.5))
     gain = z * (1 + 0.5 * x1)
+    site, level = np.arange(n) % max(sites, 1), np.zeros(1)
+    if sites:  # the same in every run, with a mean of zero
+        level = np.linspace(-1, 1, sites)
+        z = 1 * (rng.random(n) < 0.5)
+        gain = z * (1 + 0.5 * x1 + 2 * level[site])
     y = x2 + bend * x1**2 + gain + shared * (1 + 0.5 * z * x1) + 0.5 * shock + error
-    columns = {"X1": x1, "X2": x2, "X3": x3, "Z": z, "M": signal * x1 + shock, "Y": y}
-    frame = pd.DataFrame(columns | {"gain": gain, "cluster": cluster})
+    columns = {"X1": x1, "X2": x2, "X3": x3, "Z": z, "M": signal * x1 + shock + level[site], "Y": y}
+    frame = pd.DataFrame(
+        columns | {"gain": gain, "cluster": cluster} | ({"site": site} if sites else {})
+    )
     return frame.sort_values("Z", ignore_index=True)
 
 
@@ -32,6 +42,7 @@ CELLS = {
     "wrong outcome model": {"bend": 0.5},
     "clusters of 10": {"cluster_size": 10},
     "weak in each shard": {"signal": 0.15},
+    "40 unlike sites": {"sites": 40},
 }
 
 
@@ -39,7 +50,8 @@ def run(design: dict, seed: int) -> list[dict]:
     """The outcome ``gain`` has no noise, so its groups show the true effects in the same groups."""
     table = dd.from_pandas(draw(np.random.default_rng(seed), ROWS, **design), npartitions=2)
     options = {"cluster": "cluster"} if "cluster_size" in design else {}
-    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
+    options |= {"blocks": "site"} if "sites" in design else {}
+    with dask.config.set(scheduler="synchronous"):
         formula = "Y + gain ~ Z | M ~ X1 + X2 + X3"
         both = ete(formula, table, shards=SHARDS, seed=seed, progress=False, **options)
     res, truth = both["Y"], both["gain"].groups().contrast.estimate

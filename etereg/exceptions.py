@@ -109,6 +109,11 @@ class EteWarning(UserWarning):
         """The same in each shard that has this fault, whatever its figures."""
         return self.code, self._about
 
+    def filled(self, slot: str, text: str) -> Self:
+        """With ``text`` in the place of a ``<slot>`` that was left open."""
+        template = self._template.replace(f"<{slot}>", text)
+        return type(self)(template, code=self.code, about=self._about, **self._quoted)
+
     def reworded(self, lead: str = "", quote: Callable[[str, str], str] | None = None) -> Self:
         """With words in front, and with ``quote(key, text)`` in place of all that it quotes."""
         quoted = {key: quote(key, text) if quote else text for key, text in self._quoted.items()}

@@ -250,8 +250,9 @@ MOST_HELD_TEXT = 4000  # Characters in a shared function: room for its names and
 PILOT_ROWS = 100_000  # Their quantiles, which give the knots and the bins, are within 0.2 points.
 PILOT_SHARDS = 8  # At most; small shards have noisier scores than the pilot, and so wider bins.
 # The units that an average block or stratum must have in each shard, to be spread over all of them.
-SPREAD_UNITS = {"blocks": 200, "strata": 10}
+SPREAD_UNITS = {"blocks": 200, "strata": 5}
 FEWEST_SPREAD_UNITS = 4  # The same, where it cannot stay whole: two in each arm.
+SPREAD_ROWS = 10  # In each shard, for a single large one to be spread.
 FEWEST_SHARD_ROWS = 10
 SHARD_SLACK = 32e6  # Bytes beyond max_memory, so that the luck of a deal seldom changes it.
 PILOT_BYTES = 128e6  # That the pilot may take under any limit; less than the imports do.
@@ -261,6 +262,11 @@ SHARD_SHARE_OF_MEMORY = 0.1  # Advised, of a worker thread's. At a quarter, 2 GB
 # A shard's rows, over the number of shards. With a fitted propensity and a wrong outcome model, the
 # slope's bias was 0.5 standard errors at 62 (benchmarks.shards), and 2.4 at 2.5.
 SHARD_ROWS_PER_SHARD = 25
+SHARD_ROWS_PER_COLUMN = (
+    20  # At 12, the dummies of a factor without signal doubled the slope's error.
+)
+# In standard errors, the move of a slope from which whole blocks are spread, or else warned of.
+SWAY_TO_SPREAD, SWAY_TO_WARN = 0.5, 1.0
 
 # --- Targeting ---
 TIED_PAIR_SHARE = 0.02  # The chance that two rows of a fold tie, from which ties are heavy.

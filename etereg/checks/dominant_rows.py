@@ -4,6 +4,8 @@ Their share is ``1 - V' / V``, where ``V'`` is the sandwich variance with their 
 to zero. The check is etereg's own.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from etereg._typing import Array
@@ -23,6 +25,24 @@ from etereg.thresholds import (
 )
 
 
+@dataclass(frozen=True)
+class Leaning:
+    """The share of an estimate's variance that a few rows carry, which are extreme in one way."""
+
+    estimate: str
+    cause: str | int  # see `_causes`
+    rows: Array
+    share: float
+
+    @property
+    def floor(self) -> float:
+        """The share from which that deserves a warning."""
+        return max(DOMINANT_SHARE, DOMINANT_RESPONSE_SHARE if isinstance(self.cause, int) else 0)
+
+    def warning(self, fit: Fit, share: str) -> EteWarning:
+        return _warning(fit, self.estimate, self.rows, share, self.cause)
+
+
 def concentration_warnings(projection: Projection) -> list[EteWarning]:
     """At most one warning, on the estimate that leans most on a few extreme rows.
 
@@ -32,31 +52,45 @@ def concentration_warnings(projection: Projection) -> list[EteWarning]:
     fit, influence = projection.fit, projection.estimate.influence
     if influence is None or not _is_concentrated(projection, influence):
         return []
-    causes, most, notes = _causes(fit), DOMINANT_SHARE, []
-    for name, values in _estimates(projection, influence).items():
+    leanings = _leanings(fit, _estimates(projection, influence))
+    worst = max(
+        (own for own in leanings if own.share > own.floor), key=lambda own: own.share, default=None
+    )
+    return [worst.warning(fit, f"{worst.share:.0%}")] if worst else []
+
+
+def shard_leanings(fit: Fit, estimates: dict[str, Array]) -> list[tuple[Leaning, EteWarning]]:
+    """For estimates with these influence values. Each warning has ``<share>`` still to fill in."""
+    screened = {name: own for name, own in estimates.items() if _has_large_rows(fit, own)}
+    found = _leanings(fit, screened) if screened else []
+    return [(own, own.warning(fit, "<share>")) for own in found]
+
+
+def _leanings(fit: Fit, estimates: dict[str, Array]) -> list[Leaning]:
+    causes, found = _causes(fit), []
+    for name, values in estimates.items():
         squares = (values * fit.sample.weights) ** 2
         largest = np.argsort(-squares)[:DOMINANT_ROWS]
         least = squares.sum() * DOMINANT_SHARE / DOMINANT_ROWS / 2
         largest = largest[squares[largest] > least]
         for cause, is_extreme in causes.items():
-            rows = largest[is_extreme[largest]]
-            share = _share(fit, values, rows) if len(rows) else 0.0
-            floor = DOMINANT_RESPONSE_SHARE if isinstance(cause, int) else 0
-            if share > max(most, floor):
-                most, notes = share, [_warning(fit, name, rows, share, cause)]
-    return notes
+            if len(rows := largest[is_extreme[largest]]):
+                found.append(Leaning(name, cause, rows, _share(fit, values, rows)))
+    return found
+
+
+def _has_large_rows(fit: Fit, influence: Array) -> bool:
+    squares = (influence * fit.sample.weights) ** 2
+    enough = DOMINANT_SCREEN_SHARE * squares.sum()
+    is_possible = squares.max() * DOMINANT_ROWS > enough  # saves most of the sorting
+    return bool(is_possible and np.sort(squares)[-DOMINANT_ROWS:].sum() > enough)
 
 
 def _is_concentrated(projection: Projection, influence: Array) -> bool:
     """A quick screen, since most fits have no such rows. The curve's middle stands for the ATE."""
     middle = projection.gradient(projection.fit.scale.centre[:, None])[1]
-    for combination in (*middle, *_slopes(projection).values()):
-        squares = (combination @ influence * projection.fit.sample.weights) ** 2
-        enough = DOMINANT_SCREEN_SHARE * squares.sum()
-        is_possible = squares.max() * DOMINANT_ROWS > enough  # saves most of the sorting
-        if is_possible and np.sort(squares)[-DOMINANT_ROWS:].sum() > enough:
-            return True
-    return False
+    combinations = (*middle, *_slopes(projection).values())
+    return any(_has_large_rows(projection.fit, own @ influence) for own in combinations)
 
 
 def _slopes(projection: Projection) -> dict[str, Array]:
@@ -119,11 +153,11 @@ def _is_outlying(values: Array) -> Array:
     return distances > OUTLYING_SDS * (spread or np.inf)
 
 
-def _warning(fit: Fit, name: str, rows: Array, share: float, cause: str | int) -> EteWarning:
+def _warning(fit: Fit, name: str, rows: Array, share: str, cause: str | int) -> EteWarning:
     quoted = {"rows": listing(fit.sample.rows.index[rows].tolist())}
     who = "One row" if len(rows) == 1 else f"{len(rows)} rows"
     verb = "carries" if len(rows) == 1 else "carry"
-    lead = f"{who} (index <rows>) {verb} {share:.0%} of the variance of {name}"
+    lead = f"{who} (index <rows>) {verb} {share} of the variance of {name}"
     if isinstance(cause, int):
         response = _responses(fit)[cause]
         values, median = response.values[rows], np.median(response.values)

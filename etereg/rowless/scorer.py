@@ -33,7 +33,7 @@ from etereg.nuisance.training_data import Target
 from etereg.rowless.bins import rounded_outward
 from etereg.rowless.fit import Scorer, keeping
 from etereg.rowless.inspection import Contents, holds_data, is_round
-from etereg.thresholds import NAMED_LEVEL_SHARE, ROWS_PER_BIN
+from etereg.thresholds import FEW_LEVELS, NAMED_LEVEL_SHARE, ROWS_PER_BIN
 
 _CHECKED_ROWS, _BASIS_ROWS = 200, 20_000
 
@@ -207,15 +207,20 @@ def _spanning_rows(covariates: Covariates, rare: Mapping[str, set[Any]]) -> Arra
 
 def _recipe(covariates: Covariates, is_exact: bool, extends: bool) -> Covariates:
     """``is_exact`` keeps what the rows taught the transforms; ``extends`` lets them go beyond."""
-    if any(map(covariates.is_free_text, covariates.variables)):  # it may identify people
+    texts = set(filter(covariates.is_free_text, covariates.variables))
+    if texts and not is_exact:  # it may identify people
         raise EteError(_NO_RECIPE)
+
+    def cut(columns: Mapping[str, Column]) -> dict[str, Column]:
+        return {k: _few_texts(own) if k in texts else own for k, own in columns.items()}
+
     length = 2 + max(map(len, covariates.levels.values()), default=0)
-    for column in covariates.variables.values():
+    for column in cut(covariates.variables).values():
         length = max(length, 2 + len(column.values.categories) if column.is_factor else 0)
 
     def made_up(columns: Mapping[str, Column]) -> dict[str, Column]:
         levels = covariates.levels
-        return {k: _made_up(own, k in levels, length, is_exact) for k, own in columns.items()}
+        return {k: _made_up(own, k in levels, length, is_exact) for k, own in cut(columns).items()}
 
     computed = []
     for own in covariates.computed:
@@ -250,6 +255,12 @@ def _recipe(covariates: Covariates, is_exact: bool, extends: bool) -> Covariates
         filling=filling,
         factors=_named(covariates),
     )
+
+
+def _few_texts(column: Column) -> Column:
+    """Just so many that it still counts as free text, for which any value will do."""
+    codes, firsts = np.unique(column.values.codes, return_index=True)
+    return column.take(firsts[codes >= 0][: FEW_LEVELS + 1])
 
 
 def _matrix(recipe: Covariates, original: Covariates, rows: Array) -> Array:

@@ -19,7 +19,7 @@ from etereg.checks.model_misfit import find_misfit, misfit_notes
 from etereg.checks.randomisation import randomisation_gains
 from etereg.estimation.inference import Estimate, join, split
 from etereg.estimation.moment import invert
-from etereg.exceptions import EteError, EteWarning, FitWarning
+from etereg.exceptions import EteError, EteWarning
 from etereg.fit.constant_ratio import bend_warnings, null_slopes
 from etereg.fit.fit import KeptResults, key_of
 from etereg.fit.projection import (
@@ -33,14 +33,19 @@ from etereg.fit.ratio_slopes import slope_differences
 from etereg.fit.split_error import split_error
 from etereg.fit.trend_test import trend_slopes
 from etereg.rowless.bins import bins_from
+from etereg.shards.compare_shards import comparison_warnings
 from etereg.shards.merge_counts_and_warnings import described
 from etereg.shards.one_shard import Common, Part
 from etereg.shards.whole_design import WholeDesign
-from etereg.thresholds import BEND_LEVEL, NEWTON_STEP_ERROR, WEAK_STRENGTH
+from etereg.thresholds import BEND_LEVEL, NEWTON_STEP_ERROR
 
 
 def projections(
-    shards: Sequence[Sequence[Part]], commons: Sequence[Common], seed: int, design: WholeDesign
+    shards: Sequence[Sequence[Part]],
+    commons: Sequence[Common],
+    seed: int,
+    design: WholeDesign,
+    of_pilot: Sequence[EteWarning],
 ) -> list[Projection]:
     """From each shard's parts, the curve of each outcome and arm."""
     totals = {name: _mean(shards, name, design) for name in ("equation", "average", "trend")}
@@ -51,7 +56,8 @@ def projections(
         estimate = _solved(equation, common, parts)
         results = {key_of(average_effect): average, key_of(trend_slopes): trend} | _checks(parts)
         bins = [bins_from([p.bins[j] for p in parts], grid) for j, grid in enumerate(common.grids)]
-        fit = described(parts, seed, design, _stray_warnings(parts))
+        faults = comparison_warnings(parts, _shares(parts), _strength(parts), design)
+        fit = described(parts, seed, design, faults, of_pilot)
         fit = replace(fit, bins=tuple(bins), common_scale=common.scale, results=results)
         estimate = without_rounding(fit, common.curves, estimate)
         projection = Projection(fit, common.models, common.curves, estimate)
@@ -166,25 +172,12 @@ def _checks(parts: Sequence[Part]) -> KeptResults:
     return results
 
 
-def _stray_warnings(parts: Sequence[Part]) -> list[EteWarning]:
-    """Adding shards makes a score stronger, unless one of them has a wild prediction."""
-    if (total := _strength(parts)) is None:
-        return []
-    typical = np.median([part.strength.strength for part in parts if part.strength], axis=0)
-    if not ((typical >= WEAK_STRENGTH) & (total.strength < typical / 2)).any():
-        return []
-    text = (
-        "The score is strong in most shards, but the models of another went astray, as a spline "
-        "can at the end of a small sample. That has widened the intervals. Use fewer shards, or "
-        "simpler covariate terms."
-    )
-    return [FitWarning(text, code="stray-shard")]
-
-
 def _strength(parts: Sequence[Part]) -> score_strength.Strength | None:
     """Each shard estimates the true score's variance without bias, however weak it is there."""
+    # A shard in which M is constant, as a rare event can be, tells nothing.
+    parts = [p for p in parts if p.strength and np.isfinite(p.strength.strength).all()]
     found = [part.strength for part in parts if part.strength is not None]
-    if len(found) < len(parts):
+    if not found:
         return None
     shares, variances = _shares(parts), np.array([part.fit.scale.spread**2 for part in parts])
     signals = variances * [own.reliability for own in found]

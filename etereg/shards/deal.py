@@ -16,7 +16,7 @@ from etereg._typing import Array
 from etereg.exceptions import EteError
 from etereg.shards.census import GroupSizes, Labels
 from etereg.shards.hash_labels import label_keys, places_of, row_keys
-from etereg.thresholds import FEWEST_SPREAD_UNITS, SPREAD_UNITS
+from etereg.thresholds import FEWEST_SPREAD_UNITS, SPREAD_ROWS, SPREAD_UNITS
 
 _EVEN_BY_CHANCE = 50  # lumps in each shard
 
@@ -33,8 +33,13 @@ class Grouping:
     labels: Labels
     can_be_whole: bool  # whether each group is made of whole units
     spreads_all: bool
+    largest: int  # the rows of its largest group
     spread: Array = field(default_factory=_no_keys)  # the keys, if only some are
     taken_back: Array = field(default_factory=_no_keys)  # those that spreading has spoiled
+
+    @property
+    def keeps_some(self) -> bool:
+        return self.can_be_whole and (len(self.taken_back) > 0 or not self.spreads_all)
 
     def is_watched(self, keys: Array) -> Array:
         """Whether a group was ever spread."""
@@ -58,6 +63,11 @@ class Deal:
     def keeps_blocks(self) -> bool:
         return any(own.option == "blocks" and not own.spreads_all for own in self.groupings)
 
+    @property
+    def has_whole_sites(self) -> bool:
+        """Whether some blocks or strata stay whole, that are larger than matched sets."""
+        return any(own.keeps_some and own.largest >= SPREAD_ROWS for own in self.groupings)
+
     def keys(self, part: pd.DataFrame, positions: pd.Index) -> Array:
         """Rows with one key stay together. One that lacks a label is dropped wherever it goes."""
         keys = row_keys(positions)
@@ -65,7 +75,7 @@ class Deal:
             own, is_known = label_keys(part, self.clusters)
             keys = np.where(is_known, own, keys)
         for grouping in self.groupings:
-            if grouping.can_be_whole and (len(grouping.taken_back) or not grouping.spreads_all):
+            if grouping.keeps_some:
                 own, is_known = label_keys(part, grouping.labels)
                 keys = np.where(is_known & ~grouping.is_spread(own), own, keys)
         return keys
@@ -125,8 +135,12 @@ def plan_deal(
     nobs: int,
     count: int,
     seed: int,
+    is_eager: bool = False,
 ) -> Deal:
-    """``groups`` has the labels of the blocks and of the strata, by their option."""
+    """``groups`` has the labels of the blocks and of the strata, by their option.
+
+    ``is_eager`` spreads them wherever that may work.
+    """
     deal, whole = Deal(seed, clusters), clusters
     if clusters:
         deal = replace(deal, rows=census[clusters].rows, lumps=census[clusters].largest)
@@ -135,18 +149,19 @@ def plan_deal(
         deal = replace(deal, rows=own.rows)
         units = census[whole].count if whole else nobs
         pieces = census[_both(labels, whole)].count if whole else nobs
-        grouping = Grouping(option, labels, pieces == units, spreads_all=True)
+        grouping = Grouping(option, labels, pieces == units, True, max(own.largest, default=0))
         in_each_shard = pieces / count / max(own.count, 1)
+        enough = FEWEST_SPREAD_UNITS if is_eager else SPREAD_UNITS[option]
         if pieces == own.count:  # each lies within a unit that stays whole already
             grouping = replace(grouping, spreads_all=False, can_be_whole=False)
-        elif grouping.can_be_whole and in_each_shard < SPREAD_UNITS[option]:
+        elif grouping.can_be_whole and in_each_shard < enough:
             grouping, whole = replace(grouping, spreads_all=False), labels
             deal = replace(deal, lumps=own.largest)
-            if deal.leaves_empty(count) or (own.largest > nobs / count).any():
-                is_large = own.largest >= SPREAD_UNITS["strata"] * count
+            if is_eager or deal.leaves_empty(count) or (own.largest > nobs / count).any():
+                is_large = own.largest >= SPREAD_ROWS * count
                 grouping = replace(grouping, spread=own.largest.index[is_large].to_numpy())
                 deal = replace(deal, lumps=own.largest[~is_large])
-        elif in_each_shard < FEWEST_SPREAD_UNITS:
+        elif in_each_shard < FEWEST_SPREAD_UNITS and not is_eager:
             raise cuts_across(option)
         deal = replace(deal, groupings=(*deal.groupings, grouping))
     return deal

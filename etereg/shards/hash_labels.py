@@ -45,7 +45,7 @@ def _hashable(series: pd.Series, name: str) -> tuple[Any, Array]:
             bits[is_long] = _as_bits(column.exact[is_long])
         return bits, gaps
     # Objects can be numbers in one partition, and stand among words in another.
-    codes, labels = pd.factorize(column.identities)
+    codes, labels = pd.Series(column.identities).factorize()
     distinct, texts = pd.factorize(np.array(list(map(_label_text, labels)), dtype=object))
     categories = pd.Index(texts, dtype=object)
     return pd.Categorical.from_codes(np.append(distinct, -1)[codes], categories), gaps

@@ -1,6 +1,5 @@
 """Describe the whole table from its shards: its counts, its coding and its warnings."""
 
-import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from etereg.design.count_units import UnitCounts
-from etereg.exceptions import EteError, EteWarning, FitWarning, OverlapWarning
+from etereg.exceptions import EteError, EteWarning, OverlapWarning
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.coding.treatment import stray_arm_warnings
 from etereg.inputs.drop_rows import loss_warnings
@@ -18,9 +17,9 @@ from etereg.inputs.sample import ArmFlow, Rows, Sample
 from etereg.inputs.table.text_columns import lone_level_warnings
 from etereg.rowless.fit import RowlessFit
 from etereg.rowless.scorer import NO_FUNCTION, names_only
+from etereg.shards.compare_shards import OWN_MODELS
 from etereg.shards.one_shard import Part
 from etereg.shards.whole_design import WholeDesign
-from etereg.thresholds import SHARD_ROWS_PER_SHARD
 
 Levels = dict[str, dict[Any, int]]
 
@@ -28,22 +27,26 @@ Levels = dict[str, dict[Any, int]]
 _OF_COUNTS = ("heavy-loss", "unequal-loss", "lost-arm", "tiny-arm", "few-units", "lone-levels")
 _OF_ABSENCE = ("subset-absent-value", "absent-status", "constant-term")  # true if true of each
 _OF_THINNESS = ("few-rows", "pooled-levels", "pooled-confounder", "level-lacks-arm")
-_THIN = "Each shard fits its own models to a part of the rows, so fewer shards may mend this. "
 
 
 def codings(sample: Sample) -> dict[str, str]:
     """What the numbers of the treatment and of each response stand for."""
     found = {coded.name: coded.coding for coded in sample.responses}
+    for pv in [] if sample.given_columns else sample.pvs:  # its kind decides the score's model
+        if not (pv.coding or pv.event):
+            found[pv.name] = "only 0 and 1" if pv.is_indicator else "more than 0 and 1"
     return {sample.treatment.name: "arms " + ", ".join(map(repr, sample.arms))} | found
 
 
 def check_codings(own: dict[str, str], pilot: dict[str, str]) -> None:
-    def meaning(text: str) -> list[str]:
-        """Without regard to which spellings of a label were met."""
-        return list(dict.fromkeys(re.findall(r"\w+", text.replace("' or '", " ").casefold())))
+    def meaning(text: str) -> list[set[str]]:
+        """Each word or label, with its spellings. One shard may meet only some of those."""
+        found = re.findall(r"'[^']*'(?: or '[^']*')*|\w+", text.casefold())
+        return [set(item.replace("'", "").split(" or ")) for item in found]
 
     for name, coding in own.items():
-        if meaning(coding) != meaning(pilot[name]):
+        one, other = meaning(coding), meaning(pilot[name])
+        if len(one) != len(other) or not all(map(set.intersection, one, other)):
             raise EteError(
                 f"{name!r} reads as ({coding}), but elsewhere in the table as ({pilot[name]}). A "
                 "value is too rare to reach every shard: recode it, or leave it out with subset=."
@@ -51,7 +54,11 @@ def check_codings(own: dict[str, str], pilot: dict[str, str]) -> None:
 
 
 def described(
-    parts: Sequence[Part], seed: int, design: WholeDesign, notes: list[EteWarning]
+    parts: Sequence[Part],
+    seed: int,
+    design: WholeDesign,
+    notes: list[EteWarning],
+    of_pilot: Sequence[EteWarning],
 ) -> RowlessFit:
     """The first shard's fit, with the counts and the warnings of all."""
     fits, first = [part.fit for part in parts], parts[0].fit
@@ -59,17 +66,22 @@ def described(
         f"{len(parts):,}, dealt at random; each has its own nuisances, and their equations add up"
     )
     facts = [("Shards", text)]
-    for label, fact in first.crossfit.facts:
-        is_general = all((label, fact) in fit.crossfit.facts for fit in fits)
-        facts.append((label, fact if is_general else f"in the first shard, {fact}"))
+    for label in dict.fromkeys(label for fit in fits for label, _ in fit.crossfit.facts):
+        each = [[fact for own, fact in fit.crossfit.facts if own == label] for fit in fits]
+        number = next(k for k, own in enumerate(each) if own)
+        lead = f"in shard {number + 1}, " if number else "in the first shard, "
+        facts += [(label, f if all(f in own for own in each) else lead + f) for f in each[number]]
     levels = {
         name: _added([part.levels.get(name, {}) for part in parts]) for name in parts[0].levels
     }
     sample = _sample([fit.sample for fit in fits], design, levels)
+    causes = {note.cause for note in of_pilot}
+    rest = (note for note in sample.warnings if note.cause not in causes)
+    sample = replace(sample, warnings=(*rest, *of_pilot))
     crossfit = replace(
         first.crossfit,
         facts=tuple(facts),
-        warnings=(*notes, *once([part.warnings for part in parts]), *_too_many(sample, parts)),
+        warnings=(*notes, *once([part.warnings for part in parts])),
     )
     others = {k: [v for v in own if v not in parts[0].levels[k]] for k, own in levels.items()}
     shareable = first.shareable
@@ -87,23 +99,6 @@ def described(
     )
 
 
-def _too_many(sample: Sample, parts: Sequence[Part]) -> list[EteWarning]:
-    """A shard's bias falls with its own rows only, but the standard error with all the rows."""
-    rows, count = sample.nobs, len(parts)
-    most = max(math.isqrt(rows // SHARD_ROWS_PER_SHARD), 1)
-    if count <= most or sample.design.propensity is not None:
-        return []
-    return [
-        FitWarning(
-            f"The {count:,} shards have only {rows // count:,} rows each. Each fits its own "
-            "propensity, which biases it a little unless the outcome model is right, and that bias "
-            f"does not average out. Use at most {most:,} shards, with a larger max_memory if "
-            "needed, or pass propensity= if it is known.",
-            code="small-shards",
-        )
-    ]
-
-
 def once(shards: Sequence[Iterable[EteWarning]]) -> tuple[EteWarning, ...]:
     """Each cause once. If its figures differ by shard, it says whose they are."""
     causes: dict[tuple[str, str], dict[int, EteWarning]] = {}
@@ -118,10 +113,12 @@ def once(shards: Sequence[Iterable[EteWarning]]) -> tuple[EteWarning, ...]:
         if code in _OF_ABSENCE:
             if len(found) == len(shards):
                 notes.append(min(found.values(), key=lambda own: len(str(own))))
-        elif isinstance(first, OverlapWarning) and 2 * len(found) < len(shards):
+        elif (isinstance(first, OverlapWarning) or code == "miscalibrated") and 2 * len(
+            found
+        ) < len(shards):
             continue  # chance, in a small shard
         elif code in _OF_THINNESS:
-            notes.append(first.reworded(_THIN + lead))
+            notes.append(first.reworded(OWN_MODELS + lead))
         else:
             notes.append(first if is_general else first.reworded(lead))
     return tuple(notes)

@@ -13,6 +13,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.checks import overlap_balance, score_strength
+from etereg.checks.dominant_rows import Leaning, shard_leanings
 from etereg.checks.monotonicity import check_monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
 from etereg.checks.wrong_glm import missed_term_warnings
@@ -24,7 +25,7 @@ from etereg.estimation.working_model import Models, RatioModel
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit.across_contrasts import joinable
 from etereg.fit.fit import Fit, held_out
-from etereg.fit.projection import Projection, average_effect, check_outcome
+from etereg.fit.projection import EFFECT_AND_ARMS, Projection, average_effect, check_outcome
 from etereg.fit.ratio_slopes import Bend, fit_bend
 from etereg.fit.trend_test import trend_slopes
 from etereg.inputs.covariates.matrix import Covariates
@@ -39,6 +40,7 @@ from etereg.rowless.scorer import (
     whole_scorer,
 )
 from etereg.shards.align_heaps import aligned_score
+from etereg.shards.partitions import POSITION
 
 _NUDGE = 1e-5  # in a nonlinear curve's units
 
@@ -89,6 +91,9 @@ class Part:
     overlap: dict[str, float]
     offers: list[str]  # see `pooling_offer`
     warnings: list[EteWarning]
+    leanings: list[tuple[Leaning, EteWarning]]
+    variances: dict[str, float]  # of the estimates that those are about
+    slopes: Array | None  # see `_slopes`
     levels: dict[str, dict[Any, int]]  # the rows of each level of each factor
 
 
@@ -119,13 +124,16 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
     except EteError as error:
         trend = EteError(str(error))
     equation = _equation(fit, common)
-    strength, overlap = score_strength.score_strength(fit), overlap_balance.overlap(fit)
+    with np.errstate(invalid="ignore"):  # a rare M may be constant in this shard
+        strength, overlap = score_strength.score_strength(fit), overlap_balance.overlap(fit)
+    average = average_effect(fit)
+    leanings, variances = _leanings(fit, average, trend)
     return Part(
         fit=outlined,
         mass=mass,
         equation=equation,
         plug_in=_plug_in_jacobians(fit, common),
-        average=average_effect(fit),
+        average=average,
         trend=trend,
         bend=_bend(fit, common),
         bins=bins,
@@ -134,8 +142,41 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
         overlap=overlap,
         offers=[score_strength.pooling_offer(fit, j) for j in range(len(own))],
         warnings=_warnings(fit, strength, overlap, common),
+        leanings=leanings,
+        variances=variances,
+        slopes=_slopes(fit),
         levels=_level_sizes(fit.sample.covariates),
     )
+
+
+def _leanings(
+    fit: Fit, average: Estimate, trend: Estimate | EteError
+) -> tuple[list[tuple[Leaning, EteWarning]], dict[str, float]]:
+    """The extreme rows that carry the ATE or a trend, and the variances of these."""
+    name, means = f"the {fit.sample.design.population.abbreviation}", fit.estimator.arm_means
+    assert means.influence is not None
+    influence, variances = {name: EFFECT_AND_ARMS[0] @ means.influence}, {name: average.cov[0, 0]}
+    if isinstance(trend, Estimate) and trend.influence is not None:
+        for j, score in enumerate(fit.score_names):
+            name = f"the trend in {score!r}"
+            influence[name], variances[name] = trend.influence[j], trend.cov[j, j]
+    found = shard_leanings(fit, influence)
+    if fit.sample.rows.index.name == POSITION:
+        found = [
+            (own, note.reworded("With the table's rows numbered from 0: ")) for own, note in found
+        ]
+    return found, variances
+
+
+def _slopes(fit: Fit) -> Array | None:
+    """Of the effect and of each arm, roughly, in each score. Only blocks and strata need them."""
+    design = fit.sample.design
+    if design.blocks is None and design.strata is None:
+        return None
+    u = fit.scale.standardise(fit.estimator.t) * fit.sample.weights / fit.sample.nobs
+    values = fit.estimator.arm_values()[::-1]
+    values = values - np.average(values, axis=1, weights=fit.sample.weights)[:, None]
+    return u @ values.T @ EFFECT_AND_ARMS.T / fit.scale.spread[:, None]
 
 
 def _level_sizes(covariates: Covariates) -> dict[str, dict[Any, int]]:
@@ -226,7 +267,7 @@ def _shape_strength(fit: Fit, common: Common, equation: Estimate) -> float | Non
 def _warnings(
     fit: Fit, strength: score_strength.Strength | None, overlap: dict[str, float], common: Common
 ) -> list[EteWarning]:
-    """Not those of a weak score, of skewness or of dominant rows, which fade as shards add up."""
+    """Not those of a weak score or of skewness, which fade as shards add up."""
     notes = [*fit.crossfit.warnings, *overlap_balance.overlap_warnings(fit, overlap)]
     notes += imbalance_warnings(fit)
     if strength and not common.is_flat:

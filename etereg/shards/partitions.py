@@ -10,6 +10,8 @@ import pandas as pd
 from etereg.exceptions import EteError
 from etereg.shards.schedule import each_part
 
+POSITION = "__position__"  # the name of an index that only counts the rows
+
 _WEIGHED_ROWS = 1000
 _CHANGED = (
     "The Dask table gave other rows when it was read again. If it is a random sample, or its "
@@ -41,7 +43,7 @@ class Partitions:
         return self.starts[-1]
 
     def positions(self, number: int) -> pd.RangeIndex:
-        return pd.RangeIndex(self.starts[number], self.starts[number + 1])
+        return pd.RangeIndex(self.starts[number], self.starts[number + 1], name=POSITION)
 
     def read(self, number: int, part: pd.DataFrame) -> pd.DataFrame:
         """With the table's types. Unless the index is needed, it gives each row's position."""

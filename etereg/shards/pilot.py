@@ -16,7 +16,8 @@ from etereg.fit.fit import Fit, held_out
 from etereg.fit.projection import Projection, project, shape_points
 from etereg.inputs.formula.other_rows import UsesOtherRows
 from etereg.inputs.sample import Sample
-from etereg.memory_limit import TooLarge
+from etereg.memory_limit import TooLarge, check_memory, design_bytes
+from etereg.pipeline import bytes_per_row
 from etereg.rowless.bins import BinGrid
 from etereg.shards.align_heaps import pooled_quantiles
 from etereg.shards.call import Call
@@ -38,9 +39,11 @@ class Pilot:
     fits: list[tuple[Fit, Models]]
 
     @classmethod
-    def drawn(cls, draw: Draw, call: Call, nobs: int, count: int) -> "Pilot":
-        """``count`` is about the number of shards."""
-        share = min(PILOT_ROWS / nobs, 1.0)
+    def drawn(cls, draw: Draw, call: Call, nobs: int, count: int, columns: int) -> "Pilot":
+        """``count`` is about the number of shards, and ``columns`` the table's width."""
+        room = max(call.limit.matrices, PILOT_BYTES)
+        most = max(room / (16 * columns), _FEWEST_ROWS)  # its pieces, and then their stack
+        share = min(min(PILOT_ROWS, most) / nobs, 1.0)
         frame, places = draw(share)
         has_grown = share * count >= 1
         while True:
@@ -72,6 +75,13 @@ class Pilot:
         )
         call = replace(call, limit=limit)
         sample = call.builder(frame).build()
+        needed = design_bytes(*sample.covariates.matrix.shape)
+        needed += sample.nobs * bytes_per_row(sample, call.options)
+        if count * share >= 2:  # for `_small_shards`
+            needed *= 2
+        check_memory(
+            needed, max(room, PILOT_BYTES), "The pilot fit", "Use fewer outcomes or repeats"
+        )
         return cls(call, frame, places, sample, call.fits(frame, sample, count))
 
     @cached_property

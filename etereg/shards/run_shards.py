@@ -1,7 +1,8 @@
 """Decide whether a Dask table needs shards, fit a pilot, and then fit every shard."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.exceptions import EteError, check_count
+from etereg.exceptions import EteError, EteWarning, check_count
 from etereg.fit.projection import Projection
 from etereg.fit_options import FitOptions
 from etereg.inputs.formula.other_rows import UsesOtherRows
@@ -22,6 +23,7 @@ from etereg.pipeline import bytes_per_row
 from etereg.shards import add_up
 from etereg.shards.call import Call, check_shardable, names_in, outside_values, used_columns
 from etereg.shards.census import take_census
+from etereg.shards.compare_shards import UNLIKE_SHARDS
 from etereg.shards.deal import Deal, kinds_to_count, plan_deal
 from etereg.shards.exchange import exchanged, pieces_by, stacked
 from etereg.shards.hash_labels import places_of
@@ -33,9 +35,12 @@ from etereg.shards.reuse_memory import reusing_memory
 from etereg.shards.schedule import each_part
 from etereg.shards.size_shards import MOST_SHARDS, UNEVENNESS, Cost, Room, too_little
 from etereg.shards.whole_design import ShardUnits, WholeDesign, mended
-from etereg.thresholds import FEWEST_SHARD_ROWS, MOST_SHARD_PASSES
+from etereg.thresholds import FEWEST_SHARD_ROWS, MOST_SHARD_PASSES, SWAY_TO_SPREAD, SWAY_TO_WARN
 from etereg.warnings_and_threads import SharedContext, single_threaded
 
+Plan = Callable[..., Deal]  # `plan_deal`, for a number of shards
+
+_MOST_MENDS = 2
 _COPIES_OF_PARTITION = 6  # while it is read and cut
 _BYTES_PER_TERM = 32  # for each row and each term of a curve's equation, in both arms
 
@@ -80,43 +85,63 @@ class ShardedTable:
         with reading(), Runner(options.n_jobs, options.progress) as runner, single_threaded():
             room = Room.of(self._limit)
             readers = room.threads(_COPIES_OF_PARTITION * max(self._partitions.sizes))
-            task, cost = self._first_task(call, room, readers)
-            for _ in range(MOST_SHARD_PASSES):
-                deal, count = task.deal, task.count
-                threads = readers, room.threads(cost(int(deal.loads(count, self.nobs).max())))
-                cut = partial(_cut, self._partitions, deal, count)
-                try:
-                    found = exchanged(self._parts, cut, count, task, threads, runner)
-                except ShardError:  # chance may have given it too few of the units
-                    if deal.pinned is not None or not deal.is_lumpy(count):
-                        raise
-                    task = replace(task, deal=deal.evened(count))
-                    continue
-                parts, units = zip(*found, strict=True)
-                if (better := mended(deal, units)) is not deal:
-                    deal, count = room.fitting(better, cost, self.nobs, count, self._is_fixed)
-                    task = replace(task, deal=deal, count=count)
-                    continue
-                design = WholeDesign.of(units)
-                curves = add_up.projections(parts, task.commons, options.seed, design)
-                if all(map(add_up.is_settled, curves, task.commons)):
-                    return curves
-                task = replace(task, commons=list(map(_restarted, task.commons, curves)))
+            task, cost, spread = self._first_task(call, room, readers)
+            fitted = partial(self._fitted, cost=cost, room=room, readers=readers, runner=runner)
+            can_spread = any(own.spreads_all or len(own.spread) for own in spread.groupings)
+            found = fitted(task, SWAY_TO_SPREAD if can_spread else SWAY_TO_WARN)
+            codes = {note.code for own in found for note in own.fit.crossfit.warnings}
+            if can_spread and UNLIKE_SHARDS in codes:
+                with suppress(EteError):  # the first result then stands, with its warning
+                    return fitted(
+                        self._fitting(replace(task, deal=spread), cost, room), SWAY_TO_WARN
+                    )
+            return found
+
+    def _fitted(
+        self, task: "_Task", most_sway: float, cost: Cost, room: Room, readers: int, runner: Runner
+    ) -> list[Projection]:
+        """The shards are fitted again if the deal needs mending, or the curve another step."""
+        for _ in range(MOST_SHARD_PASSES + _MOST_MENDS):
+            deal, count = task.deal, task.count
+            threads = readers, room.threads(cost(int(deal.loads(count, self.nobs).max())))
+            cut = partial(_cut, self._partitions, deal, count)
+            try:
+                found = exchanged(self._parts, cut, count, task, threads, runner)
+            except ShardError:  # chance may have given it too few of the units
+                if deal.pinned is not None or not deal.is_lumpy(count):
+                    raise
+                task = replace(task, deal=deal.evened(count))
+                continue
+            parts, units = zip(*found, strict=True)
+            if (better := mended(deal, units)) is not deal:
+                task = self._fitting(replace(task, deal=better), cost, room)
+                continue
+            design = WholeDesign.of(units, most_sway if deal.has_whole_sites else math.inf)
+            seed = task.call.options.seed
+            curves = add_up.projections(parts, task.commons, seed, design, task.notes)
+            if all(map(add_up.is_settled, curves, task.commons)):
+                return curves
+            task = replace(task, commons=list(map(_restarted, task.commons, curves)))
         raise EteError(
             "The shards' equation has no root that was found. The score may be weak, or the model "
             "may not suit the outcome. Try model='linear', or estimator='aipw'."
         )
 
+    def _fitting(self, task: "_Task", cost: Cost, room: Room) -> "_Task":
+        deal, count = room.fitting(task.deal, cost, self.nobs, task.count, self._is_fixed)
+        return replace(task, deal=deal, count=count)
+
     @property
     def _is_fixed(self) -> bool:
         return self._call.data_options.shards is not None
 
-    def _first_task(self, call: Call, room: Room, readers: int) -> tuple["_Task", Cost]:
-        """With what a shard costs. The pilot, which tells that, is freed on return."""
+    def _first_task(self, call: Call, room: Room, readers: int) -> tuple["_Task", Cost, Deal]:
+        """With a shard's cost, and the deal that spreads the most. The pilot is then freed."""
         shards, nobs = call.data_options.shards, self.nobs
         count = shards or room.count(partial(_bytes, self._width, vector_bytes(1)), nobs)
-        deal = self._plan(call, count, readers)
-        pilot = Pilot.drawn(partial(self._draw, deal, readers), call, nobs, count)
+        plan = self._plan(call, count, readers)
+        deal = plan(count)
+        pilot = Pilot.drawn(partial(self._draw, deal, readers), call, nobs, count, self._width)
         columns = max(len(pilot.sample.covariates.names), self._covariates)
         per_row = bytes_per_row(pilot.sample, call.options)
         count = shards or room.count(partial(_bytes, columns, per_row), nobs)
@@ -125,9 +150,12 @@ class ShardedTable:
         per_row += 8 * self._width + _BYTES_PER_TERM * sum(size + size**2 for size in sizes)
         cost = partial(_bytes, columns, per_row)
         deal, count = room.fitting(deal, cost, nobs, count, self._is_fixed)
-        return _Task(call, pilot.commons(count, nobs), codings(pilot.sample), count, deal), cost
+        # Two spellings of a label may go to different shards, so that neither sees both.
+        notes = [note for note in pilot.sample.warnings if note.code == "labels-differ-in-case"]
+        task = _Task(call, pilot.commons(count, nobs), codings(pilot.sample), count, deal, notes)
+        return task, cost, plan(count, is_eager=True)
 
-    def _plan(self, call: Call, count: int, threads: int) -> Deal:
+    def _plan(self, call: Call, count: int, threads: int) -> Plan:
         def labels(*options: str) -> tuple[Any, ...]:
             names = (name for own in options for name in names_in(getattr(call.data_options, own)))
             return tuple(self._labels[name] for name in names)
@@ -139,7 +167,7 @@ class ShardedTable:
             census = take_census(
                 self._parts, self._partitions, kinds, call.in_subset, count, threads
             )
-        return plan_deal(clusters, groups, census, self.nobs, count, call.options.seed)
+        return partial(plan_deal, clusters, groups, census, self.nobs, seed=call.options.seed)
 
     def _draw(self, deal: Deal, threads: int, share: float) -> tuple[pd.DataFrame, Array]:
         """Single rows, unless the blocks are so small that they would lose an arm."""
@@ -166,6 +194,7 @@ class _Task:
     codings: dict[str, str]
     count: int
     deal: Deal
+    notes: list[EteWarning]  # of the pilot, which hold for the table
 
     def __call__(self, number: int, frame: pd.DataFrame) -> tuple[list[Part], ShardUnits]:
         try:

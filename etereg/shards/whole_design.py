@@ -49,9 +49,10 @@ class ShardUnits:
 class WholeDesign:
     counts: UnitCounts
     fewest_in_arm: float  # the effective number of units
+    most_sway: float  # in standard errors, by which whole blocks or strata may move a slope
 
     @classmethod
-    def of(cls, shards: Sequence[ShardUnits]) -> "WholeDesign":
+    def of(cls, shards: Sequence[ShardUnits], most_sway: float) -> "WholeDesign":
         total = UnitCounts(*map(sum, zip(*(astuple(own.counts) for own in shards), strict=True)))
         again = {"blocks": 0, "strata": 0}  # how often a group was counted in a further shard
         for option in shards[0].tallies:
@@ -65,7 +66,7 @@ class WholeDesign:
             strata=total.strata - again["strata"],
         )
         mass, squares = np.sum([own.masses for own in shards], axis=0).T
-        return cls(total, float((mass**2 / squares).min()))
+        return cls(total, float((mass**2 / squares).min()), most_sway)
 
 
 def mended(deal: Deal, shards: Sequence[ShardUnits]) -> Deal:

@@ -182,7 +182,11 @@ def test_seeded_shards_have_not_moved(released, name):
             k: v.replace(", 358)", ", 359)") if isinstance(v, str) else v
             for k, v in expected.items()
         }
-    assert_outputs(cases.SHARDED[name](), expected, (*corrected, "trend"))
+    res = cases.SHARDED[name]()
+    if name == "shards with levels":  # the release did not warn of the row at its spline's end
+        assert "extreme-propensity" in codes(res.warnings)
+        corrected += ("summary", "summary of groups")
+    assert_outputs(res, expected, (*corrected, "trend"))
 
 
 @pytest.mark.parametrize(

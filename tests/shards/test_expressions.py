@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::etereg.ExtrapolationWarning")
 @pytest.fixture(scope="module")
 def data():
     found = people(home=lambda k: k // 2, site=lambda k: k % 3, died=lambda k: k % 5 > 1)
+    found["withdrew"] = found.index == 1234
     found["p"] = expit(found["X1"] / 2)
     found["time"] = np.exp(found["X2"])
     found["one_gap"] = found["X3"].mask(found.index == 77)
@@ -74,6 +75,7 @@ def lagged(x):
         ("risk(time, died, time.median()) ~ Z | M ~ X1", {}),
         (FORMULA, {"subset": "home.duplicated()"}),
         (FORMULA, {"subset": "X1 < X1.max()"}),
+        (FORMULA, {"subset": "~home.isin(home[withdrew])"}),
     ],
 )
 def test_what_depends_on_other_rows_is_refused(data, formula, options):
@@ -142,6 +144,12 @@ def test_a_level_that_the_first_shard_lacks_is_predicted(data, term):
     rare.loc[:5, "kind"], rare.loc[:5, "size"] = [f" r{k}" for k in range(6)], np.arange(5, 11)
     res = ete(f"Y ~ Z | M ~ X1 + {term}", lazy(rare), shards=3)
     assert np.corrcoef(res.predict(rare)["score"], rare["X1"])[0, 1] > 0.99
+
+
+def test_text_that_is_cut_up_is_predicted(data):
+    coded = data.assign(code=[f"{'ab'[k % 2]}{k}" for k in data.index])
+    res = ete("Y ~ Z | M ~ X1 + code.str[0]", lazy(coded), shards=3)
+    assert np.corrcoef(res.predict(coded)["score"], coded["X1"])[0, 1] > 0.99
 
 
 def test_names_resolve_as_in_memory(data):

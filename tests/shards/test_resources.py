@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from etereg import ETE, EteError, ete, memory_limit
-from etereg.shards import size_shards
+from etereg.shards import pilot, size_shards
 from tests.helpers import FORMULA
 from tests.shards.tables import lazy, people
 
@@ -53,7 +53,7 @@ def test_the_default_shards_or_refuses_only_what_the_machine_cannot_hold(monkeyp
 @pytest.mark.parametrize("model", ["linear", "spline"])
 def test_what_is_allocated_stays_within_the_limit(model, monkeypatch):
     monkeypatch.setattr(size_shards, "SHARD_SLACK", 0)
-    monkeypatch.setattr("etereg.shards.pilot.PILOT_ROWS", 5000)
+    monkeypatch.setattr(pilot, "PILOT_ROWS", 5000)
     table = lazy(people(150_000), 10)
     ete(FORMULA, lazy(people()), shards=2, model=model)
     tracemalloc.start()
@@ -62,6 +62,18 @@ def test_what_is_allocated_stays_within_the_limit(model, monkeypatch):
         assert tracemalloc.get_traced_memory()[1] < 1.15 * 30e6  # the sums of finished shards too
     finally:
         tracemalloc.stop()
+
+
+def test_the_pilot_shrinks_to_its_own_limit(monkeypatch):
+    sizes, commons = [], pilot.Pilot.commons
+    monkeypatch.setattr(pilot, "PILOT_BYTES", 2e6)
+    monkeypatch.setattr(
+        pilot.Pilot,
+        "commons",
+        lambda own, *rest: sizes.append(len(own.frame)) or commons(own, *rest),
+    )
+    ete(FORMULA, lazy(people(8000)), max_memory="2MB", repeats=3)
+    assert 500 < sizes[0] <= 2e6 / 802
 
 
 def test_a_cluster_that_no_shard_can_hold_is_refused(monkeypatch):

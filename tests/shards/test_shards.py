@@ -18,7 +18,7 @@ from etereg import EteError, FitWarning, MissingDataWarning, ete, load
 from etereg.shards.deal import Deal
 from tests.helpers import FORMULA, assert_same, warns
 from tests.noise_trials import half_missed
-from tests.shards.tables import lazy
+from tests.shards.tables import lazy, quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::etereg.ExtrapolationWarning")
 
@@ -234,3 +234,41 @@ def test_a_heap_is_not_sorted_by_the_luck_of_its_shards():
         res = ete(formula, lazy(data), score="s0", propensity=0.5, shards=12)
         ratios.append(res.groups().t_test([0, 1, -1, 0]).tvalue.item())
     assert abs(np.mean(ratios)) < 3 / np.sqrt(12)
+
+
+def test_an_extreme_row_is_judged_by_its_share_of_the_whole_variance(frame):
+    """The first carries most of its shard's variance, but not of the table's."""
+    for value, expected in [(120, set()), (-9999, {"extreme-response"})]:
+        data = frame.assign(Y=frame["Y"].mask(frame.index == 7, value))
+        (_, whole), (found, said) = (quietly(FORMULA, lazy(data), shards=k) for k in (1, 8))
+        assert said == whole == expected
+    assert "from 0: One row (index 7) carries 99% of the variance" in str(found.warnings[0])
+
+
+def test_a_score_is_weak_although_some_shard_has_no_treated_event(frame):
+    data = frame.assign(M=1 * (frame.index % 200 == 0) * (1 - frame["Z"]))
+    data.loc[data.index[-3:], "M"] = 1  # the only events among the treated
+    res, said = quietly(FORMULA, lazy(data), shards=6, propensity=0.5)
+    assert res.diagnostics.is_weak
+    assert "weak-score" in said
+
+
+def test_a_stray_value_may_not_give_the_shards_different_scores(frame):
+    words = np.where(frame["M"] > 0, "yes", "no")
+    words[0] = "Y"
+    assert ete(FORMULA, lazy(frame.assign(M=words)), shards=3).nobs == len(frame)
+    stray = (1 * (frame["M"] > 0)).mask(frame.index == 0, 9)
+    with pytest.raises(EteError, match=r"only 0 and 1.*too rare to reach every shard"):
+        ete(FORMULA, lazy(frame.assign(M=stray)), shards=3)
+
+
+def test_shards_that_are_small_for_their_columns_warn(frame):
+    data = frame.assign(site=frame.index % 100)
+    assert "small-shards" in quietly(f"{FORMULA} + C(site)", lazy(data), shards=8)[1]
+
+
+def test_the_summary_tells_of_a_completion_in_any_shard(frame):
+    for row in range(3):
+        data = frame.assign(Y=frame["Y"].mask(frame.index == row))
+        res = quietly(FORMULA, lazy(data), shards=3, missing="adjust")[0]
+        assert "Assumption" in res.summary().as_text()

@@ -102,5 +102,33 @@ def test_warnings_are_those_of_the_whole_table():
 def test_levels_that_are_thin_only_in_shards_point_to_the_shards():
     data = people(site=lambda k: k % 100)
     assert not ete(f"{FORMULA} + C(site)", data, propensity=0.5).warnings
-    with pytest.warns(match="fewer shards may mend this"):
-        ete(f"{FORMULA} + C(site)", lazy(data), propensity=0.5, shards=4)
+    res, said = quietly(f"{FORMULA} + C(site)", lazy(data), propensity=0.5, shards=4)
+    assert "few-rows" in said
+    assert all("fewer shards" in str(own) for own in res.warnings)
+
+
+def sites(count, size):
+    """Those with a high M, beyond what the covariates predict, also have a large effect."""
+    data = people(count * size, site=lambda k: k % count)
+    level = np.random.default_rng(1).normal(size=count)[data["site"]]
+    return data.assign(M=data["M"] + level, Y=data["Y"] + 2 * level * data["Z"])
+
+
+def test_sites_that_would_sway_the_slope_are_spread():
+    whole, found = (ete(FORMULA, lazy(sites(12, 500)), blocks="site", shards=k) for k in (1, 3))
+    assert counts(found) == counts(whole)
+    assert (abs(found.params - whole.params) < 0.5 * whole.bse).all()
+
+
+def test_sites_that_sway_the_slope_and_cannot_be_spread_are_warned_of():
+    data = sites(12, 500).assign(home=lambda d: d["site"] * 2 + d.index // 12 % 2)
+    options = {"strata": "site", "cluster": "home", "folds": 4, "propensity": 0.5}
+    assert "unlike-shards" in quietly(FORMULA, lazy(data), shards=3, **options)[1]
+
+
+def test_a_label_in_two_cases_is_seen_though_the_shards_part_them():
+    data = people(id=lambda k: np.char.add("site", (k % 90).astype(str)))
+    data.loc[data.index % 180 == 3, "id"] = "Site3"
+    for seed in range(3):
+        said = quietly(FORMULA, lazy(data), cluster="id", shards=4, seed=seed)[1]
+        assert said == {"labels-differ-in-case"}

@@ -22,7 +22,7 @@ from etereg.warnings_and_threads import collected_warnings
 
 Columns = Mapping[str, Column]
 
-_SAMPLED_ROWS = 200
+_FEW_ROWS = 200
 _MOST_ALONE = 12
 _MOST_COPIES = 100_000
 _ROUNDING = 1e-5  # in standard deviations; a float32 product rounds by the size of its batch
@@ -69,13 +69,14 @@ def _companies(columns: Columns, fitted: Column) -> Iterator[tuple[Array, dict[s
     size, rng = len(fitted.values), np.random.default_rng(0)
     telling = [row for column in (fitted, *columns.values()) for row in _telling_rows(column)]
     telling = list(dict.fromkeys(telling))
-    some = np.array([*telling, *rng.choice(size, min(size, _SAMPLED_ROWS), replace=False)])
-    for row in some[:_MOST_ALONE]:
+    order = rng.permutation(size)
+    for row in [*telling, *order[:_MOST_ALONE]][:_MOST_ALONE]:
         yield np.array([row]), dict.fromkeys(columns, np.array([row]))
-    yield some, dict.fromkeys(columns, some)
-    yield some[-1:], dict.fromkeys(columns, np.full(min(size, _MOST_COPIES), some[-1]))
+    yield order, dict.fromkeys(columns, order)
+    yield order[:_FEW_ROWS], dict.fromkeys(columns, order[:_FEW_ROWS])
+    yield order[:1], dict.fromkeys(columns, np.full(min(size, _MOST_COPIES), order[0]))
     # A shard may hold no two rows of one household, so each gets a made-up neighbour.
-    yield some, {alias: np.append(some, rng.permutation(some)) for alias in columns}
+    yield order, {alias: np.append(order, rng.permutation(size)) for alias in columns}
 
 
 def _telling_rows(column: Column) -> list[int]:

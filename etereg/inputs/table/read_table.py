@@ -303,9 +303,10 @@ def _as_frame(data: Any) -> Any:
 
 def _misreading_hint(name: str, columns: list[str], data: Any) -> str:
     """Why ``name`` may not be a column, such as a wrong separator, header row or encoding."""
+    is_level = isinstance(data, pd.DataFrame) and name in data.index.names
+    if is_level or (is_dask(data) and name == data.index.name):
+        return " It is in the index: call data.reset_index() first."
     if isinstance(data, pd.DataFrame):
-        if name in data.index.names:
-            return " It is in the index: call data.reset_index() first."
         if isinstance(data.columns, pd.MultiIndex):
             return " The header has several levels: flatten it to one name per column."
         cells = data.head(20).reset_index(allow_duplicates=True).to_numpy().ravel()
