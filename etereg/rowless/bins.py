@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.sparse import csr_array
+from scipy.sparse import bsr_array, csr_array
 
 from etereg._typing import Array
 from etereg.design.design import Design
@@ -192,10 +192,6 @@ class BinSums:
 
         inflation, multiple = _as_for_groups(fit)
         k = len(terms)
-        places = (k * member[:, None] + np.arange(k)).ravel()
-        starts = np.arange(0, len(places) + 1, k)
-        entries = (terms * (inflation * mass)).T.ravel()
-        columns = csr_array((entries, places, starts), shape=(len(score), k * count))
         cells = 3 * member + np.minimum(fit.observed.z, 2).astype(np.intp)
         counts = [np.bincount(cells, people, 3 * count) for people in fit.points.head_counts]
         shifts = np.zeros((k, count))
@@ -203,10 +199,24 @@ class BinSums:
         return cls(
             totals=sums([*terms, *terms[1:3] ** 2, score]),
             counts=np.array(counts, dtype=np.int64).reshape(3, count, 3),
-            cov=fit.sample.design.sparse_covariance(columns),
+            cov=_covariance(fit.sample.design, terms * (inflation * mass), member, count),
             dependence=shifts.T.ravel(),
             ends=(score.min(), score.max()),
         )
+
+
+def _covariance(design: Design, terms: Array, member: Array, count: int) -> Any:
+    """Of the terms' totals in each bin."""
+    k, rows = terms.shape
+    if design.has_independent_rows:  # then the bins are too, which is much quicker
+        parts, blocks = terms * (design.target_weights / rows), np.empty((count, k, k))
+        for i, j in zip(*np.triu_indices(k), strict=True):
+            blocks[:, i, j] = blocks[:, j, i] = np.bincount(member, parts[i] * parts[j], count)
+        return bsr_array((blocks, np.arange(count), np.arange(count + 1)))
+    places = (k * member[:, None] + np.arange(k)).ravel()
+    starts = np.arange(0, len(places) + 1, k)
+    columns = csr_array((terms.T.ravel(), places, starts), shape=(rows, k * count))
+    return design.sparse_covariance(columns)
 
 
 def _terms(fit: Fit, grid: BinGrid) -> Array:

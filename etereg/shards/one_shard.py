@@ -221,7 +221,7 @@ def _mass(fit: Fit, raw_weights: Array | None) -> float:
 def _equation(fit: Fit, common: Common) -> Estimate:
     def statistic(expansion: Expansion) -> tuple[Array, Array]:
         expansion = _rescaled(expansion, fit, common)
-        rows = np.vstack([_columns(expansion, common, arm) for arm in (1, 0)])
+        rows = np.vstack([own for arm in (1, 0) for own in _columns(expansion, common, arm)])
         means = expansion.mean(rows)
         rows -= means[:, None]
         return means, rows
@@ -230,17 +230,17 @@ def _equation(fit: Fit, common: Common) -> Estimate:
     return fit.estimator.estimate(statistic, flat, dependence=0 if flat else 1)
 
 
-def _columns(expansion: Expansion, common: Common, arm: int) -> Array:
-    """Each row's ``Omega``, and then its derivative in each coefficient; shape (q + q^2, n)."""
+def _columns(expansion: Expansion, common: Common, arm: int) -> list[Array]:
+    """Each row's ``Omega``, and then its derivative in each coefficient; each of shape (q, n)."""
     curve, beta = common.curves[arm], common.roots[arm]
     if common.is_exact[arm]:
-        return np.empty((0, len(expansion.weights)))
+        return [np.empty((0, len(expansion.weights)))]
     omega = moment_rows(expansion, curve, arm, beta)
     steps = np.full(curve.size, np.abs(beta).max() or 1.0)
     if not curve.is_linear:
         steps = _NUDGE * curve.units(beta)
     moved = (moment_rows(expansion, curve, arm, beta + move) for move in np.diag(steps))
-    return np.vstack([omega, *((rows - omega) / h for rows, h in zip(moved, steps, strict=True))])
+    return [omega, *((rows - omega) / h for rows, h in zip(moved, steps, strict=True))]
 
 
 def _plug_in_jacobians(fit: Fit, common: Common) -> list[Array]:

@@ -1,6 +1,7 @@
 """Decide whether a Dask table needs shards, fit a pilot, and then fit every shard."""
 
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -58,7 +59,7 @@ class ShardedTable:
             raise too_little(self._limit.total)
         excess = UNEVENNESS if self._limit.is_given else 1
         self._call = Call.of(parsed, scope, options, Limit(excess * self._limit.matrices, math.inf))
-        columns, threads = used_columns(parsed), Room(self._limit.matrices, 0).threads(1)
+        columns, threads = used_columns(parsed), os.cpu_count() or 1
         with reading():
             self._parts = parsed.table.lazy[columns].to_delayed()
             self._partitions = Partitions.of(

@@ -9,7 +9,12 @@ from etereg.exceptions import EteError
 from etereg.memory_limit import Limit, TooLarge, shown_bytes
 from etereg.shards.deal import Deal
 from etereg.shards.schedule import current_client
-from etereg.thresholds import FEWEST_SHARD_ROWS, SHARD_SHARE_OF_MEMORY, SHARD_SLACK
+from etereg.thresholds import (
+    FEWEST_SHARD_ROWS,
+    SHARD_BYTES,
+    SHARD_SHARE_OF_LIMIT,
+    SHARD_SHARE_OF_MEMORY,
+)
 
 MOST_SHARDS = 100_000
 UNEVENNESS = 1.1  # the most by which chance makes a shard of single rows exceed the average
@@ -17,13 +22,13 @@ UNEVENNESS = 1.1  # the most by which chance makes a shard of single rows exceed
 Cost = Callable[[int], float]  # the bytes of a fit of so many rows
 
 _IDLE_WORKER = 250e6  # bytes, with its imports
-_SHARE_OF_MACHINE = 0.75
 
 
 @dataclass(frozen=True)
 class Room:
-    aim: float  # the bytes for which shards are sized
-    most: float  # those beyond which one is refused
+    aim: float  # the bytes of the ordinary fit of an average shard
+    enough: float  # those of the largest one in all, beyond which there must be more shards
+    most: float  # those beyond which it is refused
     worker: float = math.inf  # the memory of the largest worker
 
     @classmethod
@@ -34,11 +39,15 @@ class Room:
         sizes = [(own["memory_limit"] or math.inf, own["nthreads"]) for own in workers]
         worker = max((size for size, _ in sizes), default=math.inf)
         if limit.is_given:
-            return cls(limit.total, min(limit.total + SHARD_SLACK, worker), worker)
+            most = min(max(limit.total, SHARD_BYTES), worker)
+            enough = min(max(SHARD_SHARE_OF_LIMIT * limit.total, SHARD_BYTES), worker)
+            return cls(limit.total, enough, most, worker)
         if not sizes:
-            return cls(min(limit.matrices, _SHARE_OF_MACHINE * limit.total), limit.total)
+            enough = SHARD_SHARE_OF_LIMIT * limit.total
+            return cls(min(limit.matrices, enough), enough, limit.total)
         of_thread = min(size / threads for size, threads in sizes)
-        return cls(min(limit.matrices, SHARD_SHARE_OF_MEMORY * of_thread), worker, worker)
+        aim = min(limit.matrices, SHARD_SHARE_OF_MEMORY * of_thread)
+        return cls(aim, of_thread / 2, worker, worker)
 
     def can_gather(self, table_bytes: float) -> bool:
         """Dask joins a table's partitions on one worker before it hands them over."""
@@ -68,15 +77,14 @@ class Room:
         def largest(own: Deal) -> float:
             return cost(int(own.loads(count, nobs).max()))
 
-        if deal.pinned is not None or deal.leaves_empty(count) or largest(deal) > self.most:
+        lump = UNEVENNESS * cost(int(max(deal.lumps, default=0)))
+        wanted = self.most if is_fixed else min(max(self.enough, lump), self.most)
+        if deal.pinned is not None or deal.leaves_empty(count) or largest(deal) > wanted:
             deal = deal.evened(count)
-        is_divisible = UNEVENNESS * cost(int(max(deal.lumps, default=0))) < self.most
-        while (
-            not is_fixed
-            and is_divisible
-            and count < nobs // FEWEST_SHARD_ROWS
-            and largest(deal) > self.most
-        ):
+        is_divisible = lump < self.most
+        while not is_fixed and is_divisible and largest(deal) > wanted:
+            if count >= nobs // FEWEST_SHARD_ROWS:
+                break
             count += math.ceil(count / 20)
             deal = deal.evened(count)
         if largest(deal) > self.most:

@@ -52,14 +52,14 @@ def test_the_default_shards_or_refuses_only_what_the_machine_cannot_hold(monkeyp
 
 @pytest.mark.parametrize("model", ["linear", "spline"])
 def test_what_is_allocated_stays_within_the_limit(model, monkeypatch):
-    monkeypatch.setattr(size_shards, "SHARD_SLACK", 0)
+    monkeypatch.setattr(size_shards, "SHARD_BYTES", 0)
     monkeypatch.setattr(pilot, "PILOT_ROWS", 5000)
     table = lazy(people(150_000), 10)
     ete(FORMULA, lazy(people()), shards=2, model=model)
     tracemalloc.start()
     try:
         ete(FORMULA, table, max_memory="30MB", model=model, progress=False)
-        assert tracemalloc.get_traced_memory()[1] < 1.15 * 30e6  # the sums of finished shards too
+        assert tracemalloc.get_traced_memory()[1] < 30e6
     finally:
         tracemalloc.stop()
 
@@ -77,7 +77,7 @@ def test_the_pilot_shrinks_to_its_own_limit(monkeypatch):
 
 
 def test_a_cluster_that_no_shard_can_hold_is_refused(monkeypatch):
-    monkeypatch.setattr(size_shards, "SHARD_SLACK", 0)
+    monkeypatch.setattr(size_shards, "SHARD_BYTES", 0)
     data = people(home=lambda k: k * (k % 3 == 0))
     with pytest.raises(EteError, match=r"must stay whole.*Raise max_memory"):
         ete(FORMULA, lazy(data), cluster="home", max_memory="0.6MB")
