@@ -17,6 +17,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import EteError
+from etereg.inputs.table.read_table import stacked
 from etereg.parallel import Runner
 from etereg.shards.schedule import Task, current_client, delayed_results, each_part
 
@@ -41,13 +42,6 @@ def exchanged(
         offsets = np.array(each_part(parts, partial(_write, folder, cut), threads[0]))
         spans = [offsets[:, k : k + 2] for k in range(count)]
         return each_part(spans, partial(_on_files, folder, task), threads[1], runner)
-
-
-def stacked(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """As Dask joins partitions: categories are united."""
-    from dask.dataframe.dispatch import concat
-
-    return concat(list(frames), uniform=True)
 
 
 def pieces_by(numbers: Array, count: int, frame: pd.DataFrame) -> Iterator[pd.DataFrame]:

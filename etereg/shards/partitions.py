@@ -34,7 +34,7 @@ class Partitions:
         dtypes = {}
         for name in firsts[0]:
             kinds = {str(first[name].dtype): first[name] for first in firsts if len(first)}
-            if len(kinds) > 1:
+            if kinds and len({str(first[name].dtype) for first in firsts}) > 1:
                 dtypes[name] = pd.concat(kinds.values()).dtype
         return cls(np.cumsum([0, *lengths]).tolist(), list(sizes), dtypes, keeps_index)
 

@@ -17,7 +17,7 @@ from etereg.fit.projection import Projection
 from etereg.fit_options import FitOptions
 from etereg.inputs.formula.other_rows import UsesOtherRows
 from etereg.inputs.parse_call import ParsedCall
-from etereg.inputs.table.read_table import Table, reading
+from etereg.inputs.table.read_table import Table, reading, stacked
 from etereg.memory_limit import Limit, design_bytes, vector_bytes
 from etereg.parallel import Runner
 from etereg.pipeline import bytes_per_row
@@ -26,7 +26,7 @@ from etereg.shards.call import Call, check_shardable, names_in, outside_values, 
 from etereg.shards.census import take_census
 from etereg.shards.compare_shards import UNLIKE_SHARDS
 from etereg.shards.deal import Deal, kinds_to_count, plan_deal
-from etereg.shards.exchange import exchanged, pieces_by, stacked
+from etereg.shards.exchange import exchanged, pieces_by
 from etereg.shards.hash_labels import places_of
 from etereg.shards.merge_counts_and_warnings import check_codings, codings
 from etereg.shards.one_shard import Common, Part, ShardError, parts_of

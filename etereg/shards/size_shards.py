@@ -50,7 +50,7 @@ class Room:
         return cls(aim, of_thread / 2, worker, worker)
 
     def can_gather(self, table_bytes: float) -> bool:
-        """Dask joins a table's partitions on one worker before it hands them over."""
+        """A table that no worker could join into one frame is meant to stay on the cluster."""
         return 2 * table_bytes + _IDLE_WORKER <= self.worker
 
     def threads(self, task_bytes: float) -> int:

@@ -72,7 +72,7 @@ class Table:
         """The frame or the mapping. A lazy frame is computed now, once."""
         if is_lazy(self._data):
             with reading():
-                self._data = self._data.compute() if self.labelled else self._data.collect()
+                self._data = _gathered(self._data) if self.labelled else self._data.collect()
         return self._data
 
     @property
@@ -278,6 +278,21 @@ def reading(what: str = "The data") -> Iterator[None]:
         # In full, since the column and the remedy often follow the first line.
         reason = str(error).strip()[:_LONGEST_REASON] or type(error).__name__
         raise EteError(f"{what} cannot be computed: {reason}") from error
+
+
+def stacked(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """As Dask joins partitions: categories are united."""
+    from dask.dataframe.dispatch import concat
+
+    return concat(list(frames), uniform=True)
+
+
+def _gathered(table: Any) -> pd.DataFrame:
+    """``compute()`` would join the partitions on one worker, which may not have the room."""
+    import dask
+
+    parts = dask.compute(*table.to_delayed())
+    return stacked([part for part in parts if len(part)] or parts[:1])
 
 
 def _as_frame(data: Any) -> Any:
