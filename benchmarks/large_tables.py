@@ -22,6 +22,7 @@ from scipy import special
 
 from etereg import ete
 
+REPEATS = 2  # the best time counts, and the highest peak
 FILE_ROWS = 100_000
 MOST_BYTES = 1.35e9  # of a table; 0.3.0 writes 1.7 times as much beside it
 LOCAL_LIMIT, WORKER_LIMIT = 240e6, 2e9
@@ -95,12 +96,17 @@ def apart(folder: Path, on_cluster: bool, options: dict, checkout: Path | None =
 def measure(folder: Path, on_cluster: bool, release: Path | None) -> dict:
     """On the cluster, the limit is as large as the default that its workers give."""
     options = {"max_memory": 0.1 * WORKER_LIMIT if on_cluster else LOCAL_LIMIT}
-    found = apart(folder, on_cluster, options)
+    runs, others = [], []
+    for _ in range(REPEATS):
+        runs.append(apart(folder, on_cluster, options))
+        if release:  # in as many shards, since it may not shard a narrow table by itself
+            same = options | {"shards": int(runs[0]["shards"])}
+            others.append(apart(folder, on_cluster, same, release)["seconds"])
+    found, seconds = max(runs, key=lambda run: run["peak"]), min(run["seconds"] for run in runs)
     row = {"Where": "2 workers" if on_cluster else "locally", "Shards": found["shards"]}
-    row["Seconds"] = f"{found['seconds']:.1f}"
-    if release:  # in as many shards, since it may not shard a narrow table by itself
-        other = apart(folder, on_cluster, options | {"shards": int(found["shards"])}, release)
-        row["Over the release"] = f"{found['seconds'] / other['seconds']:.2f}"
+    row["Seconds"] = f"{seconds:.1f}"
+    if others:
+        row["Over the release"] = f"{seconds / min(others):.2f}"
     row["Your process, MB"] = (
         f"{found['idle'] / 1e6:.0f} + {(found['peak'] - found['idle']) / 1e6:.0f}"
     )
