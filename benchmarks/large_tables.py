@@ -6,6 +6,7 @@ It needs about 4 GB in a temporary folder, for the table and its shards, and the
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
@@ -93,14 +94,14 @@ def apart(folder: Path, on_cluster: bool, options: dict, checkout: Path | None =
         return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
-def measure(folder: Path, on_cluster: bool, release: Path | None) -> dict:
+def measure(folder: Path, fit_bytes: float, on_cluster: bool, release: Path | None) -> dict:
     """On the cluster, the limit is as large as the default that its workers give."""
     options = {"max_memory": 0.1 * WORKER_LIMIT if on_cluster else LOCAL_LIMIT}
     runs, others = [], []
     for _ in range(REPEATS):
         runs.append(apart(folder, on_cluster, options))
-        if release:  # in as many shards, since it may not shard a narrow table by itself
-            same = options | {"shards": int(runs[0]["shards"])}
+        if release:  # in as many shards as 0.3.0 chooses, once it sees that it needs any
+            same = options | {"shards": math.ceil(fit_bytes / options["max_memory"])}
             others.append(apart(folder, on_cluster, same, release)["seconds"])
     found, seconds = max(runs, key=lambda run: run["peak"]), min(run["seconds"] for run in runs)
     row = {"Where": "2 workers" if on_cluster else "locally", "Shards": found["shards"]}
@@ -145,7 +146,12 @@ def main(argv=None) -> None:
             with tempfile.TemporaryDirectory() as name:
                 write(Path(name, "table"), size, covariates)
                 for on_cluster in (False, True):
-                    found = measure(Path(name, "table"), on_cluster, given.release)
+                    found = measure(
+                        Path(name, "table"),
+                        size * (330 + 24 * covariates),
+                        on_cluster,
+                        given.release,
+                    )
                     rows.append({"Covariates": covariates, "Rows": f"{size:,}"} | found)
                     print(rows[-1], file=sys.stderr)
     print(markdown(rows))

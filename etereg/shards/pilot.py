@@ -39,10 +39,10 @@ class Pilot:
     fits: list[tuple[Fit, Models]]
 
     @classmethod
-    def drawn(cls, draw: Draw, call: Call, nobs: int, count: int, columns: int) -> "Pilot":
-        """``count`` is about the number of shards, and ``columns`` the table's width."""
+    def drawn(cls, draw: Draw, call: Call, nobs: int, count: int, row_bytes: float) -> "Pilot":
+        """``count`` is about the number of shards, and ``row_bytes`` the size of a row."""
         room = max(call.limit.matrices, PILOT_BYTES)
-        most = max(room / (16 * columns), _FEWEST_ROWS)  # its pieces, and then their stack
+        most = max(room / (2 * row_bytes + 1), _FEWEST_ROWS)  # its pieces, and then their stack
         share = min(min(PILOT_ROWS, most) / nobs, 1.0)
         frame, places = draw(share)
         has_grown = share * count >= 1

@@ -66,16 +66,17 @@ class ShardedTable:
                 self._parts, 1 if self._limit.is_given else threads, bool(parsed.names.sources)
             )
         self.formula, self.nobs = " ".join(parsed.formula.split()), self._partitions.nobs
-        # Text counts for as many columns of numbers as would fill its bytes.
-        self._width = max(round(sum(self._partitions.sizes) / max(8 * self.nobs, 1)), len(columns))
-        self._covariates = max(self._width - 3 - len(parsed.option_names), 1)
+        self._width, self._row_bytes = len(columns), sum(self._partitions.sizes) / max(self.nobs, 1)
+        others = 3 + len(parsed.option_names) + (parsed.query is not None)
+        self._covariates = max(self._width - others, 1)
 
     @property
     def needs_shards(self) -> bool:
         """Whether they were asked for, or it is plain without holding the table."""
         if (shards := self._call.data_options.shards) is not None:
             return shards > 1
-        needed = design_bytes(self.nobs, self._covariates), vector_bytes(self.nobs)
+        text = self.nobs * max(self._row_bytes - 8 * self._width, 0)
+        needed = design_bytes(self.nobs, self._covariates), vector_bytes(self.nobs) + text
         can_gather = Room.of(self._limit).can_gather(sum(self._partitions.sizes))
         return not (self._limit.holds(*needed) and can_gather)
 
@@ -93,9 +94,8 @@ class ShardedTable:
             codes = {note.code for own in found for note in own.fit.crossfit.warnings}
             if can_spread and UNLIKE_SHARDS in codes:
                 with suppress(EteError):  # the first result then stands, with its warning
-                    return fitted(
-                        self._fitting(replace(task, deal=spread), cost, room), SWAY_TO_WARN
-                    )
+                    task = self._fitting(replace(task, deal=spread), cost, room)
+                    return fitted(task, SWAY_TO_WARN)
             return found
 
     def _fitted(
@@ -142,13 +142,13 @@ class ShardedTable:
         count = shards or room.count(partial(_bytes, self._width, vector_bytes(1)), nobs)
         plan = self._plan(call, count, readers)
         deal = plan(count)
-        pilot = Pilot.drawn(partial(self._draw, deal, readers), call, nobs, count, self._width)
-        columns = max(len(pilot.sample.covariates.names), self._covariates)
+        pilot = Pilot.drawn(partial(self._draw, deal, readers), call, nobs, count, self._row_bytes)
+        columns = len(pilot.sample.covariates.names)
         per_row = bytes_per_row(pilot.sample, call.options)
         count = shards or room.count(partial(_bytes, columns, per_row), nobs)
         # A shard also holds its own part of the table, and the terms of each curve's equation.
         sizes = [own.curves[1].size for own in pilot.projections]
-        per_row += 8 * self._width + _BYTES_PER_TERM * sum(size + size**2 for size in sizes)
+        per_row += self._row_bytes + _BYTES_PER_TERM * sum(size + size**2 for size in sizes)
         cost = partial(_bytes, columns, per_row)
         deal, count = room.fitting(deal, cost, nobs, count, self._is_fixed)
         # Two spellings of a label may go to different shards, so that neither sees both.

@@ -44,7 +44,7 @@ def test_the_default_shards_or_refuses_only_what_the_machine_cannot_hold(monkeyp
     monkeypatch.setattr(memory_limit, "machine_memory", lambda: 1.3e6)
     assert shards_of(ete(FORMULA, lazy(data))) == 1
     monkeypatch.setattr(memory_limit, "machine_memory", lambda: 1.1e6)
-    assert shards_of(ete(FORMULA, lazy(data))) == 2
+    assert shards_of(ete(FORMULA, lazy(data))) == 3  # of 642 bytes a row, in three quarters of it
     with pytest.raises(EteError, match="above the limit"):
         ete(FORMULA, data)
     assert ete(FORMULA, data, max_memory="4GB").nobs == len(data)
