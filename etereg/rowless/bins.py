@@ -199,13 +199,13 @@ class BinSums:
         return cls(
             totals=sums([*terms, *terms[1:3] ** 2, score]),
             counts=np.array(counts, dtype=np.int64).reshape(3, count, 3),
-            cov=_covariance(fit.sample.design, terms * (inflation * mass), member, count),
+            cov=_bin_covariance(fit.sample.design, terms * (inflation * mass), member, count),
             dependence=shifts.T.ravel(),
             ends=(score.min(), score.max()),
         )
 
 
-def _covariance(design: Design, terms: Array, member: Array, count: int) -> Any:
+def _bin_covariance(design: Design, terms: Array, member: Array, count: int) -> Any:
     """Of the terms' totals in each bin."""
     k, rows = terms.shape
     if design.has_independent_rows:  # then the bins are too, which is much quicker

@@ -93,7 +93,7 @@ class Part:
     warnings: list[EteWarning]
     leanings: list[tuple[Leaning, EteWarning]]
     variances: dict[str, float]  # of the estimates that those are about
-    slopes: Array | None  # see `_slopes`
+    slopes: Array | None  # see `_rough_slopes`
     levels: dict[str, dict[Any, int]]  # the rows of each level of each factor
 
 
@@ -127,7 +127,7 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
     with np.errstate(invalid="ignore"):  # a rare M may be constant in this shard
         strength, overlap = score_strength.score_strength(fit), overlap_balance.overlap(fit)
     average = average_effect(fit)
-    leanings, variances = _leanings(fit, average, trend)
+    leanings, variances = _extreme_rows(fit, average, trend)
     return Part(
         fit=outlined,
         mass=mass,
@@ -144,12 +144,12 @@ def _part(fit: Fit, common: Common, raw_weights: Array | None, keeps_models: boo
         warnings=_warnings(fit, strength, overlap, common),
         leanings=leanings,
         variances=variances,
-        slopes=_slopes(fit),
+        slopes=_rough_slopes(fit),
         levels=_level_sizes(fit.sample.covariates),
     )
 
 
-def _leanings(
+def _extreme_rows(
     fit: Fit, average: Estimate, trend: Estimate | EteError
 ) -> tuple[list[tuple[Leaning, EteWarning]], dict[str, float]]:
     """The extreme rows that carry the ATE or a trend, and the variances of these."""
@@ -168,7 +168,7 @@ def _leanings(
     return found, variances
 
 
-def _slopes(fit: Fit) -> Array | None:
+def _rough_slopes(fit: Fit) -> Array | None:
     """Of the effect and of each arm, roughly, in each score. Only blocks and strata need them."""
     design = fit.sample.design
     if design.blocks is None and design.strata is None:
