@@ -24,11 +24,10 @@ from etereg.memory_limit import (
     Limit,
     TooLarge,
     check_memory,
-    design_bytes,
     explaining_exhaustion,
 )
 from etereg.parallel import threads_for
-from etereg.pipeline import bytes_per_row, projections
+from etereg.pipeline import fit_bytes, projections
 from etereg.results.ete import ETEResults
 from etereg.results.joint import gathered
 from etereg.shards.run_shards import ShardedTable, check_shards
@@ -368,8 +367,7 @@ class ETE(StoredModel):
         emit(sample.warnings)
 
     def _check_memory(self, sample: Sample, options: FitOptions) -> None:
-        needed = design_bytes(*sample.covariates.matrix.shape)
-        needed += sample.nobs * bytes_per_row(sample, options)
+        needed = fit_bytes(sample, options)
         fix = f"Use fewer rows, outcomes or repeats, {OR_SHARDS}"
         check_memory(needed, self._limit.total, f"A fit of {sample.nobs:,} rows", fix)
 

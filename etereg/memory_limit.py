@@ -50,9 +50,8 @@ class Limit:
         return matrices <= self.matrices and matrices + vectors <= self.total
 
     def check(self, matrices: float, vectors: float, what: str, fix: str) -> None:
-        if not self.holds(matrices, vectors):
-            exceeded = self.matrices if matrices > self.matrices else self.total
-            check_memory(matrices + vectors, exceeded, what, fix)
+        limit = self.matrices if matrices > self.matrices else self.total
+        check_memory(matrices + vectors, limit, what, fix)
 
 
 def parse_limit(limit: float | str) -> float:

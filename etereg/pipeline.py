@@ -17,7 +17,7 @@ from etereg.fit.projection import Projection
 from etereg.fit.split_error import largest_split_share, repeats_needed
 from etereg.fit_options import FitOptions
 from etereg.inputs.sample import Sample
-from etereg.memory_limit import completion_bytes, vector_bytes
+from etereg.memory_limit import completion_bytes, design_bytes, vector_bytes
 from etereg.nuisance.bootstrap import bootstrap
 from etereg.nuisance.crossfit import cross_fit
 from etereg.nuisance.fold_fits import FOLDS, stream
@@ -50,6 +50,12 @@ def bytes_per_row(sample: Sample, options: FitOptions) -> float:
     repeats = 1 if options.repeats == "auto" else int(options.repeats)
     vectors = vector_bytes(1, len(sample.all_outcomes) * len(sample.contrasts) * repeats)
     return vectors + completion_bytes(1) * any(map(needs_completion, sample.by_outcome()))
+
+
+def fit_bytes(sample: Sample, options: FitOptions) -> float:
+    """What the whole fit takes."""
+    matrices = design_bytes(*sample.covariates.matrix.shape)
+    return matrices + sample.nobs * bytes_per_row(sample, options)
 
 
 def _with_models(fits: list[list[Fit]], models: list[Models]) -> list[tuple[Fit, Models]]:

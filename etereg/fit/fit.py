@@ -17,6 +17,7 @@ from etereg.estimation.expansion import Observed
 from etereg.estimation.scores import Score, choose_scores
 from etereg.exceptions import EteError, EteWarning, check_choice, emit, listing
 from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.covariates.matrix import Others
 from etereg.inputs.sample import Sample
 from etereg.nuisance.bootstrap import Bootstrap
 from etereg.nuisance.crossfit import cross_fit
@@ -270,8 +271,11 @@ class Fit:
 
     def new_scores(self, newdata: Any) -> tuple[Array, pd.Index]:
         """The scores of new people, and their index."""
+        return self._new_scores(newdata, {})
+
+    def _new_scores(self, newdata: Any, others: Others) -> tuple[Array, pd.Index]:
         notes: list[EteWarning] = []
-        x, index = self.sample.covariates.transform(newdata, notes)
+        x, index = self.sample.covariates.transform(newdata, notes, others)
         emit(notes)
         return self.scores_at(x), index
 

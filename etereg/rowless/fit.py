@@ -15,7 +15,7 @@ from etereg._typing import Array
 from etereg.checks.score_strength import score_strength
 from etereg.design.design import Design
 from etereg.estimation.curve_forms import Scale
-from etereg.exceptions import EteError, EteWarning, emit
+from etereg.exceptions import EteError
 from etereg.fit.fit import Fit, KeptResults, Points, key_of, needs_rows
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.covariates.matrix import Covariates
@@ -172,10 +172,7 @@ class RowlessFit(Fit):
     def new_scores(self, newdata: Any) -> tuple[Array, pd.Index]:
         if self.no_predictions:
             raise EteError(self.no_predictions)
-        notes: list[EteWarning] = []
-        x, index = self.sample.covariates.transform(newdata, notes, self.other_levels)
-        emit(notes)
-        return self.scores_at(x), index
+        return self._new_scores(newdata, self.other_levels)
 
     def score_quantiles(self, j: int, levels: Any) -> Array:
         return np.interp(levels, *self._bins_of(j).quantiles)

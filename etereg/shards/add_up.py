@@ -54,9 +54,11 @@ def projections(
         parts = [shard[k] for shard in shards]
         equation, average, trend = (totals[name][k] for name in totals)
         estimate = _solved(equation, common, parts)
-        results = {key_of(average_effect): average, key_of(trend_slopes): trend} | _checks(parts)
+        strength = _strength(parts)
+        results = {key_of(average_effect): average, key_of(trend_slopes): trend}
+        results |= _checks(parts, strength)
         bins = [bins_from([p.bins[j] for p in parts], grid) for j, grid in enumerate(common.grids)]
-        faults = comparison_warnings(parts, _shares(parts), _strength(parts), design)
+        faults = comparison_warnings(parts, _shares(parts), strength, design)
         fit = described(parts, seed, design, faults, of_pilot)
         fit = replace(fit, bins=tuple(bins), common_scale=common.scale, results=results)
         estimate = without_rounding(fit, common.curves, estimate)
@@ -152,9 +154,9 @@ def _solved(equation: Estimate, common: Common, parts: Sequence[Part]) -> Estima
     return equation.linear(block_diag(*blocks), np.concatenate(roots))
 
 
-def _checks(parts: Sequence[Part]) -> KeptResults:
+def _checks(parts: Sequence[Part], strength: score_strength.Strength | None) -> KeptResults:
     """The diagnostics that add up."""
-    strength, shapes = _strength(parts), [part.shape for part in parts]
+    shapes = [part.shape for part in parts]
     shape = None if None in shapes else float(np.sum(shapes) / np.sqrt(len(parts)))  # type: ignore[arg-type]
     overlap = {key: sum(part.overlap[key] for part in parts) for key in parts[0].overlap}
     overlap["min"] = min(part.overlap["min"] for part in parts)

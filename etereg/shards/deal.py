@@ -41,6 +41,10 @@ class Grouping:
     def keeps_some(self) -> bool:
         return self.can_be_whole and (len(self.taken_back) > 0 or not self.spreads_all)
 
+    @property
+    def spreads_some(self) -> bool:
+        return self.spreads_all or len(self.spread) > 0
+
     def is_watched(self, keys: Array) -> Array:
         """Whether a group was ever spread."""
         return self.spreads_all | np.isin(keys, self.spread)

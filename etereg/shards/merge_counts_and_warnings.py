@@ -110,12 +110,11 @@ def once(shards: Sequence[Iterable[EteWarning]]) -> tuple[EteWarning, ...]:
         first, *others = found.values()
         is_general = len(found) == len(shards) and set(map(str, others)) == {str(first)}
         lead = f"In {len(found):,} of the {len(shards):,} shards, such as this one: "
+        may_be_chance = isinstance(first, OverlapWarning) or code == "miscalibrated"
         if code in _OF_ABSENCE:
             if len(found) == len(shards):
                 notes.append(min(found.values(), key=lambda own: len(str(own))))
-        elif (isinstance(first, OverlapWarning) or code == "miscalibrated") and 2 * len(
-            found
-        ) < len(shards):
+        elif may_be_chance and 2 * len(found) < len(shards):
             continue  # chance, in a small shard
         elif code in _OF_THINNESS:
             notes.append(first.reworded(OWN_MODELS + lead))

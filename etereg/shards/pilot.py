@@ -16,8 +16,8 @@ from etereg.fit.fit import Fit, held_out
 from etereg.fit.projection import Projection, project, shape_points
 from etereg.inputs.formula.other_rows import UsesOtherRows
 from etereg.inputs.sample import Sample
-from etereg.memory_limit import TooLarge, check_memory, design_bytes
-from etereg.pipeline import bytes_per_row
+from etereg.memory_limit import TooLarge, check_memory
+from etereg.pipeline import fit_bytes
 from etereg.rowless.bins import BinGrid
 from etereg.shards.align_heaps import pooled_quantiles
 from etereg.shards.call import Call
@@ -75,8 +75,7 @@ class Pilot:
         )
         call = replace(call, limit=limit)
         sample = call.builder(frame).build()
-        needed = design_bytes(*sample.covariates.matrix.shape)
-        needed += sample.nobs * bytes_per_row(sample, call.options)
+        needed = fit_bytes(sample, call.options)
         if count * share >= 2:  # for `_small_shards`
             needed *= 2
         check_memory(

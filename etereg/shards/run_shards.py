@@ -89,7 +89,7 @@ class ShardedTable:
             readers = room.threads(_COPIES_OF_PARTITION * max(self._partitions.sizes))
             task, cost, spread = self._first_task(call, room, readers)
             fitted = partial(self._fitted, cost=cost, room=room, readers=readers, runner=runner)
-            can_spread = any(own.spreads_all or len(own.spread) for own in spread.groupings)
+            can_spread = any(own.spreads_some for own in spread.groupings)
             found = fitted(task, SWAY_TO_SPREAD if can_spread else SWAY_TO_WARN)
             codes = {note.code for own in found for note in own.fit.crossfit.warnings}
             if can_spread and UNLIKE_SHARDS in codes:

@@ -97,7 +97,7 @@ def _tallies(
     frame: pd.DataFrame, sample: Sample, assigned: tuple[Array, Array], deal: Deal
 ) -> dict[str, pd.DataFrame]:
     found, design = {}, sample.design
-    watched = [own for own in deal.groupings if own.spreads_all or len(own.spread)]
+    watched = [own for own in deal.groupings if own.spreads_some]
     for grouping in watched:
         keys, is_known = label_keys(frame, grouping.labels)
         units = np.arange(len(frame))

@@ -2,7 +2,7 @@
 
 In a shard, ``x.shift()`` or a household's mean would see only the rows that were dealt there. A row
 that keeps its value when it stands alone, in another order, among its own copies and beside rows
-that share some of its values, will also keep it in any shard.
+that share some of its values, is taken to keep it in any shard.
 """
 
 import ast
