@@ -5,6 +5,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from fnmatch import fnmatchcase
 from keyword import iskeyword
 from numbers import Integral, Real
 from types import MappingProxyType
@@ -17,7 +18,8 @@ POPULATION_HINT = (
 WITHHELD = "[withheld]"  # in a shared file, in the place of what was quoted from the data
 POPULATION_SPELLINGS = ("ATE", "ATT", "ATTE", "ATET", "ATC", "ATU", "ATO")
 
-# The options of statsmodels, linearmodels, pyfixest, scikit-learn, DoubleML, EconML and R.
+# The options of statsmodels, linearmodels, pyfixest, scikit-learn, DoubleML, EconML and R. A star
+# stands for any letters.
 _OTHER_OPTIONS = {
     "cov_type cov_kwds cov_config vcov vce robust se_type": (
         "Standard errors are always robust. To cluster them, pass the column as cluster=."
@@ -35,12 +37,16 @@ _OTHER_OPTIONS = {
     ),
     "ml_r": "Use learner=, or learner={'pv': ...} for that model alone.",
     "family link": (
-        "Pass a statsmodels family as learner=. For the link of the curve, use model='logistic' "
-        "or model='exponential'."
+        "Pass a statsmodels family as learner=. For the link of the curve, use model='odds-ratio' "
+        "or model='risk-ratio'."
     ),
-    "freq_weights": (
+    "freq_weights fweight*": (
         "weights= takes sampling weights. Rows that stand for several people must be repeated, "
         "as in data.loc[data.index.repeat(data['n'])]."
+    ),
+    "rep*w*t* brr* jk*w*t* jackknife* boot*w*t* combined_weights": (
+        "Replicate weights are not supported, and none of them may stand in for weights=. Pass "
+        "the full sample's weight as weights=, with the survey's strata= and its units as cluster=."
     ),
     "sample_weight sample_weights var_weights pweights weight": "Use weights=.",
     "trimming_threshold trimming_rule trim min_propensity ps_processor_config": "Use clip=.",
@@ -168,7 +174,7 @@ def suggest(name: str, candidates: Iterable[str]) -> str:
 def unknown_option(name: str, known: Iterable[str]) -> EteError:
     """The error for an option that we lack: ours for another library's, or the nearest name."""
     for names, advice in _OTHER_OPTIONS.items():
-        if name in names.split():
+        if any(fnmatchcase(name.lower(), pattern) for pattern in names.split()):
             return EteError(f"Unknown option {name!r}. {advice}")
     return EteError(f"Unknown option {name!r}.{suggest(name, known)}")
 

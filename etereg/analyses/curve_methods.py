@@ -11,7 +11,7 @@ import pandas as pd
 from etereg._typing import Array, Axes, Figure
 from etereg.analyses.groups import GroupResults, requested_groups
 from etereg.base.results import Results
-from etereg.exceptions import EteError, check_choice
+from etereg.exceptions import EteError, check_choice, emit
 from etereg.fit.bands import Fitted, band_frame, ratio_frame, read_points, warn_outside
 from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection, learned_curve
@@ -249,6 +249,7 @@ def band_at(
         band = "pointwise"
     if scale == "ratio":
         _check_ratio(band, block)
+        emit(curve.fit.sample.code_warnings)
         return ratio_frame(curve, t, grid, alpha, band)
     if band != "robust":
         return band_frame(curve, t, grid, alpha, band, block)

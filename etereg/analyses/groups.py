@@ -206,7 +206,8 @@ class GroupResults(Coefficients):
         ]
         tests, notes = [("Equality", test_words(self.test_equality))], []
         is_risk = fit.sample.outcome.is_indicator
-        for odds in [False] * (not fit.has_negative_outcome) + [True] * is_risk:
+        has_ratios = not (fit.has_negative_outcome or fit.sample.code_warnings)
+        for odds in [False] * has_ratios + [True] * is_risk:
             try:
                 ratios = self._groups.log_ratios(odds)
             except EteError as error:

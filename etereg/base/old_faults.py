@@ -14,12 +14,13 @@ from etereg.checks.wrong_glm import needs_balancing
 from etereg.design.blocks import block_shares
 from etereg.design.sandwich import crossing_blocks
 from etereg.estimation.quasi_likelihood import QuasiCurve
-from etereg.exceptions import EteError, FitWarning
+from etereg.exceptions import EteError, FitWarning, spelled
 from etereg.fit.fit import Fit, pooling_share
 from etereg.fit.groups import DEFAULT_GROUPS, has_heaps
 from etereg.fit.heaps import heap_runs
 from etereg.fit.projection import has_false_root
 from etereg.fit.trend_test import trend_test
+from etereg.inputs.coding.outcome import OUTCOME, code_warnings
 from etereg.nuisance.folds.plan import leaks
 from etereg.nuisance.folds.random_split import is_ordered_by_share
 from etereg.nuisance.training_data import Span
@@ -122,6 +123,10 @@ def add_checks(res: Any) -> None:
     """The warnings that the releases up to 0.3.0 lacked."""
     if not res._fit.has_rows:
         return
+    sample = res._fit.sample
+    if not (sample.outcome.event or sample.code_warnings):
+        of_codes = code_warnings(sample.outcome, spelled(sample.outcome.name), OUTCOME)
+        vars(sample)["warnings"] = (*sample.warnings, *of_codes)
     found = [*res._warnings, *find("etereg.results.diagnostics", "model_warnings")(res._contrast)]
     found += [note for note in skewness_warnings(res._fit) if note.code == "skewed-end"]
     curves = [curve for curve in res._projection.curves if isinstance(curve, QuasiCurve)]

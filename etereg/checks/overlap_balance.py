@@ -8,7 +8,7 @@ import pandas as pd
 from etereg._typing import Array
 from etereg.checks.blame_covariate import Culprit, find_culprit
 from etereg.design.population import POPULATIONS
-from etereg.exceptions import EteWarning, OverlapWarning, show
+from etereg.exceptions import DataWarning, EteWarning, OverlapWarning, show
 from etereg.fit.fit import Fit, kept
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.covariates.matrix import Covariates
@@ -257,13 +257,17 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
                 code="unequal-clusters",
             )
         ]
-    advice = "It must be the probability of the treated arm."
+    advice = (
+        "It must be the probability of the treated arm. If it is, look for rows that one arm has "
+        "lost or gained, since the arms may then not be comparable."
+    )
     if abs(gap.mean()) < abs(mean) / 2:
         advice = (
             "The weights differ by arm, so it must be the chance of treatment in the population "
             "that they stand for, before any subsampling."
         )
-    return [OverlapWarning(f"The given propensity {text}. {advice}", code="wrong-propensity")]
+    text = f"Sample ratio mismatch: the given propensity {text}. {advice}"
+    return [DataWarning(text, code="wrong-propensity")]
 
 
 @kept("balance", "The balance")

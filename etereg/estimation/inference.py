@@ -16,6 +16,7 @@ from etereg.thresholds import BAND_RESAMPLES, BAND_SIMULATIONS
 
 _MOST_BLOCKS = 1000
 _PIECE = 4096  # columns
+_DEPENDENT = 1e-9  # of an estimate's variance, that rounding and a solver's tolerance may leave
 
 
 @dataclass(frozen=True)
@@ -229,6 +230,25 @@ def wald_test(estimate: Estimate, null: str) -> WaldTest:
     left = max(df - count + 1, 1)
     statistic *= left / (df * count)
     return WaldTest(null, statistic, count, left, float(special.fdtrc(count, left, statistic)))
+
+
+def independent(estimate: Estimate) -> Estimate:
+    """Without the estimates that follow from earlier ones, as a total does from its parts.
+
+    Too few clusters make a covariance singular too. But then the errors alone obey the relation,
+    and the values do not. Such estimates stay, so that `wald_test` refuses them.
+    """
+    if not estimate.std_err.all():
+        return estimate
+    correlation, ratios = _correlation(estimate.cov), estimate.values / estimate.std_err
+    kept = [0]
+    for j in range(1, len(ratios)):
+        shares = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[kept, j])
+        if 1 - shares @ correlation[kept, j] > _DEPENDENT:
+            kept.append(j)
+        elif abs(ratios[j] - shares @ ratios[kept]) > 10 * np.sqrt(_DEPENDENT):
+            return estimate
+    return estimate if len(kept) == len(ratios) else estimate.take(kept)
 
 
 def with_df(estimate: Estimate, df: int | None) -> Estimate:

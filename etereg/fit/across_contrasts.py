@@ -10,6 +10,7 @@ from etereg._typing import Array
 from etereg.estimation.inference import (
     Estimate,
     WaldTest,
+    independent,
     join,
     split,
     tail_probability,
@@ -20,7 +21,7 @@ from etereg.estimation.step_down import step_down
 from etereg.exceptions import EteError, listing
 from etereg.fit.constant_ratio import entry_notes, ratio_name, tested_slopes
 from etereg.fit.fit import Fit
-from etereg.fit.projection import Projection, average_effect
+from etereg.fit.projection import PREDICTED_EFFECT, Projection, average_effect
 from etereg.fit.trend_test import TrendTest, direction, trend_slopes
 
 _BLOCKS = ("effect", "treated", "control")
@@ -96,7 +97,7 @@ class Trends:
         return plain, np.column_stack(columns)
 
     def test(self, whose: str) -> WaldTest:
-        return wald_test(self.joint, f"no {whose} effect has a trend in the score")
+        return wald_test(independent(self.joint), f"no {whose} effect has a trend in the score")
 
     def described(self, whose: str, effects: Sequence[str]) -> TrendTest:
         """The test with its directions. ``effects`` names each contrast's."""
@@ -132,7 +133,7 @@ def test_flat(projections: Sequence[Projection], whose: str) -> WaldTest:
     """Outcomes whose model is a constant are left out, unless all are."""
     projections = [own for own in projections if not own.is_flat] or projections
     shapes = _join([projection.flatness() for projection in projections], projections)
-    return wald_test(shapes, f"every {whose} effect curve is flat")
+    return wald_test(independent(shapes), f"every {whose} effect curve is flat")
 
 
 def test_constant_ratios(projections: Sequence[Projection], whose: str) -> WaldTest:
@@ -140,7 +141,7 @@ def test_constant_ratios(projections: Sequence[Projection], whose: str) -> WaldT
     projections = [own for own in projections if own.is_relative] or projections
     slopes = _join([tested_slopes(projection) for projection in projections], projections)
     ratios = " or ".join(dict.fromkeys(map(ratio_name, projections)))
-    return wald_test(slopes, f"every {whose} {ratios} is constant")
+    return wald_test(independent(slopes), f"every {whose} {ratios} is constant")
 
 
 def bonferroni(tests: Sequence[WaldTest], whose: str) -> WaldTest:
@@ -153,7 +154,7 @@ def bonferroni(tests: Sequence[WaldTest], whose: str) -> WaldTest:
 def _check_not_exact(projections: Sequence[Projection]) -> None:
     """Two exact curves differ without error, which the test would blame on too few clusters."""
     if sum(projection.is_tautology for projection in projections) > 1:
-        raise EteError("The effect curves are exact by definition, so there is nothing to test.")
+        raise EteError(f"The effect curves are exact by definition. {PREDICTED_EFFECT}")
     exact = [p.fit.sample.arms[1] for p in projections if not p.estimate.std_err[p.span(1)].any()]
     if len(exact) > 1 and _share_score(projections):  # the control's curve then cancels
         raise EteError(

@@ -245,7 +245,7 @@ class Groups:
         if not is_defined.any():
             raise EteError(str(notes[0]))
         logs = self.means.linear(contrast * slope, contrast @ link)
-        return LogRatios(name, logs, is_defined, notes)
+        return LogRatios(name, logs, is_defined, (*notes, *self.fit.sample.code_warnings))
 
     def numbers_needed(self, alpha: float) -> pd.DataFrame:
         """``1 / |effect|``, with the reciprocals of the effect's limits (Altman, 1998).
@@ -254,6 +254,7 @@ class Groups:
         """
         outcome, effects = self.fit.sample.outcome, self.effects
         if not outcome.is_indicator:
+            self.fit.sample.check_not_codes()
             raise EteError(
                 "The number needed to treat is for a risk or an outcome coded 0 and 1, and "
                 f"{outcome.name!r} is neither. Use the effects themselves, or risk_ratios()."
@@ -324,6 +325,7 @@ def ratio_name(fit: Fit, odds: bool = False) -> str:
 def _check_has_ratios(fit: Fit, odds: bool) -> None:
     outcome = fit.sample.outcome
     if odds and not outcome.is_indicator:
+        fit.sample.check_not_codes()
         raise EteError(
             f"Odds ratios need a risk or an outcome coded 0 and 1, and {outcome.name!r} is "
             "neither. For a rate or a cost, use risk_ratios()."

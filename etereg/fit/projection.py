@@ -23,6 +23,7 @@ from etereg.thresholds import EXACT_ERROR
 SIGNS = {"effect": (-1, 1), "treated": (0, 1), "control": (1, 0)}  # on (control, treated)
 EFFECT_AND_ARMS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])  # from (treated, control)
 FLAT = "the effect curve is flat"
+PREDICTED_EFFECT = "The test of a predicted effect is the slope under estimator='aipw'."
 
 _LINES = choose_models("linear")
 
@@ -120,7 +121,7 @@ class Projection:
 
     def check_testable(self) -> None:
         if self.is_tautology:
-            raise EteError("The effect curve is exact by definition, so there is nothing to test.")
+            raise EteError(f"The effect curve is exact by definition. {PREDICTED_EFFECT}")
         if self.is_flat:
             raise EteError("A constant model has no heterogeneity to test. Use model='linear'.")
 
@@ -331,8 +332,10 @@ def _span(curves: tuple[Curve, Curve], arm: int) -> slice:
 
 
 def suited_model(fit: Fit) -> str | None:
-    """The model whose means stay in the outcome's range; None if the outcome can be negative."""
+    """The model whose means stay in the outcome's range; None if it is negative or a code."""
     outcome = fit.sample.outcome
+    if fit.sample.code_warnings:
+        return None
     if outcome.is_indicator:
         return "odds-ratio"
     return "risk-ratio" if outcome.is_completed_time or not outcome.is_negative else None
@@ -343,6 +346,8 @@ def check_outcome(fit: Fit, model: RatioModel) -> None:
     outcome, observed = fit.sample.outcome, fit.observed
     low, high = outcome.values.min(), outcome.values.max()
     top, need = (1, "between 0 and 1") if model.link == "logit" else (np.inf, "never negative")
+    if model.link == "logit":
+        fit.sample.check_not_codes()
     # Completed values can leave the outcome's range, so only their means are checked.
     if not fit.completed and (low < 0 or high > top):
         raise EteError(

@@ -1,6 +1,6 @@
 """Assemble a `Sample` from a formula, a table and the options.
 
-Rows leave in this order: outside the subset, never assigned, lacking a variable, of zero weight,
+Rows leave in this order: outside the subset, of zero weight, never assigned, lacking a variable,
 lacking a value that a term computes, and in a block that lacks an arm.
 """
 
@@ -15,7 +15,7 @@ from etereg._typing import Array
 from etereg.exceptions import EteError
 from etereg.inputs.baseline_checks import baseline_warnings, only_picks_arms
 from etereg.inputs.coding.code_responses import Responses
-from etereg.inputs.coding.outcome import Coded, check_vector, code_response
+from etereg.inputs.coding.outcome import OUTCOME, PV, SCORE, Coded, check_vector, code_response
 from etereg.inputs.coding.treatment import (
     ARM_READ_AS_MISSING,
     Arms,
@@ -26,16 +26,18 @@ from etereg.inputs.coding.treatment import (
 from etereg.inputs.covariates.build_matrix import Budget, Terms, build_covariates
 from etereg.inputs.covariates.computed_terms import Inputs, read_variables
 from etereg.inputs.covariates.matrix import Covariates, Unchanged
+from etereg.inputs.crossed_clusters import crossed_warnings
 from etereg.inputs.data_options import read_labels, read_numbers, subset_mask
 from etereg.inputs.drop_rows import Gap, Role, Selection, loss_warnings
 from etereg.inputs.formula.other_rows import UsesOtherRows
 from etereg.inputs.formula.pitfalls import nesting_warning
 from etereg.inputs.formula.split_parts import pieces
 from etereg.inputs.formula.syntax_tree import aliases_in, needed_in
+from etereg.inputs.gap_patterns import GapPatterns
 from etereg.inputs.panel_warning import calendar_columns, panel_warnings
 from etereg.inputs.parse_call import ParsedCall
 from etereg.inputs.read_design import codes_of, complete_blocks, identifier_warnings, read_design
-from etereg.inputs.role_checks import OUTCOME, PV, SCORE, check_copies, dot_warnings
+from etereg.inputs.role_checks import check_copies, dot_warnings
 from etereg.inputs.sample import Sample, describe_missing
 from etereg.inputs.table.column_types import Column, read_column
 from etereg.inputs.table.snapshot import Source
@@ -83,12 +85,23 @@ class Builder:
     def build(self) -> Sample:
         before_subset = dict(self.selection.columns)
         chosen = self._apply_subset()
+        self._drop_zero_weights()
+        try:
+            return self._read_sample(chosen, before_subset)
+        except (UsesOtherRows, TooLarge):  # the caller may act on their type
+            raise
+        except EteError:
+            self._blame_gaps(before_subset)
+            raise
+
+    def _read_sample(self, chosen: Array, whole: dict[str, Column]) -> Sample:
+        """``whole`` has the columns before the subset, whose rows are ``chosen``."""
         assignment = self.responses.compute(self.parsed.treatment)
         check_vector(assignment, "treatment")
         self._drop_for_variables()
         try:
-            return self._code_rows(chosen, assignment, before_subset)
-        except (UsesOtherRows, TooLarge):  # the caller may act on their type
+            return self._code_rows(chosen, assignment, whole)
+        except (UsesOtherRows, TooLarge):
             raise
         except EteError as error:
             faults = self._other_faults(error)
@@ -98,7 +111,7 @@ class Builder:
         raise EteError(f"The data have {len(faults):,} problems.{listed}")
 
     def _code_rows(self, chosen: Array, assignment: Column, whole: dict[str, Column]) -> Sample:
-        """``assignment`` is the treatment in the subset; ``whole`` has the columns before it."""
+        """``assignment`` is the treatment in all the rows of the sample."""
         parsed, selection = self.parsed, self.selection
         terms, score_inputs = self._compute_terms()
         for key in ("cluster", "strata", *self.per_row.blocks):
@@ -126,12 +139,15 @@ class Builder:
         check_copies(covariates, treatment, outcomes, list(coded.values())[len(outcomes) :])
 
         every_arm = np.full(self.size, -1)
-        if len(codes) < chosen.sum():
-            every_arm[chosen] = arms.codes(assignment)
+        if len(codes) < len(assignment.values):
+            every_arm[selection.without("subset", "weight")] = arms.codes(assignment)
         every_arm[selection.positions] = codes
         rows = selection.rows(self.table, every_arm, arms.labels, dropped_blocks)
-        self.notes += loss_warnings(rows)
+        if selection.has_met_gaps:
+            self.notes += self._gap_patterns(whole).warnings(selection.losses)
+        self.notes += loss_warnings(rows, self.notes)
         design = read_design(self.per_row, columns, whole, rows.used, arms, codes, self.notes)
+        self.notes += crossed_warnings(columns, design.clusters, [treatment, *coded.values()])
         labels = read_labels(self.options.labels, self._known_names(arms), self.notes)
         held: list[Any] = [*covariates.variables.values(), *coded.values()]
         after_scores = len(covariates.names) - (1 if covariates.is_absorbing else 0)
@@ -186,6 +202,15 @@ class Builder:
         self.selection.keep(chosen, "subset")
         return chosen
 
+    def _drop_zero_weights(self) -> None:
+        """Such rows are outside the sample, so whatever they lack is no loss."""
+        weights = self.selection.columns.get("weights")
+        if weights is not None and weights.is_number:
+            is_zero = weights.values == 0
+            if is_zero.any() and (is_zero | weights.missing()).all():
+                raise EteError("All the weights are zero.")
+            self.selection.keep(~is_zero, "weight")
+
     def _drop_for_variables(self) -> None:
         """Rows leave before any term is computed, so that a mean or a knot is that of the rest."""
         selection, responses, columns = self.selection, self.responses, self.selection.columns
@@ -202,16 +227,13 @@ class Builder:
         found += [Gap.of(columns[key], "design") for key in self.option_columns if key != "subset"]
         selection.handle(found)
         if "weights" in columns:
-            positive = read_numbers(selection.columns["weights"], "weights") > 0
-            if not positive.any():
-                raise EteError("All the weights are zero.")
-            selection.keep(positive, "weight")
+            read_numbers(selection.columns["weights"], "weights")
 
     def _compute_terms(self) -> tuple[Terms, list[str]]:
         """The terms and the given scores' inputs. The gaps that expressions make are handled."""
         parsed, selection, columns = self.parsed, self.selection, self.selection.columns
         found = []
-        if len(selection.left("missing")) or len(selection.left("weight")):
+        if len(selection.left("missing")):
             # Computed again, since I(dose > dose.median()) depends on the rows.
             found.append(Gap.of(self.responses.compute(parsed.treatment), "treatment"))
         for response, role in self.roles.items():
@@ -264,6 +286,29 @@ class Builder:
                 raise
             more = f"It is missing in {count:,} rows. {ARM_READ_AS_MISSING}"
             raise EteError(f"{error} {more}") from None
+
+    def _gap_patterns(self, whole: dict[str, Column]) -> GapPatterns:
+        """The responses as they were before any row left for a gap."""
+        parsed, options = self.parsed, self.options
+        code = " ".join([parsed.treatment, *(response.code for response in self.roles)])
+        keys = [*aliases_in(code, whole), *({"strata", "cluster"} & whole.keys())]
+        before = Selection({key: whole[key] for key in keys}, self.size, options.missing)
+        before.keep(self.selection.without("subset", "weight", "unassigned"), "subset")
+        several_arms = options.control is not None
+        responses = Responses(before, self.evaluator, parsed.treatment, several_arms, [])
+        return GapPatterns(before, responses, parsed, self.roles)
+
+    def _blame_gaps(self, whole: dict[str, Column]) -> None:
+        """Refuse by the gaps' pattern, if they are refused or have left a response constant."""
+        patterns = self._gap_patterns(whole)
+        for note in patterns.warnings(self.selection.losses)[:1]:
+            if self.options.missing == "raise":
+                raise EteError(str(note)) from None
+            try:
+                for response in patterns.coded:
+                    self.responses.read(response, self.roles[response])
+            except EteError:
+                raise EteError(str(note)) from None
 
     def _other_faults(self, error: EteError) -> list[str]:
         """With the error, every variable that cannot be read, so that one run shows them all."""

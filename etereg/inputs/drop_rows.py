@@ -17,14 +17,18 @@ from etereg.thresholds import HEAVY_LOSS_SHARE, UNEQUAL_LOSS_GAP, UNEQUAL_LOSS_L
 
 # A gap in the "design" (a weight, cluster, block, propensity or given score) cannot be adjusted.
 Role = Literal["treatment", "response", "covariate", "design"]
-Reason = Literal["subset", "unassigned", "missing", "weight", "block"]
-_REMEDIES = {
+Reason = Literal["subset", "weight", "unassigned", "missing", "block"]
+UNDEFINED = "undefined-outcome"  # a warning's code
+REMEDIES = {
     "covariate": "missing='adjust' keeps the rows that lack {}, by filling and flagging the gaps.",
     "response": (
         "Rows that lack {} are kept by missing='adjust', which assumes that the values are "
         "missing at random given what was recorded."
     ),
-    "design": "Rows that lack {} cannot be kept: fill it in if you can.",
+    "design": (
+        "Rows that lack {} cannot be kept: fill it in, or use subset= if they are outside the "
+        "sample."
+    ),
 }
 
 
@@ -71,6 +75,13 @@ class Selection:
         """The positions of the rows that left for a reason."""
         return self._left.get(reason, np.empty(0, dtype=np.intp))
 
+    def without(self, *reasons: Reason) -> Array:
+        """A mask over the data: all rows but those that left for these reasons."""
+        rows = np.ones(self._size, dtype=bool)
+        for reason in reasons:
+            rows[self.left(reason)] = False
+        return rows
+
     def handle(self, gaps: Iterable[Gap]) -> None:
         """Drop, refuse or keep the rows with these gaps, as the policy says."""
         gaps = [gap for gap in gaps if gap.rows.any()]
@@ -106,6 +117,10 @@ class Selection:
         return Gap(result.name, role, result.missing() & ~inherited)
 
     @property
+    def has_met_gaps(self) -> bool:
+        return bool(self.losses or self._adjusted)
+
+    @property
     def missing(self) -> dict[str, int]:
         """The rows lost, by variable."""
         return {name: len(rows) for name, rows in _by_name(self.losses).items()}
@@ -123,7 +138,7 @@ class Selection:
             return np.bincount(arms[rows] + 1, minlength=len(labels) + 1)[1:].tolist()
 
         analysed, lost = count(used), count(self.left("missing"))
-        excluded = count(np.concatenate([self.left("weight"), self.left("block")]))
+        excluded = count(self.left("block"))
         kept = {name: rows[used[rows]] for name, rows in _by_name(self._adjusted).items()}
         gaps = {name: count(rows) for name, rows in kept.items() if len(rows)}
         flow = tuple(
@@ -180,11 +195,15 @@ def _describe(gaps: list[Gap]) -> str:
     return describe_missing({name: len(rows) for name, rows in _by_name(handled).items()})
 
 
-def loss_warnings(rows: Rows) -> list[EteWarning]:
-    """Warn of heavy or unequal loss among the rows that were assigned."""
+def loss_warnings(rows: Rows, raised: Iterable[EteWarning]) -> list[EteWarning]:
+    """Warn of heavy or unequal loss among the rows that were assigned.
+
+    If those ``raised`` so far say that an outcome does not exist, none offers to complete it.
+    """
     if not rows.dropped:
         return []
-    counts, remedy = describe_missing(rows.missing), _remedy(rows)
+    counts = describe_missing(rows.missing)
+    remedy = "" if any(note.code == UNDEFINED for note in raised) else _remedy(rows)
     messages = {}
     share = rows.dropped / (rows.dropped + sum(arm.analysed for arm in rows.flow))
     if share > HEAVY_LOSS_SHARE:
@@ -208,12 +227,12 @@ def loss_warnings(rows: Rows) -> list[EteWarning]:
             f"{elsewhere:,} rows belong to an arm that missing values ({counts}) have removed "
             "altogether, so it is not in the results."
         )
-    return [MissingDataWarning(text, code=code) for code, text in messages.items()]
+    return [MissingDataWarning(text.rstrip(), code=code) for code, text in messages.items()]
 
 
 def _remedy(rows: Rows) -> str:
     sentences = []
-    for role, sentence in _REMEDIES.items():
+    for role, sentence in REMEDIES.items():
         names = [name for name, own in rows.lost_as if own == role]
         names.sort(key=lambda name: -rows.missing[name])
         if names:

@@ -6,7 +6,7 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.exceptions import DataWarning, EteError, EteWarning, spelled
-from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.coding.outcome import OUTCOME, PV, SCORE, Coded
 from etereg.inputs.covariates.matrix import Covariates
 from etereg.inputs.data_options import PerRow
 from etereg.inputs.formula.aliases import Names
@@ -17,8 +17,6 @@ from etereg.inputs.sample import effective_size
 from etereg.inputs.table.column_types import Column, is_same_column, read_column
 from etereg.inputs.table.vectors import is_lazy
 from etereg.thresholds import FEW_UNITS_IN_ARM
-
-OUTCOME, PV, SCORE = "outcome", "post-treatment variable", "score"
 
 _BASELINE = "Covariates must be measured at baseline: remove it from them."
 _GIVEN = " If it was measured at baseline and is itself the score, pass score='given'."

@@ -9,8 +9,8 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.design.design import Design
-from etereg.exceptions import EteWarning
-from etereg.inputs.coding.outcome import Coded
+from etereg.exceptions import EteError, EteWarning
+from etereg.inputs.coding.outcome import TWO_CODES, Coded
 from etereg.inputs.covariates.matrix import Covariates
 from etereg.inputs.table.read_table import align
 from etereg.inputs.table.snapshot import Source
@@ -24,7 +24,7 @@ class ArmFlow:
     arm: str
     assigned: int
     lost: int  # to missing values
-    excluded: int  # for a zero weight, or with their block
+    excluded: int  # with their block
     analysed: int
     gaps: dict[str, int]  # the analysed rows that lack each variable, under missing="adjust"
 
@@ -110,6 +110,16 @@ class Sample:
     @property
     def responses(self) -> tuple[Coded, ...]:
         return (*self.all_outcomes, *self.pvs)
+
+    @property
+    def code_warnings(self) -> list[EteWarning]:
+        """The warning that the outcome's two values are codes, which any ratio of it repeats."""
+        return [note for note in self.warnings if note.cause == (TWO_CODES, self.outcome.name)]
+
+    def check_not_codes(self) -> None:
+        """For what needs an event. Its usual advice, a ratio of means, would mislead."""
+        for note in self.code_warnings:
+            raise EteError(str(note))
 
     def by_outcome(self) -> list["Sample"]:
         """The sample that a call on each outcome alone would have, on these rows."""

@@ -217,6 +217,8 @@ def _rows(fit: Fit) -> list[str]:
         query = sample.design.names.get("subset")
         which = f"the subset with {query}" if query else "a subset"
         text.append(f"We analysed {which}, which left out {count(rows.outside_subset, 'row')}.")
+    if rows.zero_weight:
+        text.append(f"We left out {count(rows.zero_weight, 'row')} with zero weight.")
     if rows.unassigned:
         text.append(f"We left out {count(rows.unassigned, 'row')} with no assigned treatment.")
     if rows.dropped:

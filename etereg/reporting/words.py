@@ -43,6 +43,7 @@ _ESTIMATORS = {
     "aipw": "doubly robust, with the learned score held fixed",
 }
 _ROLES = {"propensity": "propensity", "pv": "post-treatment", "outcome": "outcome"}
+_OF_EVERY_ANALYSIS = ("two-codes", "clusters-cross-strata", "wrong-propensity")
 _MOST_NAMED = 8
 
 
@@ -505,7 +506,11 @@ def analysis_warnings(fit: Fit, own: Iterable[EteWarning]) -> list[str]:
     raised = [*fit.sample.warnings, *fit.crossfit.warnings]
     if fit.has_rows:  # otherwise the cross-fit has kept them
         raised += overlap_warnings(fit, overlap(fit))
-    shared = [note for note in raised if isinstance(note, OverlapWarning | MissingDataWarning)]
+    shared = [
+        note
+        for note in raised
+        if isinstance(note, OverlapWarning | MissingDataWarning) or note.code in _OF_EVERY_ANALYSIS
+    ]
     silent = [no_signal(fit.only(name)) for name in unpredicted(fit, score_strength(fit))]
     return silent + warning_texts(fit, [*shared, *own])
 

@@ -12,6 +12,7 @@ from etereg.checks.discrimination import discrimination
 from etereg.checks.dominant_rows import concentration_warnings
 from etereg.checks.monotonicity import Monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
+from etereg.checks.risk_scale import risk_scale_warnings
 from etereg.checks.score_strength import lucky_strength_warnings, rounded_down, strength_warnings
 from etereg.checks.skewness import skewness_warnings
 from etereg.checks.wrong_glm import balancing_warnings, missed_term_warnings
@@ -19,7 +20,7 @@ from etereg.exceptions import DataWarning, EteError, EteWarning
 from etereg.fit import split_error
 from etereg.fit.constant_ratio import bend_warnings, bent_slopes
 from etereg.fit.fit import Fit
-from etereg.fit.projection import in_sample_warnings
+from etereg.fit.projection import PREDICTED_EFFECT, in_sample_warnings
 from etereg.fit.weak_score_sets import has_line
 from etereg.reporting import words
 from etereg.reporting.number_tables import frame_table
@@ -28,7 +29,8 @@ from etereg.results.contrasts import ArmContrast
 
 _TAUTOLOGY = (
     "The effect curve is exact by definition: the scores predict the outcome itself in both arms. "
-    "It is no evidence of heterogeneity. Use score='s0', or groups()."
+    f"It is no evidence of heterogeneity. {PREDICTED_EFFECT} That slope is 0 if the predictions "
+    "say nothing of the effect, and 1 if they are right. Or use groups(), or score='s0'."
 )
 
 
@@ -205,7 +207,8 @@ def model_warnings(own: ArmContrast) -> list[EteWarning]:
     if projection.is_flat or projection.is_tautology or own.is_biased:
         return []
     notes = missed_term_warnings(own.fit) + balancing_warnings(own.fit)
-    notes += bend_warnings(projection, bent_slopes(projection))
+    unlinked = risk_scale_warnings(own.fit, projection.curves)  # which is why the link bends
+    notes += unlinked or bend_warnings(projection, bent_slopes(projection))
     return notes + lucky_strength_warnings(projection, own.strength)
 
 
@@ -214,6 +217,6 @@ def _row_warnings(own: ArmContrast) -> list[EteWarning]:
     notes += imbalance_warnings(own.fit)
     notes += model_warnings(own)
     # Poor overlap, once named, needs no second warning about its heaviest rows.
-    named = {type(note) for note in notes}
+    named = {type(note) for note in notes} - {DataWarning}
     extremes = concentration_warnings(own.projection) or skewness_warnings(own.fit)
     return notes + [warning for warning in extremes if type(warning) not in named]

@@ -12,7 +12,7 @@ from etereg.base.coefficients import Coefficients, estimate_of
 from etereg.checks.failed_curve import project_or_explain
 from etereg.estimation.inference import WaldTest
 from etereg.estimation.working_model import choose_models, each_model
-from etereg.exceptions import EteWarning, check_choice
+from etereg.exceptions import EteWarning, check_choice, emit
 from etereg.fit.across_contrasts import tagged, test_constant_ratios
 from etereg.fit.constant_ratio import constant_ratio
 from etereg.fit.projection import Projection
@@ -184,6 +184,8 @@ class StudyResults(Coefficients):
                 fit = own.fit if score is None else own.fit.with_score(score)
                 models = own.projection.models if chosen is None else choose_models(chosen)
                 projections.append(project_or_explain(fit, models))
+            if any(model.link == "log" for model in models):
+                emit(fit.sample.code_warnings)
         return self._like(projections, quiet=False)
 
     def report(

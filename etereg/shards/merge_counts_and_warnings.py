@@ -25,7 +25,11 @@ Levels = dict[str, dict[Any, int]]
 
 # The warnings that a shard can raise just because it has only a part of the rows.
 _OF_COUNTS = ("heavy-loss", "unequal-loss", "lost-arm", "tiny-arm", "few-units", "lone-levels")
-_OF_ABSENCE = ("subset-absent-value", "absent-status", "constant-term")  # true if true of each
+# Those that are true only if they are true of each.
+_OF_ABSENCE = ("subset-absent-value", "absent-status", "constant-term", "two-codes")
+# Those that a few of many shards raise by chance, beside the warnings of overlap.
+_OF_TESTS = {"miscalibrated", "wrong-propensity", "lost-events", "clusters-cross-strata"}
+_OF_TESTS |= {"risk-not-linked"}
 _OF_THINNESS = ("few-rows", "pooled-levels", "pooled-confounder", "level-lacks-arm")
 
 
@@ -110,7 +114,7 @@ def once(shards: Sequence[Iterable[EteWarning]]) -> tuple[EteWarning, ...]:
         first, *others = found.values()
         is_general = len(found) == len(shards) and set(map(str, others)) == {str(first)}
         lead = f"In {len(found):,} of the {len(shards):,} shards, such as this one: "
-        may_be_chance = isinstance(first, OverlapWarning) or code == "miscalibrated"
+        may_be_chance = isinstance(first, OverlapWarning) or code in _OF_TESTS
         if code in _OF_ABSENCE:
             if len(found) == len(shards):
                 notes.append(min(found.values(), key=lambda own: len(str(own))))
@@ -127,7 +131,8 @@ def _sample(samples: Sequence[Any], design: WholeDesign, levels: Levels) -> Any:
     first, rows = samples[0], _rows([sample.rows for sample in samples])
     sizes = np.sum([sample.arm_sizes for sample in samples], axis=0)
     # What the counts decide is judged again, from those of the whole table.
-    anew = [*loss_warnings(rows), *stray_arm_warnings(first.treatment.name, first.arms, sizes)]
+    anew = loss_warnings(rows, (note for sample in samples for note in sample.warnings))
+    anew += stray_arm_warnings(first.treatment.name, first.arms, sizes)
     if first.design.names.keys() & {"cluster", "weights", "strata"}:
         anew += few_unit_warnings(design.fewest_in_arm, design.counts.clusters > 0)
     causes = dict.fromkeys(note.cause for sample in samples for note in sample.warnings)

@@ -16,6 +16,7 @@ from etereg.checks import overlap_balance, score_strength
 from etereg.checks.dominant_rows import Leaning, shard_leanings
 from etereg.checks.monotonicity import check_monotonicity, monotonicity_warnings
 from etereg.checks.randomisation import imbalance_warnings
+from etereg.checks.risk_scale import risk_scale_warnings
 from etereg.checks.wrong_glm import missed_term_warnings
 from etereg.estimation.curve_forms import Curve, Scale
 from etereg.estimation.expansion import Expansion, Point
@@ -269,7 +270,7 @@ def _warnings(
 ) -> list[EteWarning]:
     """Not those of a weak score or of skewness, which fade as shards add up."""
     notes = [*fit.crossfit.warnings, *overlap_balance.overlap_warnings(fit, overlap)]
-    notes += imbalance_warnings(fit)
+    notes += imbalance_warnings(fit) + risk_scale_warnings(fit, common.curves)
     if strength and not common.is_flat:
         notes += score_strength.calibration_warnings(fit, strength) or missed_term_warnings(fit)
     for pv in dict.fromkeys(score.pv for score in fit.scores if score.is_principal):

@@ -151,8 +151,9 @@ class ShardedTable:
         per_row += self._row_bytes + _BYTES_PER_TERM * sum(size + size**2 for size in sizes)
         cost = partial(_bytes, columns, per_row)
         deal, count = room.fitting(deal, cost, nobs, count, self._is_fixed)
-        # Two spellings of a label may go to different shards, so that neither sees both.
-        notes = [note for note in pilot.sample.warnings if note.code == "labels-differ-in-case"]
+        # Two spellings of a label, or two parts of a cluster, may go to different shards.
+        across = ("labels-differ-in-case", "clusters-cross-strata")
+        notes = [note for note in pilot.sample.warnings if note.code in across]
         task = _Task(call, pilot.commons(count, nobs), codings(pilot.sample), count, deal, notes)
         return task, cost, plan(count, is_eager=True)
 

@@ -14,7 +14,7 @@ from etereg.inputs.coding.event_status import (
     check_blank_status,
     check_times_recorded,
 )
-from etereg.inputs.coding.outcome import Coded, check_not_flag, code_response
+from etereg.inputs.coding.outcome import OUTCOME, Coded, check_not_flag, code_response
 from etereg.inputs.coding.time_to_event import check_follow_up, code_event
 from etereg.inputs.coding.treatment import Arms, group_rows
 from etereg.inputs.covariates.computed_terms import as_used
@@ -24,7 +24,6 @@ from etereg.inputs.formula.evaluate import Evaluator
 from etereg.inputs.formula.other_rows import check_expression, check_row_wise
 from etereg.inputs.formula.parse import EventCall, Response
 from etereg.inputs.formula.syntax_tree import ALIAS, aliases_in, needed_in
-from etereg.inputs.role_checks import OUTCOME
 from etereg.inputs.table.column_types import Column
 from etereg.inputs.table.vectors import is_vector
 
@@ -68,7 +67,7 @@ class Responses:
         lacking = self._selection.in_any(gaps)
         if not lacking.any():
             return []
-        counted = self._counted_rows(role, lacking)
+        counted = self.counted_rows(role, lacking)
         if call is None:
             if len(gaps) == 1:
                 (variable,) = self._variables_with_gaps(response.code)
@@ -98,7 +97,7 @@ class Responses:
         if not self._selection.in_any(gaps).any():
             return []
         lacking = self._selection.in_any([Gap.of(results[code], "response") for code in needed])
-        counted = self._counted_rows(role, lacking)
+        counted = self.counted_rows(role, lacking)
         return [replace(gap, rows=gap.rows & counted) for gap in gaps]
 
     def _needed(self, response: Response) -> tuple[str, ...]:
@@ -118,7 +117,7 @@ class Responses:
             settings = self._settings(call, "cause", "censored")
             check_times_recorded(time, lacking, status, settings, self._notes)
 
-    def _counted_rows(self, role: str, lacking: Array) -> Array:
+    def counted_rows(self, role: str, lacking: Array) -> Array:
         """Where a gap counts. A post-treatment variable may be unrecorded in a whole arm."""
         everyone = np.ones(len(lacking), dtype=bool)
         if role == OUTCOME:

@@ -15,7 +15,10 @@ from etereg.inputs.table.text_columns import (
     numbers_from_text,
     partly_labelled,
 )
-from etereg.thresholds import FEW_LEVELS
+from etereg.thresholds import FEW_LEVELS, LARGEST_CODE
+
+OUTCOME, PV, SCORE = "outcome", "post-treatment variable", "score"
+TWO_CODES = "two-codes"  # a warning's code
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,27 @@ def code_response(column: Column, role: str, notes: list[EteWarning]) -> Coded:
             f"The {role} {column.name!r} is constant ({show(value)}) in the rows used, "
             "so there is nothing to estimate."
         )
+    if role != SCORE:
+        notes += code_warnings(coded, column.spelling, role)
     return coded
+
+
+def code_warnings(coded: Coded, spelling: str, role: str) -> list[EteWarning]:
+    """Warn of two values such as 1 and 2, which a questionnaire has for yes and no."""
+    values = coded.values
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    are_codes = 1 <= low < high <= LARGEST_CODE and low.is_integer() and high.is_integer()
+    if not are_codes or ((values > low) & (values < high)).any():
+        return []
+    harm = "the score may run the wrong way"
+    if role == OUTCOME:
+        harm = "a difference may have the wrong sign, and a ratio is not a risk ratio"
+    text = (
+        f"The {role} {coded.name!r} has just the values {low:.0f} and {high:.0f}, which look like "
+        f"codes. Taken as numbers, {harm}. Say which one is the event, as in "
+        f"I({spelling} == {low:.0f})."
+    )
+    return [DataWarning(text, code=TWO_CODES, about=coded.name)]
 
 
 def check_not_flag(column: Column, role: str) -> None:
@@ -151,7 +174,7 @@ def _code_factor(column: Column, role: str, notes: list[EteWarning]) -> Coded:
 def _needs_level(column: Column, role: str, count: int) -> EteError:
     name, levels = column.name, list(column.values.categories)
     level = next((level for level in levels if means(level, "1")), levels[-1])
-    spelling = f"I({name if column.is_computed else spelled(name)} == {show(level)})"
+    spelling = f"I({column.spelling} == {show(level)})"
     if count == 2:
         return EteError(
             f"It is not clear which value of the {role} {name!r} ({listing(levels)}) counts as 1. "

@@ -3,6 +3,7 @@
 A comparison with a gap of the expression's own making is False, which `watched` code notices.
 A float32 column's 0.1 is not quite 0.1, so `as_typed` lets it match what the user types.
 ``+`` of truth values and ``~`` of integers give other results than in R; see `logic_warnings`.
+numpy refuses ``-`` of truth values, which `subtract` counts as 0 and 1.
 """
 
 import ast
@@ -16,6 +17,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import DataWarning, EteError, EteWarning
+from etereg.inputs.formula.dates import comparable
 from etereg.inputs.formula.syntax_tree import (
     COMPARES,
     WholeColumnTransformer,
@@ -28,6 +30,7 @@ from etereg.inputs.formula.syntax_tree import (
 from etereg.inputs.table.vectors import is_vector
 
 WATCH = "_etereg_watch"
+SUBTRACT = "_etereg_subtract"
 
 _MOST_TRIED = 6  # comparisons with gaps, of which every combination of answers is tried
 _LOOKUPS = {"isin", "digitize"}  # only their first operand has a value for each row
@@ -227,6 +230,23 @@ class _Rewritten(WholeColumnTransformer):
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
         return _call("invert", node.operand) if isinstance(node.op, self._sign) else node
+
+
+def subtract(left: Any, right: Any) -> Any:
+    """Truth values count as 0 and 1, and text beside a date as a date."""
+    sides = comparable("sub", left, right)
+    left, right = (1 * side if _is_boolean(side) else side for side in sides)
+    return left - right
+
+
+class Differences(ast.NodeTransformer):
+    """Rewrites ``a - b`` as a call of `subtract`."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.Sub):
+            return node
+        return ast.Call(ast.Name(SUBTRACT, ast.Load()), [node.left, node.right], [])
 
 
 def _is_boolean(value: Any) -> bool:

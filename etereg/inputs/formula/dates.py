@@ -46,7 +46,7 @@ def comparable(operation: str, *sides: Any) -> list[Any]:
 
 
 class DateOperations(ast.NodeTransformer):
-    """Rewrites comparisons and differences as calls of its own `operate` and `call`."""
+    """Rewrites comparisons as calls of its own `operate` and `call`."""
 
     @staticmethod
     def operate(name: str, left: Any, right: Any) -> Any:
@@ -66,11 +66,6 @@ class DateOperations(ast.NodeTransformer):
         self.generic_visit(node)
         name = SIGNS.get(type(node.ops[0])) if len(node.ops) == 1 else None
         return _call("operate", name, [node.left, *node.comparators], []) if name else node
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        is_difference = isinstance(node.op, ast.Sub)
-        return _call("operate", "sub", [node.left, node.right], []) if is_difference else node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)

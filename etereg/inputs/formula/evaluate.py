@@ -13,6 +13,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import EteError
+from etereg.inputs.formula.comparisons import SUBTRACT, Differences, subtract
 from etereg.inputs.formula.dates import DATES, DateOperations
 from etereg.inputs.formula.engines import (
     ENGINES,
@@ -67,6 +68,8 @@ class Evaluator:
             raise
         except Exception as error:
             reason = self.display(str(error).strip().split("\n")[0]) or type(error).__name__
+            if "boolean subtract" in reason:  # numpy offers ^, which counts a loss as a gain
+                reason = "it subtracts True and False. Write a - b, or 1 * a - 1 * b."
             raise EteError(
                 f"Cannot evaluate {self.display(text)!r} with {self.engine}: "
                 f"{reason}{hint or _hint(reason)}"
@@ -88,6 +91,7 @@ class Evaluator:
             node = _Prepare(namespace, data, states).visit(ast.parse(code, mode="eval"))
             if any(values.ndim == 1 and values.dtype.kind in "mMO" for values in data.values()):
                 namespace[DATES], node = DateOperations, DateOperations().visit(node)
+            namespace[SUBTRACT], node = subtract, Differences().visit(node)
             return eval(compile(ast.fix_missing_locations(node), "<formula>", "eval"), namespace)
 
 

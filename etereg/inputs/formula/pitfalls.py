@@ -30,9 +30,12 @@ _FUNCTIONS = {
     "poly": "Write x + I(x ** 2), or use engine='formulaic'.",
     "interaction": "Write a:b.",
     "c": "Write a list in square brackets, such as [1, 2], and a factor as C(x).",
-    "cbind": "Join covariates with +, and fit one outcome at a time.",
+    "cbind": (
+        "Join several outcomes, or covariates, with +, as in y1 + y2 ~ z. For events out of "
+        "trials, write I(events / trials)."
+    ),
     "offset": "There are no offsets. Divide the outcome by the exposure, as in I(y / time).",
-    "strata": "Pass the strata of the randomisation as blocks=, or write C(x).",
+    "strata": "Pass a randomisation's strata as blocks=, and a survey's as strata=.",
     "cluster": "Pass the column as cluster=.",
     "Surv": (
         "Say what to compare at which horizon: risk(time, event, horizon), "

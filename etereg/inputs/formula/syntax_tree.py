@@ -15,6 +15,7 @@ _READS_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinit
 _READS_GAPS |= {"combine_first", "ffill", "bfill", "interpolate"}
 _READS_LABELS = {"C", "hashed", "str", "cat", "map", "astype", "replace", "Categorical"}
 _READS_LABELS |= {"to_numeric", "to_datetime", "to_timedelta", "factorize", "get_dummies"}
+_DIVIDES = {"div", "divide", "truediv", "true_divide"}
 _MAKES_GAPS = {"where", "mask", "nan", "NA", "select", "map", "replace", "shift", "diff", "lag"}
 
 
@@ -100,6 +101,15 @@ def may_depend_on_type(code: str, context: Mapping[str, Any]) -> bool:
 def makes_gaps(code: str) -> bool:
     """Whether an expression may give NaN on purpose."""
     return bool(words(code) & _MAKES_GAPS)
+
+
+def divisors(code: str) -> Iterator[str]:
+    """The code of whatever an expression divides by."""
+    for node in ast.walk(tree(code)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
+            yield ast.unparse(node.right)
+        elif isinstance(node, ast.Call) and called(node) in _DIVIDES and node.args:
+            yield ast.unparse(node.args[-1])
 
 
 def has_power(code: str) -> bool:

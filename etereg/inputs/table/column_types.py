@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.api import types
 
 from etereg._typing import Array
-from etereg.exceptions import EteError, show
+from etereg.exceptions import EteError, show, spelled
 from etereg.inputs.table.vectors import LONG
 
 _NUMERIC = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
@@ -53,6 +53,11 @@ class Column:
     @property
     def is_matrix(self) -> bool:
         return self.values.ndim == 2
+
+    @property
+    def spelling(self) -> str:
+        """As it can be written inside a call, for a hint."""
+        return self.name if self.is_computed else spelled(self.name)
 
     @property
     def identities(self) -> Any:
@@ -220,12 +225,15 @@ def _read_numbers(series: pd.Series, name: str, numbers: Array) -> Column:
     if kind in "iu":
         return _integers(name, numbers, series)
     is_float32 = kind == "f" and getattr(series.dtype, "itemsize", 8) == 4
-    return Column(name, _with_zeros(numbers), boolean=kind == "b", is_float32=is_float32)
+    return Column(name, _plain(numbers), boolean=kind == "b", is_float32=is_float32)
 
 
-def _with_zeros(numbers: Array) -> Array:
-    is_zero = numbers == SAS_ZERO
-    return np.where(is_zero, 0.0, numbers) if is_zero.any() else numbers
+def _plain(numbers: Array) -> Array:
+    """With SAS's zeros, and a quiet NaN for R's NA, at which numpy's arithmetic would warn."""
+    for is_odd, plain in ((numbers == SAS_ZERO, 0.0), (np.isnan(numbers), np.nan)):
+        if is_odd.any():
+            numbers = np.where(is_odd, plain, numbers)
+    return numbers
 
 
 def _read_objects(series: pd.Series, name: str) -> Column:
@@ -245,7 +253,7 @@ def _read_objects(series: pd.Series, name: str) -> Column:
         numbers[present] = objects[present]
         if kind == "integer" or (kind != "floating" and _are_integers(objects[present], numbers)):
             return _integers(name, numbers, series)
-        return Column(name, _with_zeros(numbers), boolean=kind == "boolean")
+        return Column(name, _plain(numbers), boolean=kind == "boolean")
     if all(type(value) is pd.DateOffset for value in objects[present]):
         return Column(name, _durations(objects[present], name)).spread(present)
     if kind != "string":

@@ -1,0 +1,74 @@
+"""Tell clusters that cross the strata from labels that merely start again in each.
+
+``strata=`` reads each label within its stratum. If a label is one school in all of them, its parts
+resemble each other: they share their arm, or their mean response. Let ``u`` be a part's mean,
+centred and scaled within its stratum. Over the ``k`` parts of a label,
+
+    t = ((sum u)^2 - sum u^2) / k
+
+sums the products of different parts. If the parts are independent, it has the mean zero, and
+``2 ((sum u^2)^2 - sum u^4) / k^2`` estimates its variance, however skewed or unequal they are. The
+labels' total is referred to a chi-squared with a degree of freedom for each label but one, as in a
+two-way analysis of variance. This test is etereg's own.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from scipy.special import chdtrc
+
+from etereg._typing import Array
+from etereg.design.blocks import of_each
+from etereg.exceptions import DataWarning, EteWarning
+from etereg.inputs.coding.outcome import Coded
+from etereg.inputs.read_design import codes_of
+from etereg.inputs.table.column_types import Column
+from etereg.thresholds import CROSSED_LEVEL, FEWEST_CROSSED
+
+
+def crossed_warnings(
+    columns: Mapping[str, Column], units: Array | None, variables: Iterable[Coded]
+) -> list[EteWarning]:
+    """``units`` are the clusters within their strata, for the rows of ``columns``."""
+    if units is None or "strata" not in columns:
+        return []
+    cluster, stratum = columns["cluster"], columns["strata"]
+    labels = of_each(codes_of([cluster]), units)
+    crossing = np.count_nonzero(np.bincount(labels) > 1)
+    if crossing < FEWEST_CROSSED:
+        return []
+    strata = of_each(codes_of([stratum]), units)
+    for variable in variables:
+        is_known = ~np.isnan(variable.values)
+        sizes = np.bincount(units, is_known)
+        totals, has = np.bincount(units, np.where(is_known, variable.values, 0)), sizes > 0
+        if _pvalue(totals[has] / sizes[has], labels[has], strata[has]) < CROSSED_LEVEL:
+            text = (
+                f"{crossing:,} labels of {cluster.name!r} occur in several strata of "
+                f"{stratum.name!r}, and were read as a separate cluster in each. But the rows of "
+                f"one label are alike in {variable.name!r} across the strata, as if it were one "
+                "cluster. If it is, the intervals may be much too narrow: leave out strata=, which "
+                "is for groups that hold whole clusters. If the labels only start again in each "
+                "stratum, nothing is wrong."
+            )
+            return [DataWarning(text, code="clusters-cross-strata")]
+    return []
+
+
+def _pvalue(means: Array, labels: Array, strata: Array) -> float:
+    """Each argument has a value for each part."""
+    counts = np.bincount(strata)[strata]
+    u = means - np.bincount(strata, means)[strata] / counts
+    spread = np.sqrt(np.bincount(strata, u**2)[strata] / counts)
+    varies = spread > 1e-9 * np.abs(means).max()  # and not by rounding alone
+    u, labels, counts = u[varies] / spread[varies], labels[varies], counts[varies]
+    parts = np.bincount(labels)
+    df = np.count_nonzero(parts > 1) - 1
+    if df + 1 < FEWEST_CROSSED:
+        return 1.0
+    first, second, fourth = (np.bincount(labels, u**power) for power in (1, 2, 4))
+    parts = np.maximum(parts, 1)
+    total = np.sum((first**2 - second) / parts)
+    # Centring ties the parts of a stratum together, so the labels' terms are not independent.
+    variance = 2 * np.sum((second**2 - fourth) / parts**2) * np.mean(counts / (counts - 1))
+    return float(chdtrc(df, df + total * np.sqrt(2 * df / variance))) if total > 1e-9 else 1.0
