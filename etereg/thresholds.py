@@ -119,7 +119,7 @@ MOST_STATUSES = 4  # A time with no more values may in fact be the event.
 LARGEST_CODE = 9  # Two whole numbers from 1 to this are a survey's answers, such as 1 and 2.
 # Labels that recur across strata. With fewer, their number may just mark the arm within a pair.
 FEWEST_CROSSED = 6
-CROSSED_LEVEL = 0.001  # For the treatment and each response.
+CROSSED_LEVEL = 0.001  # For the treatment, each response and each effect.
 PROPENSITY_SUM_ERROR = 0.0101  # Three times 0.33 is a rounded third.
 
 # --- Missing and censored values ---
@@ -128,7 +128,10 @@ UNEQUAL_LOSS_GAP = 0.02  # Between the arms' shares of dropped rows.
 UNEQUAL_LOSS_LEVEL = 0.05  # Of the test of that gap, over all arms.
 # An outcome's events are lost selectively at so many times the other rows' rate, and at this level.
 LOST_EVENTS_RATIO, LOST_EVENTS_LEVEL = 1.5, 0.001
-UNDEFINED_LEVEL = 1e-4  # The chance that gaps at random would cover all who have one value of M.
+# Of those with one value of M, who must lack the outcome. In the International Stroke Trial, 1 of
+# the 1,781 who died within 14 days has an answer at six months.
+UNDEFINED_SHARE = 0.95
+UNDEFINED_LEVEL = 1e-4  # The chance that gaps at random would cover as many of them.
 BOUNDED_SHARE = 0.01  # Of rows whose chance of being observed is clipped, or unmatched.
 UNMATCHED_CHANCE = 0.1  # A row is unmatched if its chance is below this and every observed row's.
 FEWEST_UNMATCHED = 10  # Rows that it takes for a warning.
@@ -222,9 +225,9 @@ LEAST_SCORE_SHARE = 0.01  # Of its mean, below which a predicted count or cost i
 RATIO_TOWARD_NULL = 0.75
 # A given score's squared correlation with its logit, from which either serves. Ages reach 0.98.
 RISK_SCALES_AGREE = 0.97
-RISK_DEVIANCE_GAIN = (
-    1.0  # By which the logit must win. A score without signal seldom gains as much.
-)
+# Within this factor of the controls' event rate, a score is a risk unless the outcome denies it.
+RISK_MISCALIBRATION = 2.0
+RISK_DEVIANCE = 6.0  # By which one form must beat the other. The wrong one does in under 1%.
 BEND_KNOTS = (0.02, 0.25, 0.5, 0.75, 0.98)  # The score's quantiles, for a spline that arms share.
 BEND_LEVEL = 0.01  # Of the test that brings that spline into the test of a constant ratio.
 BEND_BIAS = 0.4  # In standard errors, from which the lines' slope is warned of. A test rejects 7%.

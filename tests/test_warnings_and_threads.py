@@ -27,14 +27,15 @@ CODES = {
         "numbers-as-text ordered-scores panel partly-labelled pooled-levels rare-outcome "
         "saved-index skewed-outcome small-group subset-absent-value subset-keeps-gaps tautology "
         "thin-ranking time-missing tiny-arm unassigned-rows unclear-dot undefined-ratio "
-        "unknown-label weights-differ-by-arm file-cannot-predict unnamed-level skewed-end"
+        "unknown-label weights-differ-by-arm file-cannot-predict unnamed-level skewed-end "
+        "clusters-cross-strata risk-not-linked sample-ratio"
     ),
     "ExtrapolationWarning": "extrapolation",
     "FitWarning": (
         "cluster-leak failed-draws in-sample-score learner miscalibrated small-shards "
         "bent-link missed-term unreliable-benchmark unsettled-splits wrong-when-saved"
     ),
-    "MissingDataWarning": "heavy-censoring new-gaps",
+    "MissingDataWarning": "heavy-censoring lost-events new-gaps undefined-outcome",
     "MonotonicityWarning": "monotonicity takeup-changes-sign",
     "OverlapWarning": (
         "extreme-propensity level-lacks-arm miscalibrated-propensity not-randomised "

@@ -257,17 +257,22 @@ def _mean_propensity_warnings(fit: Fit) -> list[EteWarning]:
                 code="unequal-clusters",
             )
         ]
-    advice = (
-        "It must be the probability of the treated arm. If it is, look for rows that one arm has "
-        "lost or gained, since the arms may then not be comparable."
-    )
     if abs(gap.mean()) < abs(mean) / 2:
-        advice = (
-            "The weights differ by arm, so it must be the chance of treatment in the population "
-            "that they stand for, before any subsampling."
+        return [
+            OverlapWarning(
+                f"The given propensity {text}. The weights differ by arm, so it must be the chance "
+                "of treatment in the population that they stand for, before any subsampling.",
+                code="wrong-propensity",
+            )
+        ]
+    return [
+        DataWarning(
+            f"Sample ratio mismatch: the given propensity {text}. Check that it is the chance of "
+            "the treated arm. If so, find out how one arm lost or gained rows, since the arms may "
+            "not be comparable.",
+            code="sample-ratio",
         )
-    text = f"Sample ratio mismatch: the given propensity {text}. {advice}"
-    return [DataWarning(text, code="wrong-propensity")]
+    ]
 
 
 @kept("balance", "The balance")

@@ -56,7 +56,8 @@ class Regressors:
         """Each row's index under the coefficients of its own fold."""
         index = np.empty(len(self.fold))
         for rows in pieces(self.x):
-            each = coefs @ self.x[rows].T
+            with np.errstate(invalid="ignore"):  # a fold without events has an infinite intercept
+                each = coefs @ self.x[rows].T
             index[rows] = each[self.fold[rows], np.arange(each.shape[1])]
         return index
 

@@ -154,7 +154,10 @@ def bonferroni(tests: Sequence[WaldTest], whose: str) -> WaldTest:
 def _check_not_exact(projections: Sequence[Projection]) -> None:
     """Two exact curves differ without error, which the test would blame on too few clusters."""
     if sum(projection.is_tautology for projection in projections) > 1:
-        raise EteError(f"The effect curves are exact by definition. {PREDICTED_EFFECT}")
+        raise EteError(
+            "The effect curves are exact by definition, so there is nothing to test. "
+            f"{PREDICTED_EFFECT}"
+        )
     exact = [p.fit.sample.arms[1] for p in projections if not p.estimate.std_err[p.span(1)].any()]
     if len(exact) > 1 and _share_score(projections):  # the control's curve then cancels
         raise EteError(

@@ -121,7 +121,10 @@ class Projection:
 
     def check_testable(self) -> None:
         if self.is_tautology:
-            raise EteError(f"The effect curve is exact by definition. {PREDICTED_EFFECT}")
+            raise EteError(
+                "The effect curve is exact by definition, so there is nothing to test. "
+                f"{PREDICTED_EFFECT}"
+            )
         if self.is_flat:
             raise EteError("A constant model has no heterogeneity to test. Use model='linear'.")
 
@@ -352,7 +355,9 @@ def check_outcome(fit: Fit, model: RatioModel) -> None:
     if not fit.completed and (low < 0 or high > top):
         raise EteError(
             f"model='{model}' needs an outcome that is {need}, but {outcome.name!r} runs from "
-            f"{low:.4g} to {high:.4g}. Use model={suited_model(fit) or 'linear'!r}."
+            f"{low:.4g} to {high:.4g}. If its values are amounts, use "
+            f"model={suited_model(fit) or 'linear'!r}. If they are codes, write the event as a "
+            "condition, as in I(y == 1)."
         )
     for arm, name in enumerate(("control", "treated")):
         inside = observed.z == arm

@@ -147,7 +147,7 @@ class Builder:
             self.notes += self._gap_patterns(whole).warnings(selection.losses)
         self.notes += loss_warnings(rows, self.notes)
         design = read_design(self.per_row, columns, whole, rows.used, arms, codes, self.notes)
-        self.notes += crossed_warnings(columns, design.clusters, [treatment, *coded.values()])
+        self.notes += crossed_warnings(columns, design, arms.name, coded.values())
         labels = read_labels(self.options.labels, self._known_names(arms), self.notes)
         held: list[Any] = [*covariates.variables.values(), *coded.values()]
         after_scores = len(covariates.names) - (1 if covariates.is_absorbing else 0)
@@ -304,11 +304,8 @@ class Builder:
         for note in patterns.warnings(self.selection.losses)[:1]:
             if self.options.missing == "raise":
                 raise EteError(str(note)) from None
-            try:
-                for response in patterns.coded:
-                    self.responses.read(response, self.roles[response])
-            except EteError:
-                raise EteError(str(note)) from None
+            if patterns.has_emptied(self.responses):
+                raise EteError(f"The complete rows leave nothing to estimate. {note}") from None
 
     def _other_faults(self, error: EteError) -> list[str]:
         """With the error, every variable that cannot be read, so that one run shows them all."""

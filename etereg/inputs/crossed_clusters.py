@@ -1,8 +1,8 @@
 """Tell clusters that cross the strata from labels that merely start again in each.
 
 ``strata=`` reads each label within its stratum. If a label is one school in all of them, its parts
-resemble each other: they share their arm, or their mean response. Let ``u`` be a part's mean,
-centred and scaled within its stratum. Over the ``k`` parts of a label,
+resemble each other: they share their arm, their mean response or their effect. Let ``u`` be a
+part's mean, centred and scaled within its stratum. Over the ``k`` parts of a label,
 
     t = ((sum u)^2 - sum u^2) / k
 
@@ -12,13 +12,14 @@ labels' total is referred to a chi-squared with a degree of freedom for each lab
 two-way analysis of variance. This test is etereg's own.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from scipy.special import chdtrc
 
 from etereg._typing import Array
-from etereg.design.blocks import of_each
+from etereg.design.blocks import is_constant_within, of_each
+from etereg.design.design import Design
 from etereg.exceptions import DataWarning, EteWarning
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.read_design import codes_of
@@ -27,32 +28,51 @@ from etereg.thresholds import CROSSED_LEVEL, FEWEST_CROSSED
 
 
 def crossed_warnings(
-    columns: Mapping[str, Column], units: Array | None, variables: Iterable[Coded]
+    columns: Mapping[str, Column], design: Design, treatment: str, responses: Iterable[Coded]
 ) -> list[EteWarning]:
-    """``units`` are the clusters within their strata, for the rows of ``columns``."""
-    if units is None or "strata" not in columns:
+    """``columns`` are on the rows of the design, whose clusters lie within their strata."""
+    units = design.clusters
+    if units is None or design.strata is None:
         return []
-    cluster, stratum = columns["cluster"], columns["strata"]
-    labels = of_each(codes_of([cluster]), units)
+    labels, strata = of_each(codes_of([columns["cluster"]]), units), design.strata.of_unit
     crossing = np.count_nonzero(np.bincount(labels) > 1)
     if crossing < FEWEST_CROSSED:
         return []
-    strata = of_each(codes_of([stratum]), units)
-    for variable in variables:
-        is_known = ~np.isnan(variable.values)
-        sizes = np.bincount(units, is_known)
-        totals, has = np.bincount(units, np.where(is_known, variable.values, 0)), sizes > 0
+    alike = [repr(treatment)] if _share_their_arm(design.arm, units, labels) else []
+    for name, values in _signs(design.arm, treatment, responses):
+        is_known = ~np.isnan(values)
+        sizes, totals = (np.bincount(units, v) for v in (is_known, np.where(is_known, values, 0)))
+        has = sizes > 0
         if _pvalue(totals[has] / sizes[has], labels[has], strata[has]) < CROSSED_LEVEL:
-            text = (
-                f"{crossing:,} labels of {cluster.name!r} occur in several strata of "
-                f"{stratum.name!r}, and were read as a separate cluster in each. But the rows of "
-                f"one label are alike in {variable.name!r} across the strata, as if it were one "
-                "cluster. If it is, the intervals may be much too narrow: leave out strata=, which "
-                "is for groups that hold whole clusters. If the labels only start again in each "
-                "stratum, nothing is wrong."
-            )
-            return [DataWarning(text, code="clusters-cross-strata")]
-    return []
+            alike.append(name)
+    if not alike:
+        return []
+    text = (
+        f"{crossing:,} labels of {design.names['cluster']!r} occur in several strata of "
+        f"{design.names['strata']!r}, and were read as a separate cluster in each. But the rows of "
+        f"one label are alike in {alike[0]} across the strata, as if it were one cluster. If it "
+        "is, the intervals may be much too narrow: leave out strata=, which is for groups that "
+        "hold whole clusters. If the labels only start again in each stratum, nothing is wrong."
+    )
+    return [DataWarning(text, code="clusters-cross-strata")]
+
+
+def _signs(arm: Array, treatment: str, responses: Iterable[Coded]) -> Iterator[tuple[str, Array]]:
+    """The values that the parts of one cluster would share, with their words."""
+    is_treated = arm > 0
+    yield repr(treatment), 1.0 * is_treated
+    for response in responses:
+        yield repr(response.name), response.values
+        centred = response.values - np.nanmean(response.values)
+        yield f"the effect on {response.name!r}", centred * (is_treated - is_treated.mean())
+
+
+def _share_their_arm(arm: Array, units: Array, labels: Array) -> bool:
+    """Whether every label keeps to one arm, beyond chance. It takes fewer labels than `_pvalue`."""
+    if not is_constant_within(arm, labels[units]):
+        return False
+    shares = np.bincount(of_each(arm, units)) / len(labels)
+    return bool((shares @ shares) ** (len(labels) - labels.max() - 1) < CROSSED_LEVEL)
 
 
 def _pvalue(means: Array, labels: Array, strata: Array) -> float:

@@ -18,7 +18,7 @@ from etereg.thresholds import HEAVY_LOSS_SHARE, UNEQUAL_LOSS_GAP, UNEQUAL_LOSS_L
 # A gap in the "design" (a weight, cluster, block, propensity or given score) cannot be adjusted.
 Role = Literal["treatment", "response", "covariate", "design"]
 Reason = Literal["subset", "weight", "unassigned", "missing", "block"]
-UNDEFINED = "undefined-outcome"  # a warning's code
+_HAVE_REMEDIES = ("undefined-outcome", "lost-events")  # warnings that know better than the next
 REMEDIES = {
     "covariate": "missing='adjust' keeps the rows that lack {}, by filling and flagging the gaps.",
     "response": (
@@ -198,12 +198,12 @@ def _describe(gaps: list[Gap]) -> str:
 def loss_warnings(rows: Rows, raised: Iterable[EteWarning]) -> list[EteWarning]:
     """Warn of heavy or unequal loss among the rows that were assigned.
 
-    If those ``raised`` so far say that an outcome does not exist, none offers to complete it.
+    They offer no remedy if one of those ``raised`` so far has its own.
     """
     if not rows.dropped:
         return []
     counts = describe_missing(rows.missing)
-    remedy = "" if any(note.code == UNDEFINED for note in raised) else _remedy(rows)
+    remedy = "" if any(note.code in _HAVE_REMEDIES for note in raised) else _remedy(rows)
     messages = {}
     share = rows.dropped / (rows.dropped + sum(arm.analysed for arm in rows.flow))
     if share > HEAVY_LOSS_SHARE:

@@ -3,27 +3,32 @@
 Both show only among all the rows of the sample, before the incomplete ones are dropped.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import bdtrc
 
 from etereg._typing import Array
 from etereg.design.blocks import is_constant_within
 from etereg.exceptions import EteError, EteWarning, MissingDataWarning, show
 from etereg.inputs.coding.code_responses import Responses
-from etereg.inputs.coding.outcome import PV, Coded
-from etereg.inputs.drop_rows import REMEDIES, UNDEFINED, HandledGap, Selection
+from etereg.inputs.coding.outcome import PV, Coded, check_vector
+from etereg.inputs.drop_rows import REMEDIES, HandledGap, Selection
 from etereg.inputs.formula.parse import Parsed, Response
 from etereg.inputs.formula.syntax_tree import aliases_in, divisors
 from etereg.inputs.read_design import codes_of
 from etereg.thresholds import (
+    FEW_LEVELS,
     HEAVY_LOSS_SHARE,
     LOST_EVENTS_LEVEL,
     LOST_EVENTS_RATIO,
     UNDEFINED_LEVEL,
+    UNDEFINED_SHARE,
 )
 
 
@@ -47,57 +52,93 @@ class GapPatterns:
         roles: Mapping[Response, str],
     ) -> None:
         self._selection, self._responses, self._parsed = selection, responses, parsed
-        self.coded: dict[Response, Coded] = {}
+        self._roles = roles
+        self._coded: dict[Response, Coded] = {}
         for response, role in roles.items():
             with suppress(EteError):  # it may be at fault only in rows that were dropped
-                self.coded[response] = responses.read(response, role)
+                self._coded[response] = responses.read(response, role)
 
     def warnings(self, losses: list[HandledGap]) -> list[EteWarning]:
         """``losses`` are the gaps whose rows were dropped."""
-        outcomes = [own for own in self._parsed.outcomes if own in self.coded]
+        outcomes = [own for own in self._parsed.outcomes if own in self._coded]
         undefined = [note for own in outcomes for note in self._undefined(own)]
         # Its remedy would complete an outcome that does not exist.
         return undefined or [note for own in outcomes for note in self._lost_events(own, losses)]
 
+    def has_emptied(self, rest: Responses) -> bool:
+        """Whether a response is constant in the ``rest``, which are the rows that stayed."""
+        for response, role in self._roles.items():
+            try:
+                rest.read(response, role)
+            except EteError:
+                if response in self._coded:
+                    return True
+                if self._values_and_kinds(response)[1]:  # labels, which were never readable
+                    return len(rest.compute(response.code).levels()) == 1
+        return False
+
     def _undefined(self, outcome: Response) -> list[EteWarning]:
-        coded = self.coded[outcome]
+        coded = self._coded[outcome]
         gaps = ~_is_known(coded)
         if not gaps.any():
             return []
-        kind = next(self._zero_divisors(outcome, gaps), None) or self._absent_kind(outcome, gaps)
+        kinds = [*self._zero_divisors(outcome, gaps), *self._absent_kinds(outcome, gaps)]
+        kind = max(kinds, key=lambda own: own.rows.sum(), default=None)
         if kind is None:
             return []
+        blank, count = gaps[kind.rows].sum(), kind.rows.sum()
         text = (
-            f"The outcome {coded.name!r} has no value in any of the {kind.rows.sum():,} rows "
+            f"The outcome {coded.name!r} has no value in {blank:,} of the {count:,} rows "
             f"{kind.words}. If it does not exist for them, as after death or in a rate of 0/0, it "
             "is undefined and not missing. Dropping them compares unlike people, since treatment "
             "may decide who they are, and completing them invents values. Use an outcome that "
-            "everyone has: give them a value with fillna(), such as the worst, or analyse a total."
+            "everyone has: give those rows a value, such as the worst, or analyse a total."
         )
-        return [MissingDataWarning(text, code=UNDEFINED, about=coded.name, value=kind.value)]
+        return [
+            MissingDataWarning(text, code="undefined-outcome", about=coded.name, value=kind.value)
+        ]
 
     def _zero_divisors(self, outcome: Response, gaps: Array) -> Iterator[Kind]:
-        """A divisor's variables count too, as in ``spend / visits.replace(0, np.nan)``."""
-        for divisor in (own for code in outcome.expressions for own in divisors(code)):
-            aliases = aliases_in(divisor, self._selection.columns)
-            for code in [*aliases, divisor] if aliases else []:
-                with suppress(EteError):  # as for x.mean(), which is no column
-                    column = self._responses.compute(code)
-                    is_zero = np.asarray(column.values == 0)
-                    if is_zero.ndim == 1 and is_zero.any() and gaps[is_zero].all():
-                        yield Kind(is_zero, f"in which {column.name!r} is 0")
+        selection = self._selection
+        for code in (own for text in outcome.expressions for own in divisors(text)):
+            aliases = aliases_in(code, selection.columns)
+            if not aliases:
+                continue
+            with suppress(EteError):  # as for x.mean(), which is no column
+                divisor = self._responses.compute(code)
+                check_vector(divisor, "divisor")
+                rows = np.asarray(divisor.values == 0)
+                made = selection.gap_made_by(code, divisor, "response").rows
+                for alias in aliases if made.any() else ():  # visits.replace(0, np.nan)
+                    rows = rows | (made & (selection.columns[alias].values == 0))
+                if rows.any() and gaps[rows].all():
+                    name = selection.columns[aliases[0]].name if made.any() else divisor.name
+                    yield Kind(rows, f"in which {name!r} is 0")
 
-    def _absent_kind(self, outcome: Response, gaps: Array) -> Kind | None:
-        """Rows that another response marks out, and that all lack the outcome, beyond chance."""
-        others = (coded for response, coded in self.coded.items() if response != outcome)
-        for kind in (kind for coded in others for kind in _kinds(coded)):
-            if kind.rows.any() and gaps[kind.rows].all():
+    def _absent_kinds(self, outcome: Response, gaps: Array) -> Iterator[Kind]:
+        """Rows that another response marks out, and that lack the outcome but for a few strays."""
+        for other in (response for response in self._roles if response != outcome):
+            values, kinds = self._values_and_kinds(other)
+            for kind in kinds:
+                share = gaps[kind.rows].mean() if kind.rows.any() else 0.0
+                if share <= UNDEFINED_SHARE:
+                    continue
                 # An arm that lacks the outcome altogether is another fault.
-                self._responses.compute(self._parsed.treatment)
                 counted = self._responses.counted_rows(PV, gaps)
-                if gaps[counted].mean() ** self._units(kind.rows & counted) < UNDEFINED_LEVEL:
-                    return kind
-        return None
+                units = self._units(kind.rows & counted)
+                chance = bdtrc(round(share * units) - 1, units, gaps[counted].mean())
+                is_constant = pd.Series(values[~gaps]).nunique() == 1  # so nothing can be learned
+                if units and (is_constant or chance < UNDEFINED_LEVEL):
+                    yield kind
+
+    def _values_and_kinds(self, response: Response) -> tuple[Any, Iterable[Kind]]:
+        if coded := self._coded.get(response):
+            return coded.values, _kinds(coded)
+        column = self._selection.columns.get(response.code)
+        if column is None or not column.is_factor or len(column.levels()) > FEW_LEVELS:
+            return None, []
+        words = f"in which {column.name!r} is <value>"  # such as "dead", which has no number yet
+        return column.values, [Kind(column.values == k, words, show(k)) for k in column.levels()]
 
     def _units(self, rows: Array) -> int:
         """Whole clusters may be lost at once, so those count once each."""
@@ -110,24 +151,35 @@ class GapPatterns:
         return int(rows.sum())
 
     def _lost_events(self, outcome: Response, losses: list[HandledGap]) -> list[EteWarning]:
-        coded, positions = self.coded[outcome], self._selection.positions
+        coded, positions = self._coded[outcome], self._selection.positions
         if not losses:
             return []
         costs = [np.isin(positions, gap.positions, kind="table") for gap in losses]
         is_lost, is_known = np.any(costs, axis=0), _is_known(coded)
-        for kind in _kinds(coded):
-            own, rest = is_lost[kind.rows], is_lost[is_known & ~kind.rows]
+        if not (is_lost & is_known).any():
+            return []
+        kinds = [kind for kind in _kinds(coded) if is_lost[kind.rows].any()]
+        for (where, rows), kind in product(self._all_and_each_arm() if kinds else [], kinds):
+            own, rest = is_lost[rows & kind.rows], is_lost[rows & is_known & ~kind.rows]
             if _is_selective(own, rest):
-                gap = losses[int(np.argmax([cost[kind.rows].sum() for cost in costs]))]
+                gap = losses[int(np.argmax([cost[rows & kind.rows].sum() for cost in costs]))]
                 text = (
-                    f"Of the {len(own):,} rows {kind.words}, {own.sum():,} ({own.mean():.0%}) were "
-                    f"dropped, against {rest.mean():.0%} of the others. The gaps in {gap.name!r} "
-                    f"cost the most. The results for {coded.name!r} may be far off. "
-                    f"{self._remedy(coded, gap)}"
+                    f"Of the {len(own):,} rows{where} {kind.words}, {own.sum():,} "
+                    f"({own.mean():.0%}) were dropped, against {rest.mean():.0%} of the others. "
+                    f"The gaps in {gap.name!r} cost the most. Any result for {coded.name!r} may be "
+                    f"far off. {self._remedy(coded, gap)}"
                 )
                 about, value = coded.name, kind.value
                 return [MissingDataWarning(text, code="lost-events", about=about, value=value)]
         return []
+
+    def _all_and_each_arm(self) -> list[tuple[str, Array]]:
+        """A loss in one arm is the most harmful, and the other arm hides it."""
+        found = [("", np.ones(len(self._selection.positions), dtype=bool))]
+        with suppress(EteError):
+            arms = self._responses.arms()
+            found += [(" of one arm", arms == arm) for arm in range(arms.max() + 1)]
+        return found
 
     def _remedy(self, outcome: Coded, gap: HandledGap) -> str:
         columns = self._selection.columns
@@ -136,6 +188,11 @@ class GapPatterns:
         is_of_score = any(columns[code].name == gap.name for code in codes if code in columns)
         if gap.role == "response" and not is_of_score:
             return f"Fit {outcome.name!r} in a call of its own, which keeps those rows."
+        if gap.role == "covariate":  # a flag for its gaps would then hold the outcome
+            return (
+                f"If those gaps arose after treatment, leave {gap.name!r} out of the covariates. "
+                "Otherwise missing='adjust' keeps the rows."
+            )
         return REMEDIES[gap.role].format(repr(gap.name))
 
 
@@ -145,7 +202,7 @@ def _is_known(coded: Coded) -> Array:
 
 
 def _kinds(coded: Coded) -> Iterator[Kind]:
-    """Death, or an event, is at an end of a scale, or is any count above the least."""
+    """Death, or an event, is at an end of a scale, or is anything short of an end."""
     if event := coded.event:
         status = np.where(event.time <= event.horizon, event.status, 0)
         yield Kind(status == 1, f"with the event of {coded.name!r}")
@@ -156,6 +213,7 @@ def _kinds(coded: Coded) -> Iterator[Kind]:
     yield Kind(coded.values == high, f"{words} <value>", show(high))
     yield Kind(coded.values == low, f"{words} <value>", show(low))
     yield Kind(coded.values > low, f"{words} above <value>", show(low))
+    yield Kind(coded.values < high, f"{words} below <value>", show(high))
 
 
 def _is_selective(own: Array, rest: Array) -> bool:

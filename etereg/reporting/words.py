@@ -43,7 +43,7 @@ _ESTIMATORS = {
     "aipw": "doubly robust, with the learned score held fixed",
 }
 _ROLES = {"propensity": "propensity", "pv": "post-treatment", "outcome": "outcome"}
-_OF_EVERY_ANALYSIS = ("two-codes", "clusters-cross-strata", "wrong-propensity")
+_OF_EVERY_ANALYSIS = ("two-codes", "clusters-cross-strata", "sample-ratio")
 _MOST_NAMED = 8
 
 

@@ -207,8 +207,8 @@ def model_warnings(own: ArmContrast) -> list[EteWarning]:
     if projection.is_flat or projection.is_tautology or own.is_biased:
         return []
     notes = missed_term_warnings(own.fit) + balancing_warnings(own.fit)
-    unlinked = risk_scale_warnings(own.fit, projection.curves)  # which is why the link bends
-    notes += unlinked or bend_warnings(projection, bent_slopes(projection))
+    notes += risk_scale_warnings(own.fit, projection.curves)
+    notes += bend_warnings(projection, bent_slopes(projection))
     return notes + lucky_strength_warnings(projection, own.strength)
 
 

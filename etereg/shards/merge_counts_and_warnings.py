@@ -28,8 +28,8 @@ _OF_COUNTS = ("heavy-loss", "unequal-loss", "lost-arm", "tiny-arm", "few-units",
 # Those that are true only if they are true of each.
 _OF_ABSENCE = ("subset-absent-value", "absent-status", "constant-term", "two-codes")
 # Those that a few of many shards raise by chance, beside the warnings of overlap.
-_OF_TESTS = {"miscalibrated", "wrong-propensity", "lost-events", "clusters-cross-strata"}
-_OF_TESTS |= {"risk-not-linked"}
+_OF_TESTS = {"miscalibrated", "sample-ratio", "lost-events", "clusters-cross-strata"}
+_OF_TESTS |= {"risk-not-linked", "undefined-outcome"}
 _OF_THINNESS = ("few-rows", "pooled-levels", "pooled-confounder", "level-lacks-arm")
 
 
@@ -130,15 +130,17 @@ def once(shards: Sequence[Iterable[EteWarning]]) -> tuple[EteWarning, ...]:
 def _sample(samples: Sequence[Any], design: WholeDesign, levels: Levels) -> Any:
     first, rows = samples[0], _rows([sample.rows for sample in samples])
     sizes = np.sum([sample.arm_sizes for sample in samples], axis=0)
+    merged = once(
+        [[note for note in own.warnings if note.code not in _OF_COUNTS] for own in samples]
+    )
     # What the counts decide is judged again, from those of the whole table.
-    anew = loss_warnings(rows, (note for sample in samples for note in sample.warnings))
+    anew = loss_warnings(rows, merged)
     anew += stray_arm_warnings(first.treatment.name, first.arms, sizes)
     if first.design.names.keys() & {"cluster", "weights", "strata"}:
         anew += few_unit_warnings(design.fewest_in_arm, design.counts.clusters > 0)
     causes = dict.fromkeys(note.cause for sample in samples for note in sample.warnings)
     for name in (name for code, name in causes if code == "lone-levels"):
         anew += lone_level_warnings(name, [k for k, n in levels.get(name, {}).items() if n == 1])
-    own = [[note for note in sample.warnings if note.code not in _OF_COUNTS] for sample in samples]
     return replace(
         first,
         outcome=_variable([sample.outcome for sample in samples]),
@@ -147,7 +149,7 @@ def _sample(samples: Sequence[Any], design: WholeDesign, levels: Levels) -> Any:
         rows=rows,
         nobs=sum(sample.nobs for sample in samples),
         arm_sizes=sizes.tolist(),
-        warnings=(*once(own), *anew),
+        warnings=(*merged, *anew),
     )
 
 

@@ -143,7 +143,7 @@ def test_the_risk_based_identity_is_shown_cleanly(df, options):
 
 def test_other_exact_identities_are_shown_cleanly(df):
     res = ete("Y ~ Z | Y ~ X1 + X2 + X3", df, score="s0")
-    with pytest.warns(DataWarning, match="exact by definition"), weak_scores_allowed():
+    with pytest.warns(DataWarning, match="exact by def.*'aipw'"), weak_scores_allowed():
         tautology = res.refit(score="s1-s0")
     assert tautology.params.iloc[:2].tolist() == [0, 1]
     assert tautology.bse.iloc[:2].tolist() == [0, 0]

@@ -76,13 +76,13 @@ def test_the_missed_term_is_named_and_adding_it_ends_the_warning(term, name):
 
 def test_the_test_of_a_constant_ratio_allows_for_a_bent_marker():
     world = replace(WORLDS["constant odds ratio, skewed marker"], n=100_000)
-    with warns("bent-link", "test_constant_ratio"):
+    with warns("bent-link", "test_constant_ratio"), warns("risk-not-linked", "logarithm"):
         res = world.fit(0)
     assert res.pvalues["effect:score"] < 0.001 < res.test_constant_ratio().pvalue
     data = world.draw(0)
     chance = expit((1 + 0.2 * data["Z"]) * np.log(data["M"]) / 0.75 - 1.5)
     data["Y"] = np.random.default_rng(0).random(len(data)) < chance
-    with allowed("bent-link"):
+    with allowed("bent-link"), allowed("risk-not-linked"):
         varying = ete("Y ~ Z | M ~ X1", data, score="given", model="odds-ratio", propensity=0.5)
     assert "odds ratio rises as the score rises (p < 0.001)" in " ".join(
         varying.summary().as_text().split()

@@ -138,7 +138,7 @@ def test_flexible_learners_are_cross_fitted_even_with_one_fold():
 
 def test_an_outcome_that_a_group_never_has_is_warned_of():
     whole = Attrition().draw(1500, 11, whole=True)
-    with warns("rarely-observed", "'Y'", "nobody", "death"):
+    with warns("rarely-observed", "'Y'", "nobody", "death"), warns("undefined-outcome"):
         adjusted(whole.assign(Y=whole["Y"].where(whole["M"] == 1)))
 
 

@@ -86,10 +86,10 @@ def test_the_flow_of_rows_by_arm(holes):
     assert (rows.unassigned, rows.dropped, rows.missing) == (100, 1, {"id": 1})
     assert rows.filled_covariates == ("x",)
     for z, flow in enumerate(rows.flow):
-        arm = holes[z == holes.Z]
-        kept = arm.drop([50, 60], errors="ignore")
+        arm = holes[z == holes.Z].drop(50, errors="ignore")  # which is outside the sample
+        kept = arm.drop(60, errors="ignore")
         assert (flow.assigned, flow.analysed) == (len(arm), len(kept))
-        assert (flow.lost, flow.excluded) == (60 in arm.index, 50 in arm.index)
+        assert (flow.lost, flow.excluded) == (60 in arm.index, 0)
         assert flow.gaps == kept[["Y", "M", "x"]].isna().sum().to_dict()
 
 

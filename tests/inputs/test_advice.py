@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_array_equal
 
-from etereg import EteError
+from etereg import EteError, ete
 from tests.helpers import assert_warned, codes
 from tests.inputs.samples import ENGINES, sample_of, study
 
@@ -137,3 +137,13 @@ def test_people_who_were_never_assigned_are_no_lost_arm(d):
     assert not sample_of("x", d, control="placebo").warnings
     d["Z"], d["Y"] = d.Z.replace("placebo", "letter"), d.Y.mask(d.Z.isna())
     assert not sample_of("x", d, control="letter").warnings
+
+
+def test_cbind_is_told_how_to_join_outcomes(d):
+    assert "y1 + y2 ~ z" in refusal("cbind(Y, w) ~ Z | M ~ x", d)
+
+
+@pytest.mark.parametrize("name", ["repweights", "replicate_weights", "rep_wts", "BRR_weights"])
+def test_replicate_weights_are_no_misspelling(d, name):
+    with pytest.raises(EteError, match=r"Replicate weights are not supported.*strata="):
+        ete("Y ~ Z | M ~ x", d, **{name: ["u"]})

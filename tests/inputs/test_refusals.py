@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from etereg import ETE, EteError, WorkingModel, datasets, ete
+from etereg import ETE, DataWarning, EteError, WorkingModel, datasets, ete
 from tests.helpers import FORMULA, warns, weak_scores_allowed
 
 ALL = "Y ~ Z | M ~ ."
@@ -233,7 +233,7 @@ def test_poor_overlap_warns_and_is_counted(df):
 
 def test_a_known_propensity_is_used_and_checked(df):
     assert (ete(FORMULA, df, propensity=0.5).nuisances["pi"] == 0.5).all()
-    with warns("wrong-propensity", "0.700"):
+    with warns("sample-ratio", "0.700", "mismatch", category=DataWarning):
         ete(FORMULA, df, propensity=0.7)
 
 

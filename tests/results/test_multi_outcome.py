@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 
 from benchmarks.sites import Study
 from etereg import ETE, EteError, MultiArmResults, ete, load
+from etereg.estimation.inference import Estimate, independent, wald_test
 from etereg.estimation.step_down import step_down
 from tests.helpers import assert_same
 
@@ -182,3 +183,22 @@ def test_the_flow_names_the_right_arms_when_one_of_several_is_compared(treated):
     text = " ".join(res.summary().as_text().split())
     for arm, size in frame["Z"].value_counts().items():
         assert f"arm {arm}: {size:,} assigned" in text
+
+
+def test_outcomes_that_add_up_are_tested_on_what_is_independent(tmp_path):
+    data = study().assign(total=lambda d: d["Y"] + 2 * d["base"], low=lambda d: 1 - d["high"])
+    parts, res = (ete(left + REST, data) for left in ("Y + base", "Y + total + base"))
+    res.save(tmp_path / "fit", remove_data=True)
+    for fit in (res, load(tmp_path / "fit")):
+        found, expected = fit.test_heterogeneity(), parts.test_heterogeneity()
+        assert (found.df, found.statistic) == (2, pytest.approx(expected.statistic, rel=1e-4))
+    one, both = (ete(left + REST, data, model="odds-ratio") for left in ("high", "high + low"))
+    for test in (lambda r: r.test_heterogeneity("trend"), lambda r: r.test_constant_ratio()):
+        assert (test(both).df, test(both).pvalue) == (1, pytest.approx(test(one).pvalue, rel=1e-4))
+
+
+def test_a_covariance_that_too_few_clusters_make_singular_stays_refused():
+    rng = np.random.default_rng(0)
+    parts = rng.normal(size=(4, 3))
+    with pytest.raises(EteError, match="too few clusters"):
+        wald_test(independent(Estimate(rng.normal(size=4), parts @ parts.T, 2)), "all are zero")

@@ -219,9 +219,9 @@ def test_a_table_is_read_no_more_often_than_needed(frame, options, readings):
 def test_shards_allow_for_a_bent_link():
     data = WORLDS["constant odds ratio, skewed marker"].draw(0)
     call = {"score": "given", "model": "odds-ratio", "propensity": 0.5}
-    with warns("bent-link", "test_constant_ratio"):
+    with warns("bent-link", "test_constant_ratio"), warns("risk-not-linked", "logarithm"):
         whole = ete("Y ~ Z | M ~ X1", data, **call)
-    with warns("bent-link", "test_constant_ratio"):
+    with warns("bent-link", "test_constant_ratio"), warns("risk-not-linked", "logarithm"):
         res = ete("Y ~ Z | M ~ X1", lazy(data), shards=3, **call)
     ratios = [fit.test_constant_ratio().statistic ** 0.5 for fit in (res, whole)]
     assert ratios[0] == pytest.approx(ratios[1], abs=0.3)

@@ -117,12 +117,18 @@ class Responses:
             settings = self._settings(call, "cause", "censored")
             check_times_recorded(time, lacking, status, settings, self._notes)
 
+    def arms(self) -> Array:
+        """A code for each row's arm, or -1."""
+        if self._treatment not in self._selection.columns:
+            self.compute(self._treatment)
+        return group_rows(self._selection.columns[self._treatment], self._several_arms)
+
     def counted_rows(self, role: str, lacking: Array) -> Array:
         """Where a gap counts. A post-treatment variable may be unrecorded in a whole arm."""
         everyone = np.ones(len(lacking), dtype=bool)
         if role == OUTCOME:
             return everyone
-        arms = group_rows(self._selection.columns[self._treatment], self._several_arms)
+        arms = self.arms()
         has_arm = arms >= 0
         recorded = np.unique(arms[has_arm & ~lacking])
         # Without control=, two arms that have values are the study, and other rows are strays.

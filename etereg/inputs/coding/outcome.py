@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show, spelled
@@ -19,6 +20,7 @@ from etereg.thresholds import FEW_LEVELS, LARGEST_CODE
 
 OUTCOME, PV, SCORE = "outcome", "post-treatment variable", "score"
 TWO_CODES = "two-codes"  # a warning's code
+_NO_ANSWER = {7, 8, 9, 77, 88, 97, 98, 99}  # the usual codes for "refused" and "do not know"
 
 
 @dataclass(frozen=True)
@@ -98,20 +100,24 @@ def code_response(column: Column, role: str, notes: list[EteWarning]) -> Coded:
 
 def code_warnings(coded: Coded, spelling: str, role: str) -> list[EteWarning]:
     """Warn of two values such as 1 and 2, which a questionnaire has for yes and no."""
-    values = coded.values
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    are_codes = 1 <= low < high <= LARGEST_CODE and low.is_integer() and high.is_integer()
-    if not are_codes or ((values > low) & (values < high)).any():
+    low, high = np.fmin.reduce(coded.values), np.fmax.reduce(coded.values)
+    if not (1 <= low < high <= max(_NO_ANSWER) and low.is_integer() and high.is_integer()):
+        return []
+    found = np.sort(pd.unique(coded.values[~np.isnan(coded.values)])).tolist()
+    unanswered = found[2:] if found[:2] == [1, 2] and _NO_ANSWER.issuperset(found[2:]) else []
+    if not (unanswered or (len(found) == 2 and high <= LARGEST_CODE)):
         return []
     harm = "the score may run the wrong way"
     if role == OUTCOME:
         harm = "a difference may have the wrong sign, and a ratio is not a risk ratio"
+    if unanswered:
+        spelling += f".where({spelling} <= 2)"
     text = (
-        f"The {role} {coded.name!r} has just the values {low:.0f} and {high:.0f}, which look like "
-        f"codes. Taken as numbers, {harm}. Say which one is the event, as in "
-        f"I({spelling} == {low:.0f})."
+        f"The {role} {coded.name!r} has just the values <values>, which look like codes. Taken as "
+        f"numbers, {harm}. Say which one is the event, as in I({spelling} == <first>)."
     )
-    return [DataWarning(text, code=TWO_CODES, about=coded.name)]
+    values, first = listing(found, 10), show(found[0])
+    return [DataWarning(text, code=TWO_CODES, about=coded.name, values=values, first=first)]
 
 
 def check_not_flag(column: Column, role: str) -> None:

@@ -30,7 +30,7 @@ from etereg.warnings_and_threads import collected_warnings
 
 TRANSFORM_FIX = (
     "Check the transform's domain (log needs positive values; np.log1p allows zero), "
-    "or leave those rows out with subset="
+    "or leave those rows out with subset=, if baseline values mark them"
 )
 
 _SLOPE_STEP = 1e-4  # as a share of the distance beyond a transform's range
