@@ -223,7 +223,7 @@ LEAST_SCORE_SHARE = 0.01  # Of its mean, below which a predicted count or cost i
 # Standard errors by which a ratio's slope moves toward zero for its sandwich. Set by simulation: 0
 # covers too little, and 1 too much.
 RATIO_TOWARD_NULL = 0.75
-# A given score's squared correlation with its logit, from which either serves. Ages reach 0.98.
+# A given score's squared correlation with its logit, from which either serves, as for adults' ages.
 RISK_SCALES_AGREE = 0.97
 # Within this factor of the controls' event rate, a score is a risk unless the outcome denies it.
 RISK_MISCALIBRATION = 2.0

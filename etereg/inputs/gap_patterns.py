@@ -61,9 +61,12 @@ class GapPatterns:
     def warnings(self, losses: list[HandledGap]) -> list[EteWarning]:
         """``losses`` are the gaps whose rows were dropped."""
         outcomes = [own for own in self._parsed.outcomes if own in self._coded]
-        undefined = [note for own in outcomes for note in self._undefined(own)]
-        # Its remedy would complete an outcome that does not exist.
-        return undefined or [note for own in outcomes for note in self._lost_events(own, losses)]
+        undefined = {own: self._undefined(own) for own in outcomes}
+        notes = [note for found in undefined.values() for note in found]
+        may_adjust = not notes  # which would complete an outcome that does not exist
+        for own in outcomes:
+            notes += [] if undefined[own] else self._lost_events(own, losses, may_adjust)
+        return notes
 
     def has_emptied(self, rest: Responses) -> bool:
         """Whether a response is constant in the ``rest``, which are the rows that stayed."""
@@ -73,8 +76,9 @@ class GapPatterns:
             except EteError:
                 if response in self._coded:
                     return True
-                if self._values_and_kinds(response)[1]:  # labels, which were never readable
-                    return len(rest.compute(response.code).levels()) == 1
+                has_labels = self._values_and_kinds(response)[1]  # which were never readable
+                if has_labels and len(rest.compute(response.code).levels()) == 1:
+                    return True
         return False
 
     def _undefined(self, outcome: Response) -> list[EteWarning]:
@@ -120,7 +124,7 @@ class GapPatterns:
         for other in (response for response in self._roles if response != outcome):
             values, kinds = self._values_and_kinds(other)
             for kind in kinds:
-                share = gaps[kind.rows].mean() if kind.rows.any() else 0.0
+                share = _share(gaps[kind.rows])
                 if share <= UNDEFINED_SHARE:
                     continue
                 # An arm that lacks the outcome altogether is another fault.
@@ -150,24 +154,27 @@ class GapPatterns:
                 return len(np.unique(clusters[rows]))
         return int(rows.sum())
 
-    def _lost_events(self, outcome: Response, losses: list[HandledGap]) -> list[EteWarning]:
+    def _lost_events(
+        self, outcome: Response, losses: list[HandledGap], may_adjust: bool
+    ) -> list[EteWarning]:
         coded, positions = self._coded[outcome], self._selection.positions
-        if not losses:
+        if all(gap.name == coded.name for gap in losses):
             return []
-        costs = [np.isin(positions, gap.positions, kind="table") for gap in losses]
-        is_lost, is_known = np.any(costs, axis=0), _is_known(coded)
+        costs = [np.searchsorted(positions, gap.positions) for gap in losses]
+        is_lost, is_known = np.zeros(len(positions), dtype=bool), _is_known(coded)
+        is_lost[np.concatenate(costs)] = True
         if not (is_lost & is_known).any():
             return []
         kinds = [kind for kind in _kinds(coded) if is_lost[kind.rows].any()]
         for (where, rows), kind in product(self._all_and_each_arm() if kinds else [], kinds):
             own, rest = is_lost[rows & kind.rows], is_lost[rows & is_known & ~kind.rows]
             if _is_selective(own, rest):
-                gap = losses[int(np.argmax([cost[rows & kind.rows].sum() for cost in costs]))]
+                gap = losses[int(np.argmax([(rows & kind.rows)[cost].sum() for cost in costs]))]
                 text = (
                     f"Of the {len(own):,} rows{where} {kind.words}, {own.sum():,} "
                     f"({own.mean():.0%}) were dropped, against {rest.mean():.0%} of the others. "
                     f"The gaps in {gap.name!r} cost the most. Any result for {coded.name!r} may be "
-                    f"far off. {self._remedy(coded, gap)}"
+                    f"far off. {self._remedy(coded, gap, may_adjust)}"
                 )
                 about, value = coded.name, kind.value
                 return [MissingDataWarning(text, code="lost-events", about=about, value=value)]
@@ -181,13 +188,13 @@ class GapPatterns:
             found += [(" of one arm", arms == arm) for arm in range(arms.max() + 1)]
         return found
 
-    def _remedy(self, outcome: Coded, gap: HandledGap) -> str:
+    def _remedy(self, outcome: Coded, gap: HandledGap, may_adjust: bool) -> str:
         columns = self._selection.columns
         codes = [code for pv in self._parsed.pvs for code in pv.expressions]
         codes += aliases_in(" ".join(codes), columns)
         is_of_score = any(columns[code].name == gap.name for code in codes if code in columns)
-        if gap.role == "response" and not is_of_score:
-            return f"Fit {outcome.name!r} in a call of its own, which keeps those rows."
+        if not may_adjust or (gap.role == "response" and not is_of_score):
+            return f"Fit {outcome.name!r} in a call of its own."
         if gap.role == "covariate":  # a flag for its gaps would then hold the outcome
             return (
                 f"If those gaps arose after treatment, leave {gap.name!r} out of the covariates. "
@@ -208,7 +215,7 @@ def _kinds(coded: Coded) -> Iterator[Kind]:
         yield Kind(status == 1, f"with the event of {coded.name!r}")
         yield Kind(status == 2, f"with an event that competes in {coded.name!r}")
         return
-    low, high = float(np.nanmin(coded.values)), float(np.nanmax(coded.values))
+    low, high = float(np.fmin.reduce(coded.values)), float(np.fmax.reduce(coded.values))
     words = f"in which {coded.name!r} is"
     yield Kind(coded.values == high, f"{words} <value>", show(high))
     yield Kind(coded.values == low, f"{words} <value>", show(low))
@@ -216,11 +223,13 @@ def _kinds(coded: Coded) -> Iterator[Kind]:
     yield Kind(coded.values < high, f"{words} below <value>", show(high))
 
 
+def _share(mask: Array) -> float:
+    return np.count_nonzero(mask) / max(len(mask), 1)
+
+
 def _is_selective(own: Array, rest: Array) -> bool:
     """Whether many more of ``own`` are True than of the ``rest``, beyond chance."""
-    if not (len(own) and len(rest)):
-        return False
-    if own.mean() <= max(HEAVY_LOSS_SHARE, LOST_EVENTS_RATIO * rest.mean()):
+    if not len(rest) or _share(own) <= max(HEAVY_LOSS_SHARE, LOST_EVENTS_RATIO * _share(rest)):
         return False
     overall = (own.sum() + rest.sum()) / (len(own) + len(rest))
     return bool(bdtrc(own.sum() - 1, len(own), overall) < LOST_EVENTS_LEVEL)

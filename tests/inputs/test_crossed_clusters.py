@@ -45,7 +45,7 @@ def test_labels_that_start_again_seldom_do(case):
     alarms = 0
     for seed in range(60):
         d = table(is_real=False, seed=seed, **case)
-        d["Y"] = np.exp(d.Y) if seed % 2 else 1 * (d.Y > d.Y.quantile(0.95))
+        d["Y"] = np.exp(d.Y) if seed % 2 else 1 * (d.Y.quantile(0.95) < d.Y)
         alarms += "clusters-cross-strata" in codes(sample_of("x", d, **DESIGN).warnings)
     assert alarms < 3
 

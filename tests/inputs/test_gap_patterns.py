@@ -62,6 +62,14 @@ def test_strays_and_other_gaps_do_not_hide_it(d, missing):
     assert "adjust" not in texts(sample)
 
 
+def test_the_deaths_that_it_takes_from_another_outcome_are_counted(d):
+    d.loc[d.dead.idxmax(), "well"] = 1.0
+    sample = sample_of("dead + well ~ z | m ~ x", d)
+    assert_warned(sample.warnings, "lost-events", d.dead.sum() - 1, "'well'", "its own")
+    assert "undefined-outcome" in codes(sample.warnings)
+    assert "adjust" not in texts(sample)
+
+
 def test_two_deaths_are_enough_where_they_leave_m_constant(d):
     few = pd.concat([d[d.dead == 0][:60], d[d.dead == 1][:2]])
     with pytest.raises(EteError, match="2 of the 2 rows"):

@@ -20,6 +20,7 @@ _NUMERIC = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", 
 _DATES = {"datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period"}
 _RECODE = "Recode them, or set them to NaN"
 SAS_ZERO = 16.0**-65  # 5.4e-79, which pandas.read_sas gives for each zero of a transport file
+_QUIET_BIT = np.uint64(1 << 51)
 
 _TEXT_ARRAYS = np.ndarray | pd.Index | pd.api.extensions.ExtensionArray
 
@@ -229,11 +230,11 @@ def _read_numbers(series: pd.Series, name: str, numbers: Array) -> Column:
 
 
 def _plain(numbers: Array) -> Array:
-    """With SAS's zeros, and a quiet NaN for R's NA, at which numpy's arithmetic would warn."""
-    for is_odd, plain in ((numbers == SAS_ZERO, 0.0), (np.isnan(numbers), np.nan)):
-        if is_odd.any():
-            numbers = np.where(is_odd, plain, numbers)
-    return numbers
+    """With SAS's zeros, and without R's NA: a signalling NaN, at which numpy's arithmetic warns."""
+    is_zero, is_gap = numbers == SAS_ZERO, np.isnan(numbers)
+    if is_gap.any() and not (numbers[is_gap].view(np.uint64) & _QUIET_BIT).all():
+        numbers = np.where(is_gap, np.nan, numbers)
+    return np.where(is_zero, 0.0, numbers) if is_zero.any() else numbers
 
 
 def _read_objects(series: pd.Series, name: str) -> Column:
