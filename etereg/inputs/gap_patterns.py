@@ -124,7 +124,7 @@ class GapPatterns:
         for other in (response for response in self._roles if response != outcome):
             values, kinds = self._values_and_kinds(other)
             for kind in kinds:
-                share = _share(gaps[kind.rows])
+                share = _share(gaps, kind.rows)
                 if share <= UNDEFINED_SHARE:
                     continue
                 # An arm that lacks the outcome altogether is another fault.
@@ -165,14 +165,15 @@ class GapPatterns:
         is_lost[np.concatenate(costs)] = True
         if not (is_lost & is_known).any():
             return []
-        kinds = [kind for kind in _kinds(coded) if is_lost[kind.rows].any()]
+        kinds = [kind for kind in _kinds(coded) if (is_lost & kind.rows).any()]
         for (where, rows), kind in product(self._all_and_each_arm() if kinds else [], kinds):
-            own, rest = is_lost[rows & kind.rows], is_lost[rows & is_known & ~kind.rows]
-            if _is_selective(own, rest):
-                gap = losses[int(np.argmax([(rows & kind.rows)[cost].sum() for cost in costs]))]
+            own, rest = rows & kind.rows, rows & is_known & ~kind.rows
+            if _is_selective(is_lost, own, rest):
+                gap = losses[int(np.argmax([own[cost].sum() for cost in costs]))]
+                share, others = _share(is_lost, own), _share(is_lost, rest)
                 text = (
-                    f"Of the {len(own):,} rows{where} {kind.words}, {own.sum():,} "
-                    f"({own.mean():.0%}) were dropped, against {rest.mean():.0%} of the others. "
+                    f"Of the {own.sum():,} rows{where} {kind.words}, {is_lost[own].sum():,} "
+                    f"({share:.0%}) were dropped, against {others:.0%} of the others. "
                     f"The gaps in {gap.name!r} cost the most. Any result for {coded.name!r} may be "
                     f"far off. {self._remedy(coded, gap, may_adjust)}"
                 )
@@ -223,13 +224,14 @@ def _kinds(coded: Coded) -> Iterator[Kind]:
     yield Kind(coded.values < high, f"{words} below <value>", show(high))
 
 
-def _share(mask: Array) -> float:
-    return np.count_nonzero(mask) / max(len(mask), 1)
+def _share(mask: Array, among: Array) -> float:
+    return np.count_nonzero(mask & among) / max(np.count_nonzero(among), 1)
 
 
-def _is_selective(own: Array, rest: Array) -> bool:
-    """Whether many more of ``own`` are True than of the ``rest``, beyond chance."""
-    if not len(rest) or _share(own) <= max(HEAVY_LOSS_SHARE, LOST_EVENTS_RATIO * _share(rest)):
+def _is_selective(is_lost: Array, own: Array, rest: Array) -> bool:
+    """Whether many more of the ``own`` rows are lost than of the ``rest``, beyond chance."""
+    least = max(HEAVY_LOSS_SHARE, LOST_EVENTS_RATIO * _share(is_lost, rest))
+    if _share(is_lost, own) <= least:
         return False
-    overall = (own.sum() + rest.sum()) / (len(own) + len(rest))
-    return bool(bdtrc(own.sum() - 1, len(own), overall) < LOST_EVENTS_LEVEL)
+    chance = bdtrc(is_lost[own].sum() - 1, own.sum(), _share(is_lost, own | rest))
+    return bool(chance < LOST_EVENTS_LEVEL)
