@@ -225,7 +225,7 @@ def _kinds(coded: Coded) -> Iterator[Kind]:
 
 
 def _share(mask: Array, among: Array) -> float:
-    return np.count_nonzero(mask & among) / max(np.count_nonzero(among), 1)
+    return int(np.count_nonzero(mask & among)) / (int(np.count_nonzero(among)) or 1)
 
 
 def _is_selective(is_lost: Array, own: Array, rest: Array) -> bool:
