@@ -226,7 +226,7 @@ class Builder:
             found += selection.gaps_before(factor, "covariate")
         found += [Gap.of(columns[key], "design") for key in self.option_columns if key != "subset"]
         selection.handle(found)
-        if "weights" in columns:
+        if "weights" in columns:  # only to refuse bad ones, in the rows that stay
             read_numbers(selection.columns["weights"], "weights")
 
     def _compute_terms(self) -> tuple[Terms, list[str]]:

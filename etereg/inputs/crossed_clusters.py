@@ -38,19 +38,17 @@ def crossed_warnings(
     crossing = np.count_nonzero(np.bincount(labels) > 1)
     if crossing < FEWEST_CROSSED:
         return []
-    alike = [repr(treatment)] if _share_their_arm(design.arm, units, labels) else []
-    for name, values in _signs(design.arm, treatment, responses):
-        is_known = ~np.isnan(values)
-        sizes, totals = (np.bincount(units, v) for v in (is_known, np.where(is_known, values, 0)))
-        has = sizes > 0
-        if _pvalue(totals[has] / sizes[has], labels[has], strata[has]) < CROSSED_LEVEL:
-            alike.append(name)
+    if _share_their_arm(design.arm, units, labels):
+        alike = repr(treatment)
+    else:
+        signs = _signs(design.arm, treatment, responses)
+        alike = next((name for name, own in signs if _are_alike(own, units, labels, strata)), "")
     if not alike:
         return []
     text = (
         f"{crossing:,} labels of {design.names['cluster']!r} occur in several strata of "
         f"{design.names['strata']!r}, and were read as a separate cluster in each. But the rows of "
-        f"one label are alike in {alike[0]} across the strata, as if it were one cluster. If it "
+        f"one label are alike in {alike} across the strata, as if it were one cluster. If it "
         "is, the intervals may be much too narrow: leave out strata=, which is for groups that "
         "hold whole clusters. If the labels only start again in each stratum, nothing is wrong."
     )
@@ -73,6 +71,14 @@ def _share_their_arm(arm: Array, units: Array, labels: Array) -> bool:
         return False
     shares = np.bincount(of_each(arm, units)) / len(labels)
     return bool((shares @ shares) ** (len(labels) - labels.max() - 1) < CROSSED_LEVEL)
+
+
+def _are_alike(values: Array, units: Array, labels: Array, strata: Array) -> bool:
+    """Whether the parts of a label have similar means, beyond chance."""
+    is_known = ~np.isnan(values)
+    sizes, totals = (np.bincount(units, v) for v in (is_known, np.where(is_known, values, 0)))
+    has = sizes > 0
+    return _pvalue(totals[has] / sizes[has], labels[has], strata[has]) < CROSSED_LEVEL
 
 
 def _pvalue(means: Array, labels: Array, strata: Array) -> float:

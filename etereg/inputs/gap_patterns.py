@@ -83,7 +83,7 @@ class GapPatterns:
 
     def _undefined(self, outcome: Response) -> list[EteWarning]:
         coded = self._coded[outcome]
-        gaps = ~_is_known(coded)
+        gaps = coded.is_missing
         if not gaps.any():
             return []
         kinds = [*self._zero_divisors(outcome, gaps), *self._absent_kinds(outcome, gaps)]
@@ -161,7 +161,7 @@ class GapPatterns:
         if all(gap.name == coded.name for gap in losses):
             return []
         costs = [np.searchsorted(positions, gap.positions) for gap in losses]
-        is_lost, is_known = np.zeros(len(positions), dtype=bool), _is_known(coded)
+        is_lost, is_known = np.zeros(len(positions), dtype=bool), ~coded.is_missing
         is_lost[np.concatenate(costs)] = True
         if not (is_lost & is_known).any():
             return []
@@ -202,11 +202,6 @@ class GapPatterns:
                 "Otherwise missing='adjust' keeps the rows."
             )
         return REMEDIES[gap.role].format(repr(gap.name))
-
-
-def _is_known(coded: Coded) -> Array:
-    """A censored value is no gap."""
-    return ~np.isnan(coded.event.time if coded.event else coded.values)
 
 
 def _kinds(coded: Coded) -> Iterator[Kind]:

@@ -154,7 +154,7 @@ class Responses:
         coded = self.read(response, role)
         if coded.event is not None:
             check_follow_up(coded, {arms.labels[a]: codes == a for a in (0, *arms.contrasts)})
-        gaps = np.isnan(coded.values if coded.event is None else coded.event.time)
+        gaps = coded.is_missing
         if not gaps.any():
             return coded
         unrecorded = np.flatnonzero(np.bincount(codes[~gaps], minlength=len(arms)) == 0).tolist()

@@ -67,6 +67,11 @@ class Coded:
         return self.is_completed_indicator or bool(((known == 0) | (known == 1)).all())
 
     @property
+    def is_missing(self) -> Array:
+        """The rows without a value. A censored one is not among them."""
+        return np.isnan(self.values if self.event is None else self.event.time)
+
+    @property
     def is_negative(self) -> bool:
         """Whether any value is."""
         return bool(self.values.min() < 0)

@@ -30,7 +30,6 @@ from etereg.inputs.formula.syntax_tree import (
 from etereg.inputs.table.vectors import is_vector
 
 WATCH = "_etereg_watch"
-SUBTRACT = "_etereg_subtract"
 
 _MOST_TRIED = 6  # comparisons with gaps, of which every combination of answers is tried
 _LOOKUPS = {"isin", "digitize"}  # only their first operand has a value for each row
@@ -237,16 +236,6 @@ def subtract(left: Any, right: Any) -> Any:
     sides = comparable("sub", left, right)
     left, right = (1 * side if _is_boolean(side) else side for side in sides)
     return left - right
-
-
-class Differences(ast.NodeTransformer):
-    """Rewrites ``a - b`` as a call of `subtract`."""
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        if not isinstance(node.op, ast.Sub):
-            return node
-        return ast.Call(ast.Name(SUBTRACT, ast.Load()), [node.left, node.right], [])
 
 
 def _is_boolean(value: Any) -> bool:

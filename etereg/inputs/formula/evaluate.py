@@ -13,7 +13,7 @@ import pandas as pd
 
 from etereg._typing import Array
 from etereg.exceptions import EteError
-from etereg.inputs.formula.comparisons import SUBTRACT, Differences, subtract
+from etereg.inputs.formula.comparisons import subtract
 from etereg.inputs.formula.dates import DATES, DateOperations
 from etereg.inputs.formula.engines import (
     ENGINES,
@@ -33,6 +33,7 @@ TRANSFORM_FIX = (
     "or leave those rows out with subset=, if baseline values mark them"
 )
 
+_SUBTRACT = "_etereg_subtract"
 _SLOPE_STEP = 1e-4  # as a share of the distance beyond a transform's range
 
 States = dict[str, dict[str, Any]]  # what each call of a stateful transform has learned
@@ -91,12 +92,11 @@ class Evaluator:
             node = _Prepare(namespace, data, states).visit(ast.parse(code, mode="eval"))
             if any(values.ndim == 1 and values.dtype.kind in "mMO" for values in data.values()):
                 namespace[DATES], node = DateOperations, DateOperations().visit(node)
-            namespace[SUBTRACT], node = subtract, Differences().visit(node)
             return eval(compile(ast.fix_missing_locations(node), "<formula>", "eval"), namespace)
 
 
 class _Prepare(ast.NodeTransformer):
-    """Give each stateful call its state, and spell labels as the columns now hold them."""
+    """Give stateful calls their state, send ``-`` to `subtract`, and spell labels as now held."""
 
     def __init__(self, namespace: dict[str, Any], data: Data, states: States) -> None:
         self._namespace, self._data, self._states = namespace, data, states
@@ -109,6 +109,13 @@ class _Prepare(ast.NodeTransformer):
             self._namespace[name] = lambda *args, **kwargs: unwrapped(transform(*args, **kwargs))
             node.func = ast.Name(name, ast.Load())
         return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.Sub):
+            return node
+        self._namespace[_SUBTRACT] = subtract
+        return ast.Call(ast.Name(_SUBTRACT, ast.Load()), [node.left, node.right], [])
 
     def visit_Constant(self, node: ast.Constant) -> ast.AST:
         return ast.Constant(respelled(node.value, self._is_label))
