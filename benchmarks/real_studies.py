@@ -39,6 +39,8 @@ _PINNED = {
     ),
 }
 
+_CHOICES = ("score", "model", "missing", "propensity")  # the options that study= makes needless
+
 
 @dataclass(frozen=True)
 class RealStudy:
@@ -49,6 +51,7 @@ class RealStudy:
     options: dict = field(default_factory=dict)
     assigned_by: str | None = None  # the cluster, where whole clusters were assigned
     treated_only: str | None = None  # a column that is recorded among the treated alone
+    kind: str = "trial"
 
     def load(self) -> pd.DataFrame:
         return _load(self.package, self.table).copy()
@@ -56,6 +59,13 @@ class RealStudy:
     def fit(self, data: pd.DataFrame | None = None, **options):
         data = self.load() if data is None else data
         return ete(self.formula, data, **({"progress": False} | self.options | options))
+
+    def recommended(self, data: pd.DataFrame | None = None, **options):
+        """With ``study=``, and only the facts of its design."""
+        facts = {name: value for name, value in self.options.items() if name not in _CHOICES}
+        facts |= {"score": "given"} if self.options.get("score") == "given" else {}
+        facts |= {"study": self.kind, "progress": False}
+        return ete(self.formula, self.load() if data is None else data, **(facts | options))
 
     def placebo(self, seed: int) -> pd.DataFrame:
         """The table with the arms shuffled, so that every true effect is zero."""
@@ -213,6 +223,7 @@ STUDIES = {
         "e401k",
         "nettfa ~ e401k | p401k ~ inc + incsq + age + agesq + marr + male + fsize",
         {"score": "compliers"},
+        kind="observational",
     ),
     "thornton_hiv": RealStudy(
         "causaldata",
@@ -250,13 +261,21 @@ STUDIES = {
         f"risk(days, cens, 730) ~ arms | risk(days, cens, 730) ~ {_ACTG}",
         {"score": "s0", "control": 0, "blocks": "strat"},
     ),
-    "RHC": RealStudy("ATbounds", "RHC", "RHC", "survival ~ RHC | survival ~ .", {"score": "s0"}),
+    "RHC": RealStudy(
+        "ATbounds",
+        "RHC",
+        "RHC",
+        "survival ~ RHC | survival ~ .",
+        {"score": "s0"},
+        kind="observational",
+    ),
     "NHANES": RealStudy(
         "NHANES",
         "NHANESraw",
         "PhysActive",
         f"Diabetes ~ PhysActive | Diabetes ~ {_NHANES}",
         {"score": "s0", "weights": "WTINT2YR", "subset": "Age >= 20"} | _NHANES_UNITS,
+        kind="observational",
     ),
     "licorice_gargle": RealStudy(
         "medicaldata",

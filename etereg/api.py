@@ -5,7 +5,8 @@ import math
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any, Literal, TypeAlias
+from functools import wraps
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 from etereg._typing import Array
 from etereg.base.storage import StoredModel
@@ -28,9 +29,13 @@ from etereg.memory_limit import (
 )
 from etereg.parallel import threads_for
 from etereg.pipeline import fit_bytes, projections
+from etereg.recommended import with_study
 from etereg.results.ete import ETEResults
 from etereg.results.joint import gathered
 from etereg.shards.run_shards import ShardedTable, check_shards
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _Score: TypeAlias = str | Callable[[Array, Array], Any]
 _Model: TypeAlias = str | WorkingModel
@@ -55,10 +60,26 @@ class _UnknownOption(EteError, TypeError):
     """Also a TypeError, as Python raises for any other unknown keyword."""
 
 
+def _knowing_its_call(function: Callable[P, T]) -> Callable[P, T]:
+    """Pass on the caller's scope, and the keywords as they were typed.
+
+    An option that is stated wins over ``study=``, also where it equals the signature's default.
+    """
+
+    @wraps(function)
+    def called(*args: P.args, **kwargs: P.kwargs) -> T:
+        kwargs["_call"] = _caller_scope(), dict(kwargs)
+        return function(*args, **kwargs)
+
+    return called
+
+
+@_knowing_its_call
 def ete(
     formula: str,
     data: Any = None,
     *,
+    study: Literal["trial", "observational"] | None = None,
     score: _Score | Sequence[_Score] | Mapping[str, Any] = "s1",
     model: _Models | Mapping[str, _Models] = "linear",
     estimator: _Estimator = "eif-bc",
@@ -99,6 +120,17 @@ def ete(
         with ``+``: they share one score, and get one covariance.
     data : pandas, polars, pyarrow, DuckDB or Dask table, or mapping, optional
         Names that are not in it are looked up in the caller's scope.
+    study : {"trial", "observational"}, optional
+        The recommended analysis. It sets the options below that you do not state, and the summary
+        says what it chose.
+
+        - ``propensity``: ``"randomised"`` in a trial without ``blocks``. In an observational study
+          it is fitted, and each arm's GLMs are weighted by its inverse.
+        - ``score``: where M is the outcome, ``"pooled"`` in a trial and otherwise ``"s0"``.
+        - ``model``: ``"odds-ratio"`` where that outcome is an event, if that curve exists.
+        - ``missing``: ``"adjust"``, with a bound on its weights that fades as an arm grows.
+        - ``repeats``: as many, up to 200, as settle the groups and the trend test. A large table
+          gets few, and a learner other than ``"glm"`` at most 10.
     score : str, callable, list or dict
         What people are sorted by. M is the post-treatment variable.
 
@@ -194,7 +226,7 @@ def ete(
     n_jobs : int, optional
         Parallel workers, as in joblib.
     progress : bool, optional
-        By default a bar appears once the work has taken two seconds.
+        By default a bar appears in a terminal or a notebook, once the work has taken two seconds.
     **unknown
         Any other name is an error, which gives our spelling of another library's option.
 
@@ -221,9 +253,9 @@ def ete(
     >>> res.params.index[:2].tolist()
     ['effect:Intercept', 'effect:score']
     """
-    options = dict(locals())
-    del options["formula"], options["data"], options["unknown"]
-    return ETE._build(formula, data, _caller_scope(), options | unknown).fit()
+    scope, stated = unknown["_call"]
+    options = {name: value for name, value in stated.items() if name not in ("formula", "data")}
+    return ETE._build(formula, data, scope, options).fit()
 
 
 class ETE(StoredModel):
@@ -309,12 +341,12 @@ class ETE(StoredModel):
         >>> model = ETE.from_formula("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
         >>> published, corrected = model.fit(estimator="eif"), model.fit()
         """
-        passed, known = dict(locals()), _names(FitOptions)
+        passed, known = dict(locals()), _OF_FIT
         _check_names(unknown, known)
         if isinstance(folds, str):
             raise EteError("fit() no longer sees the table: pass the labels, as in folds=df['f'].")
         changes = {name: passed[name] for name in known if passed[name] is not _AS_BUILT}
-        options = replace(self._options, **changes)
+        options = replace(self._options, **changes, unstated=self._options.unstated - set(changes))
         if isinstance(self._sample, ShardedTable):
             with explaining_exhaustion():
                 found = self._sample.projections(options)
@@ -339,7 +371,8 @@ class ETE(StoredModel):
         self, formula: str, data: Any, scope: Mapping[str, Any], options: dict[str, Any]
     ) -> None:
         for_data = _names(DataOptions)
-        _check_names(options, for_data + _names(FitOptions))
+        _check_names(options, [*for_data, *_OF_FIT, "study"])
+        options = with_study(options)
         self._options = FitOptions(**{k: v for k, v in options.items() if k not in for_data})
         chosen = DataOptions(**{k: v for k, v in options.items() if k in for_data})
         table, folds = Table(data), self._options.folds
@@ -384,11 +417,14 @@ def _names(options: Any) -> list[str]:
     return [option.name for option in fields(options)]
 
 
+_OF_FIT = [name for name in _names(FitOptions) if name not in ("study", "unstated", "chosen")]
+
+
 def _check_names(options: Mapping[str, Any], known: list[str]) -> None:
     for name in options:
         if name in known:
             continue
-        if name in _names(DataOptions):
+        if name in (*_names(DataOptions), "study"):
             raise EteError(
                 f"fit() cannot change {name}=, since the data have been read with it. Give it when "
                 f"the model is built, as in ETE.from_formula(formula, data, {name}=...)."

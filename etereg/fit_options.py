@@ -1,7 +1,7 @@
 """The options of a fit, checked before any work starts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
@@ -38,10 +38,15 @@ class FitOptions:
     n_jobs: int | None = None
     progress: bool | None = None
     population: str = "all"
+    study: str | None = None
+    unstated: frozenset[str] = frozenset()  # the options that the caller has left to it
+    chosen: tuple[tuple[str, Any], ...] = ()  # those of them that it has set, with their values
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, METHODS)
         check_choice("population", self.population, POPULATIONS)
+        if self.study is not None:
+            check_choice("study", self.study, ("trial", "observational"))
         for model in self.model.values() if isinstance(self.model, Mapping) else [self.model]:
             choose_models(model)
         check_between("clip", self.clip, 0, 0.5, "[)")
@@ -76,6 +81,11 @@ class FitOptions:
                 "or with estimator='moment'. Leave repeats at 1."
             )
 
+    def choosing(self, **values: Any) -> "FitOptions":
+        """With those of these options that were left to ``study``."""
+        values = {name: value for name, value in values.items() if name in self.unstated}
+        return replace(self, **values, chosen=tuple((dict(self.chosen) | values).items()))
+
     def models(self, sample: Sample) -> list[Models]:
         """The (control, treated) working models of each outcome."""
         names = [outcome.name for outcome in sample.all_outcomes]
@@ -100,7 +110,14 @@ class FitOptions:
     @property
     def settings(self) -> Settings:
         clip = max(self.clip, 1e-12)  # so that no weight is infinite
-        is_random = self.splits_at_random and self.nuisances is None
         return Settings(
-            self.estimator, clip, self.seed, self.n_boot, self.n_jobs, self.progress, is_random
+            estimator=self.estimator,
+            clip=clip,
+            seed=self.seed,
+            n_boot=self.n_boot,
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+            random_folds=self.splits_at_random and self.nuisances is None,
+            study=self.study,
+            chosen=self.chosen,
         )

@@ -49,12 +49,14 @@ CANNOT_LOAD = (
 class Runner:
     """A context manager that runs the tasks of one call.
 
-    ``progress`` is True for a bar at once, None for one after `PROGRESS_DELAY`, False for none.
+    ``progress`` is True for a bar at once, and False for none. None is for one after
+    `PROGRESS_DELAY`, if anyone can see it.
     """
 
     def __init__(self, n_jobs: int | None = None, progress: bool | None = False) -> None:
         self._n_jobs = n_jobs
-        self._progress = progress if _is_open(sys.stderr) else False
+        is_wanted = _is_open(sys.stderr) and (progress or _is_watched(sys.stderr))
+        self._progress = progress if is_wanted else False
         self._started = time.monotonic()
         self._total = self._done = 0
         self._bar: Any = None
@@ -220,6 +222,11 @@ def _run_pickled(job: bytes, task: Any) -> bytes:
 
 def _is_open(stream: Any) -> bool:
     return stream is not None and not getattr(stream, "closed", False)
+
+
+def _is_watched(stream: Any) -> bool:
+    """A terminal or a notebook. In a log, a bar would only leave its control characters."""
+    return type(stream).__module__.startswith("ipykernel") or getattr(stream, "isatty", bool)()
 
 
 @contextmanager

@@ -7,14 +7,14 @@ import numpy as np
 
 from etereg._typing import Array
 from etereg.checks.failed_curve import project_or_explain
-from etereg.checks.wrong_glm import needs_balancing
+from etereg.checks.wrong_glm import can_be_balanced, needs_balancing
 from etereg.completion.complete_sample import Completion, complete, needs_completion, restore
 from etereg.design.population import POPULATIONS
-from etereg.estimation.working_model import Models
+from etereg.estimation.working_model import Models, choose_models
 from etereg.exceptions import EteError, EteWarning, FitWarning
 from etereg.fit.fit import Fit, contrast_sample, scores_for
 from etereg.fit.projection import Projection
-from etereg.fit.split_error import largest_split_share, repeats_needed
+from etereg.fit.split_error import largest_split_share, repeats_needed, repeats_to_settle
 from etereg.fit_options import FitOptions
 from etereg.inputs.sample import Sample
 from etereg.memory_limit import completion_bytes, design_bytes, vector_bytes
@@ -32,16 +32,27 @@ from etereg.nuisance.predictions import CrossFit
 from etereg.nuisance.saved_frame import StoredColumns, column_prefix, from_frame
 from etereg.nuisance.training_data import Training, build_training, needs_dummies
 from etereg.parallel import Runner
+from etereg.recommended import for_sample, most_repeats
 from etereg.thresholds import CHECKING_FOLDS, FIRST_REPEATS, SETTLED_SPLIT_ERROR
 
 
 def projections(sample: Sample, options: FitOptions) -> list[Projection]:
     """The curve of each outcome and arm."""
-    return [project_or_explain(*pair) for pair in contrast_fits(sample, options)]
+    pairs = contrast_fits(sample, options)
+    try:
+        return [project_or_explain(*pair) for pair in pairs]
+    except EteError:
+        if "model" not in options.unstated:
+            raise
+    # The table and the trend test need no curve, so one that nobody asked for must not stop them.
+    chosen = tuple((dict(pairs[0][0].settings.chosen) | {"model": "linear"}).items())
+    fits = (replace(fit, settings=replace(fit.settings, chosen=chosen)) for fit, _ in pairs)
+    return [project_or_explain(fit, choose_models("linear")) for fit in fits]
 
 
 def contrast_fits(sample: Sample, options: FitOptions) -> list[tuple[Fit, Models]]:
     """The fit of each outcome and arm, with its working models."""
+    options = for_sample(options, sample)
     return _with_models(_fit_study(sample, options), options.models(sample))
 
 
@@ -84,12 +95,29 @@ def _fit_study(sample: Sample, options: FitOptions) -> list[list[Fit]]:
             for own in sample.by_outcome()
         ]
     with Runner(options.n_jobs, options.progress) as runner:
-        study = _Study(sample, options, runner)
-        fits = study.fits()
-        if any(needs_balancing(fit) for own in fits for fit in own):
-            study.balance()
+        most = _affordable_repeats(sample, options) if "repeats" in options.unstated else 1
+        study = _Study(sample, options.choosing(repeats=min(most, FIRST_REPEATS)), runner)
+        fits, chances = study.fits(), None
+        is_due = can_be_balanced if options.study == "observational" else needs_balancing
+        if any(is_due(fit) for own in fits for fit in own):
+            chances = study.chances()
+            study.balance(chances)
             fits = study.fits()
-        return study.settled(fits) if options.repeats == "auto" else fits
+        if options.repeats == "auto":
+            return study.settled(fits)
+        if most > FIRST_REPEATS:
+            needed = min(max(repeats_to_settle(fit) for own in fits for fit in own), most)
+            if needed > FIRST_REPEATS:  # anew, since the completion too must have every split
+                return _Study(sample, options.choosing(repeats=needed), runner, chances).fits()
+        return fits
+
+
+def _affordable_repeats(sample: Sample, options: FitOptions) -> int:
+    """In time, and within the limit on memory."""
+    contrasts = len(sample.all_outcomes) * len(sample.contrasts)
+    further = vector_bytes(sample.nobs, 1 + contrasts) - vector_bytes(sample.nobs)
+    room = max(sample.memory_limit - fit_bytes(sample, options), 0) / further
+    return int(min(most_repeats(options, *sample.covariates.matrix.shape, contrasts), 1 + room))
 
 
 def _stored_fits(study: Sample, options: FitOptions, lead: str) -> list[Fit]:
@@ -151,9 +179,14 @@ class _Outcome:
 
 
 class _Study:
-    """The splits and the nuisances that all outcomes and contrasts share."""
+    """The splits and the nuisances that all outcomes and contrasts share.
 
-    def __init__(self, sample: Sample, options: FitOptions, runner: Runner) -> None:
+    With ``chances``, it starts as `balance` would leave it.
+    """
+
+    def __init__(
+        self, sample: Sample, options: FitOptions, runner: Runner, chances: Array | None = None
+    ) -> None:
         self.sample, self.options, self.runner = sample, options, runner
         if sample.covariates.is_absorbing and options.estimator == "moment":
             raise needs_dummies(sample, "The bootstrap of estimator='moment'", "another estimator")
@@ -171,14 +204,22 @@ class _Study:
             _Outcome(own, build_training(own.sample, self.layout, options.learner, labels is None))
             for own in map(self._complete, sample.by_outcome())
         ]
-        self._fit_outcomes()
+        if chances is None:
+            self._fit_outcomes()
+        else:
+            self.balance(chances)
 
-    def balance(self) -> None:
-        """Fit again, with each arm weighted by the inverse of its chance in the first split."""
-        design, first = self.sample.design, self.outcomes[0].crossfits
+    def chances(self) -> Array:
+        """Each row's fitted chance of each arm, in the first split; under ``study=``, in a few."""
         chances = np.ones((len(self.sample.arms), self.sample.nobs))
-        for arm, crossfit in first.items():
-            chances[[0, arm]] = crossfit.repeats[0].propensities
+        for arm, crossfit in self.outcomes[0].crossfits.items():
+            splits = crossfit.repeats[: FIRST_REPEATS if self.options.study else 1]
+            chances[[0, arm]] = np.mean([own.propensities for own in splits], axis=0)
+        return chances
+
+    def balance(self, chances: Array) -> None:
+        """Fit again, with each arm weighted by the inverse of its chance."""
+        design = self.sample.design
         fitted = replace(design, propensity=chances).over(design.population, chances[1])
         for outcome in self.outcomes:
             outcome.training = outcome.training.balanced_by(fitted)
@@ -228,13 +269,15 @@ class _Study:
         return fits
 
     def _complete(self, sample: Sample) -> Completion:
-        """On the first splits only, so that more repeats can be added without changing the data."""
+        """Without ``study=``, on the first splits only, so that more can be added to them."""
         if not needs_completion(sample):
             return Completion(sample)
         learner, settings = self.options.learner, self.options.settings
-        folds = self.folds[:FIRST_REPEATS]
+        is_recommended = settings.study is not None
+        folds = self.folds if is_recommended else self.folds[:FIRST_REPEATS]
+        clip, seed = settings.clip, settings.seed
         return complete(
-            sample, self.layout, folds, learner, settings.clip, settings.seed, self.runner
+            sample, self.layout, folds, learner, clip, seed, self.runner, is_recommended
         )
 
     def _described(

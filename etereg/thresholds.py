@@ -61,6 +61,13 @@ FIRST_REPEATS = 10  # Where repeats="auto" starts.
 MOST_REPEATS = 200  # Where it gives up, with a warning.
 REPEATS_MARGIN = 1.2  # On the repeats that seem needed, so that another round is unlikely.
 REPEATS_GROWTH = 4  # The most in one round, as few repeats give a rough error.
+# What study= aims at for the groups, whose error falls only with the fourth root of the splits.
+SETTLED_GROUP_ERROR = 0.08
+# The rows that study= may fit over all its splits, which take a few seconds. So a table of 500,000
+# gets one split, whose error in the groups is then small unless the score is weak.
+SPLIT_ROWS = 900_000
+PLAIN_COLUMNS = 20  # With more covariate columns, a row counts for as much more.
+HALVINGS = 6  # Of the splits, whose halves are compared for the groups' split error.
 FEWEST_UNITS_TO_SPLIT = 4  # In an arm; fewer cannot both fit and validate.
 MOST_FOLD_LABELS = 200  # More are likely an ID column.
 CHECKING_FOLDS = 10  # Of the cross-fit that checks a fit on all rows; as the default folds.
@@ -132,6 +139,10 @@ LOST_EVENTS_RATIO, LOST_EVENTS_LEVEL = 1.5, 0.001
 # the 1,781 who died within 14 days has an answer at six months.
 UNDEFINED_SHARE = 0.95
 UNDEFINED_LEVEL = 1e-4  # The chance that gaps at random would cover as many of them.
+# Over the root of an arm's rows, the least chance of being observed by which study= divides: 0.27
+# at 85 rows, and 0.025 at 10,000. benchmarks.recommended has its gain and its coverage.
+STEADY_CHANCE = 2.5
+STEADY_SHARE = 0.6  # Of the arm's observed share, which that bound never exceeds.
 BOUNDED_SHARE = 0.01  # Of rows whose chance of being observed is clipped, or unmatched.
 UNMATCHED_CHANCE = 0.1  # A row is unmatched if its chance is below this and every observed row's.
 FEWEST_UNMATCHED = 10  # Rows that it takes for a warning.
@@ -274,6 +285,7 @@ SHARD_BYTES = 48e6  # That a shard may take under any limit.
 PILOT_BYTES = 128e6  # That the pilot may take under any limit; less than the imports do.
 NEWTON_STEP_ERROR = 0.05  # In standard errors, that one step from the pilot's curve may leave.
 MOST_SHARD_PASSES = 5
+SHARD_REPEATS = 3  # The most that study= takes.
 SHARD_SHARE_OF_MEMORY = 0.1  # Advised, of a worker thread's. At a quarter, 2 GB workers paused.
 # A shard's rows, over the number of shards. With a fitted propensity and a wrong outcome model, the
 # slope's bias was 0.5 standard errors at 62 (benchmarks.shards), and 2.4 at 2.5.

@@ -33,9 +33,10 @@ class Monotonicity(PickledByName):
         text = f"{self.share_negative:.1%} have a predicted s1 below s0"
         if self.pvalue is None:
             return text
+        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
         return (
             f"{text}; among them the effect on {self.variable} is {self.effect:.3f} "
-            f"(SE {self.std_err:.3f}, one-sided p = {self.pvalue:.3f})"
+            f"(SE {self.std_err:.3f}, one-sided {pvalue})"
         )
 
 

@@ -38,12 +38,15 @@ def imbalance_warnings(fit: Fit) -> list[EteWarning]:
     error = np.sqrt(max(design.covariance(contrast)[0, 0], exact))
     if abs(gap) < error * critical_value(_FALSE_ALARMS / len(differences), design.df):
         return []
+    claim, remedy = "propensity='randomised'", "leave out propensity=, so that it is fitted"
+    if "propensity" in dict(fit.settings.chosen):
+        claim, remedy = "study='trial'", "use study='observational'"
     return [
         OverlapWarning(
             f"The arms differ in <term> by {differences[worst]:.2f} standard "
-            "deviations, which is more than propensity='randomised' allows. If the chance of "
+            f"deviations, which is more than {claim} allows. If the chance of "
             "treatment differed by site, pass blocks=. If whole groups were assigned, pass "
-            "cluster=. Otherwise leave out propensity=, so that it is fitted.",
+            f"cluster=. Otherwise {remedy}.",
             code="not-randomised",
             term=repr(covariates.names[worst]),
         )
@@ -61,7 +64,7 @@ def randomisation_gains(projection: Projection) -> dict[str, float]:
     design = fit.sample.design
     if design.propensity is not None or design.tilt is not None or fit.bootstrap is not None:
         return {}
-    if not _is_only_noise(fit):
+    if fit.settings.study == "observational" or not _is_only_noise(fit):
         return {}
     control, treated = (np.full(fit.sample.nobs, p) for p in design.shares[:2])
     repeats = tuple(replace(own, pi=treated, pi_control=control) for own in fit.crossfit.repeats)

@@ -40,6 +40,11 @@ def has_glm_score(fit: Fit) -> bool:
     return all(own.learner.parametric for own in regressions if own.arm is not None)
 
 
+def can_be_balanced(fit: Fit) -> bool:
+    """Whether there are such GLMs, and a fitted propensity to weight them by."""
+    return has_glm_score(fit) and fit.sample.design.propensity is None and not fit.bootstrap
+
+
 def needs_balancing(fit: Fit) -> bool:
     """Whether the arms' GLMs are wrong in a way that confounding turns into a false slope.
 
@@ -48,7 +53,7 @@ def needs_balancing(fit: Fit) -> bool:
     each arm's regressions by ``1 / pi`` removes that. The part of ``R`` that such weights would add
     measures it with little noise. Neither the score nor later repeats take part in the decision.
     """
-    if not has_glm_score(fit) or fit.sample.design.propensity is not None or fit.bootstrap:
+    if not can_be_balanced(fit):
         return False
     observed, nuisances = fit.observed, fit.crossfit.repeats[0]
     mass, tau = observed.weights / len(observed.y), nuisances.mu[1] - nuisances.mu[0]

@@ -52,6 +52,7 @@ class Study:
     memory_limit: float
     runner: Runner
     log: Log
+    is_steadied: bool = False  # see `steady_bound`
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,7 @@ def complete(
     clip: float,
     seed: int,
     runner: Runner,
+    is_steadied: bool = False,
 ) -> Completion:
     """Complete each arm on each split, and average over the splits."""
     x, levels = layout.pooling(sample.covariates.matrix), None
@@ -79,6 +80,7 @@ def complete(
         memory_limit=sample.memory_limit,
         runner=runner,
         log=Log(),
+        is_steadied=is_steadied,
     )
     variables = _incomplete(sample)
     found = [(variable, Completed.untouched(variable)) for variable in variables]
@@ -139,6 +141,7 @@ def _finish(sample: Sample, found: Found, clip: float, log: Log | None) -> Compl
                     values=completed.values,
                     is_completed_indicator=is_indicator,
                     is_completed_time=variable.event is not None and not is_indicator,
+                    was_missing=variable.is_missing,
                 )
         return replace(variable, values=_fill_unused(variable, variable.values))
 

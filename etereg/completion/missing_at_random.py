@@ -15,7 +15,9 @@ from etereg.nuisance.glm.all_folds import Folded, fit_folds
 from etereg.nuisance.glm.newton import fit_weighted
 from etereg.nuisance.glm.whitening import Whitener
 from etereg.nuisance.training_data import Regression, Target
-from etereg.thresholds import DROPOUT_RETURN_SHARE, FEWEST_EVENTS
+from etereg.thresholds import DROPOUT_RETURN_SHARE, FEWEST_EVENTS, STEADY_CHANCE, STEADY_SHARE
+
+STEADIED = "the largest weights are bounded, by the size of their arm"
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,19 @@ def _complete(
             chance = effects.chance(is_seen, chance)
         log.used("chances of being observed", "glm" if is_logistic else for_chance.learner.name)
     chance = np.maximum(chance, lowest_chance(arm.study.clip, is_seen.mean()))
-    return mean + is_seen * (filled - mean) / chance, chance
+    # The chance itself is returned, since the warnings judge by it.
+    divisor = np.maximum(chance, steady_bound(is_seen)) if arm.study.is_steadied else chance
+    if (divisor > chance).any():
+        log.remarks[STEADIED] = None
+    return mean + is_seen * (filled - mean) / divisor, chance
+
+
+def steady_bound(is_seen: Array) -> float:
+    """The least chance to divide by. In a small arm, a lower one is mostly its model's noise.
+
+    The bound fades as the arm grows, so a right model of the chance still mends a wrong mean.
+    """
+    return float(min(STEADY_CHANCE / np.sqrt(len(is_seen)), STEADY_SHARE * is_seen.mean()))
 
 
 def _glm_mean(design: Regressors, y: Array, binary: bool) -> Array:

@@ -103,6 +103,12 @@ class Expansion:
         mean = self.mean(rows) / (self.mean(mass) if np.ndim(mass) else 1.0)
         return mean, rows - mass * np.asarray(mean)[..., None]
 
+    def thinned(self, every: int) -> "Expansion":
+        """Of one row in ``every``."""
+        rows = slice(None, None, every)
+        points, plug_in = ([p.part(rows) for p in own] for own in (self.points, self.plug_in))
+        return replace(self, points=points, plug_in=plug_in, weights=self.weights[rows])
+
     def shifted(self, shift: Array) -> "Expansion":
         """With ``shift`` added to each arm's residuals; for the values of a statistic alone."""
         points = [

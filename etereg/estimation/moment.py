@@ -22,7 +22,7 @@ post-treatment variables, arXiv:2606.11013.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +48,7 @@ _FEWEST_ROWS = 256
 # In the curve's `units`. Longer steps can jump into saturation; Newton's method does the rest.
 _LONGEST_SCORING_STEP, _NEAR_ROOT = 0.5, 0.01
 _MOST_SCORING_STEPS = 30
+_STARTING_ROWS = 40_000  # of a large table, which take most of those steps
 
 
 class NoRoot(EteError):
@@ -203,6 +204,8 @@ def _scoring_start(equation: _Equation) -> Array:
     curve, expansion = equation.curve, equation.expansion
     u, weights = expansion.plug_in[0].u, expansion.weights
     beta = curve.start(expansion.mean(expansion.arm_values(equation.arm)))
+    if (every := len(weights) // _STARTING_ROWS) > 3 and equation.kernel is None:
+        beta = _scoring_start(replace(equation, expansion=expansion.thinned(every)))
     for _ in range(_MOST_SCORING_STEPS):
         gradient = curve.evaluate(u, beta)[1]
         gram = (curve.weighted_gradient(u, gradient) * weights) @ gradient.T / len(weights)

@@ -143,6 +143,8 @@ def on_link_scale(t: Array, link: str, edge: float) -> Array:
     """``log t`` or ``logit t``, with each logarithm continued by its tangent below ``edge``."""
 
     def log(values: Array) -> Array:
+        if values.min(initial=edge) >= edge:  # the usual case, and twice as quick
+            return np.log(values)
         inside = np.maximum(values, edge)
         return np.log(inside) + (values - inside) / edge
 

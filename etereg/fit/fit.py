@@ -44,6 +44,12 @@ class Settings:
     n_jobs: int | None
     progress: bool | None
     random_folds: bool = True  # whether repeats= could have been given
+    study: str | None = None
+    chosen: tuple[tuple[str, Any], ...] = ()  # the options that it set, with their values
+
+    def stating(self, *names: str) -> "Settings":
+        """Once the caller has chosen these options."""
+        return replace(self, chosen=tuple(pair for pair in self.chosen if pair[0] not in names))
 
 
 class ScoreBins(Protocol):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
+from etereg.design.design import RANDOMISED
 from etereg.exceptions import DataWarning, EteError, EteWarning, listing, show, suggest
 from etereg.inputs.table.column_types import Column, check_finite, read_column
 from etereg.inputs.table.read_table import Table, columns_of
@@ -45,7 +46,8 @@ class PerRow:
     def __init__(self, table: Table, options: DataOptions) -> None:
         propensity = options.propensity
         is_word = isinstance(propensity, str) and propensity not in table
-        self.is_randomised = is_word and propensity.lower() in ("randomised", "randomized")
+        spellings = ("randomised", "randomized", RANDOMISED)
+        self.is_randomised = is_word and propensity.lower() in spellings
         if self.is_randomised:  # with blocks, it says nothing new
             propensity = None
         if options.blocks is not None and propensity is not None:

@@ -3,6 +3,7 @@
 import os
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -177,11 +178,13 @@ class StudyResults(Coefficients):
         """
         self._fit.need_rows("refit()")
         outcomes, projections = by_outcome(self._contrasts), []
+        stated = ["score"] * (score is not None) + ["model"] * (model is not None)
         for arms, chosen in zip(
             outcomes.values(), each_model(model, list(outcomes), None), strict=True
         ):
             for own in arms:
                 fit = own.fit if score is None else own.fit.with_score(score)
+                fit = replace(fit, settings=fit.settings.stating(*stated))
                 models = own.projection.models if chosen is None else choose_models(chosen)
                 projections.append(project_or_explain(fit, models))
             if any(model.link == "log" for model in models):

@@ -254,6 +254,7 @@ def _kept_results(projection: Projection) -> KeptResults:
         calls.append((score_strength.shape_strength, projection))
     if fit.crossfit.n_repeats > 1:
         calls.append((split_error.largest_split_share, projection))
+        calls.append((split_error.table_split_share, fit))
     if projection.is_relative and not projection.is_tautology:
         calls.append((null_slopes, projection))
     if not (fit.holds_score or projection.is_flat or projection.is_tautology):

@@ -21,6 +21,7 @@ from etereg.inputs.table.read_table import Table, reading, stacked
 from etereg.memory_limit import Limit, design_bytes, vector_bytes
 from etereg.parallel import Runner
 from etereg.pipeline import bytes_per_row
+from etereg.recommended import most_repeats
 from etereg.shards import add_up
 from etereg.shards.call import Call, check_shardable, names_in, outside_values, used_columns
 from etereg.shards.census import take_census
@@ -36,7 +37,13 @@ from etereg.shards.reuse_memory import reusing_memory
 from etereg.shards.schedule import each_part
 from etereg.shards.size_shards import MOST_SHARDS, UNEVENNESS, Cost, Room, too_little
 from etereg.shards.whole_design import ShardUnits, WholeDesign, mended
-from etereg.thresholds import FEWEST_SHARD_ROWS, MOST_SHARD_PASSES, SWAY_TO_SPREAD, SWAY_TO_WARN
+from etereg.thresholds import (
+    FEWEST_SHARD_ROWS,
+    MOST_SHARD_PASSES,
+    SHARD_REPEATS,
+    SWAY_TO_SPREAD,
+    SWAY_TO_WARN,
+)
 from etereg.warnings_and_threads import SharedContext, single_threaded
 
 Plan = Callable[..., Deal]  # `plan_deal`, for a number of shards
@@ -83,6 +90,10 @@ class ShardedTable:
     def projections(self, options: FitOptions) -> list[Projection]:
         """The curve of each outcome and arm, over the whole table."""
         check_shardable(self._call.data_options, options, self._outside)
+        # The deal depends on the seed too, so many splits would settle nothing.
+        repeats = min(most_repeats(options, self.nobs, self._covariates, 1), SHARD_REPEATS)
+        options = options.choosing(repeats=repeats)
+        options = replace(options, unstated=options.unstated - {"repeats"})
         call = replace(self._call, options=options)
         with reading(), Runner(options.n_jobs, options.progress) as runner, single_threaded():
             room = Room.of(self._limit)

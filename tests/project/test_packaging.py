@@ -20,7 +20,7 @@ from tests.helpers import ROOT
 LAYERS = ["_typing", "_version", "_pickling", "thresholds", "warnings_and_threads", "exceptions"]
 LAYERS += ["memory_limit", "parallel", "datasets", "design", "inputs", "nuisance", "completion"]
 LAYERS += ["estimation", "fit", "checks", "rowless", "reporting", "base", "analyses"]
-LAYERS += ["fit_options", "pipeline", "shards", "results", "api"]
+LAYERS += ["fit_options", "recommended", "pipeline", "shards", "results", "api"]
 
 
 def run(*command, **options):
@@ -91,7 +91,8 @@ def test_ete_and_the_model_class_have_the_same_options():
     parameters = inspect.signature(etereg.ete).parameters.values()
     keywords = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
     fields = dataclasses.fields(DataOptions) + dataclasses.fields(FitOptions)
-    assert keywords == {field.name: field.default for field in fields}
+    own = ("unstated", "chosen")  # which study= fills in
+    assert keywords == {field.name: field.default for field in fields if field.name not in own}
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -60,6 +60,7 @@ class Coded:
     unrecorded_arms: tuple[int, ...] = ()  # arms in which nobody has a value
     is_completed_indicator: bool = False  # its mean is a probability, but not each of its values
     is_completed_time: bool = False  # likewise, only its mean lies between 0 and the horizon
+    was_missing: Array | None = None  # `is_missing`, before the completion
 
     @property
     def is_indicator(self) -> bool:
@@ -69,6 +70,8 @@ class Coded:
     @property
     def is_missing(self) -> Array:
         """The rows without a value. A censored one is not among them."""
+        if self.was_missing is not None:
+            return self.was_missing
         return np.isnan(self.values if self.event is None else self.event.time)
 
     @property
