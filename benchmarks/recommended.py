@@ -14,27 +14,85 @@ from etereg.fit.split_error import table_split_share
 
 SEEDS = 10
 ARM, COVARIATES = 85, 5
-DROPOUTS = ("at random", "by covariates", "steeply by covariates", "by covariates, bent outcome")
+# How steeply dropout follows the first covariate, and the outcome's slope and bend in it.
+DROPOUTS = {
+    "at random, noise": (0, 0, 0),
+    "by skewed covariates, noise": (0.8, 0, 0),
+    "by covariates": (0.8, 1, 0),
+    "steeply by covariates": (1.5, 1, 0),
+    "by covariates, bent outcome": (0.8, 1, 0.4),
+}
 LARGE = 500_000
+# What each study's authors would call its variables, by table.
+LABELS = {
+    "social_insure": {"takeup_survey": "buying insurance", "intensive": "an intensive session"},
+    "indo_rct": {
+        "outcome": "pancreatitis",
+        "rx": "indomethacin",
+        "risk": "the clinical risk score",
+        "1_indomethacin": "Indomethacin",
+        "0_placebo": "Placebo",
+    },
+    "opt": {
+        "Birthweight": "birth weight (g)",
+        "Group": "periodontal treatment",
+        "I(Q('Tx.comp.') == 'Yes')": "completing treatment",
+        "T": "Treatment",
+        "C": "Control",
+    },
+    "colon": {"risk(time, status, 1826)": "risk of death in five years", "rx": "chemotherapy"},
+    "pbc": {
+        "risk(time, status, 1826, cause=2)": "risk of death in five years",
+        "trt": "D-penicillamine",
+        "1": "D-penicillamine",
+        "2": "Placebo",
+    },
+    "veteran": {
+        "rmst(time, status, 365)": "days alive in the first year",
+        "trt": "chemotherapy",
+        "1": "Standard",
+        "2": "Test",
+    },
+    "RandHIE": {
+        "meddol": "medical spending ($)",
+        "mdvis": "doctor visits",
+        "coins": "coinsurance",
+        "I(coins == 0)": "free care",
+    },
+    "k401ksubs": {"nettfa": "net assets ($1,000)", "e401k": "eligibility", "p401k": "joining"},
+    "thornton_hiv": {"got": "collecting results", "any": "a cash incentive"},
+    "epil": {"y": "seizures in two weeks", "trt": "progabide"},
+    "gusto": {"day30": "death in 30 days", "tx": "thrombolysis"},
+    "IST": {"I(OCCODE <= 2)": "death or dependency", "RXASP": "aspirin"},
+    "actg175": {"risk(days, cens, 730)": "risk of progression in two years", "arms": "regimen"},
+    "RHC": {"survival": "survival at 30 days", "RHC": "catheterisation"},
+    "NHANESraw": {"Diabetes": "diabetes", "PhysActive": "physical activity"},
+    "licorice_gargle": {"pacu30min_throatPain": "throat pain (0 to 10)", "treat": "licorice"},
+    "respiratory": {"outcome": "good respiratory status", "treat": "active treatment"},
+    "cgd": {"rate": "infections a year", "treat": "interferon"},
+}
 
 
 def seeded(name: str, seed: int) -> list[dict]:
-    """Each contrast of the highest and the lowest group, under one seed."""
+    """Each arm's groups and their contrast, under one seed."""
     records = []
     for k, res in enumerate(contrasts(STUDIES[name].recommended(seed=seed))):
-        gap, repeats = res.groups().contrast, res._fit.crossfit.n_repeats
-        record = {"term": k, "estimate": gap.estimate, "std_err": gap.std_err, "splits": repeats}
-        records.append(record | {"printed": table_split_share(res._fit)})
+        groups, fit = res.groups(), res._fit
+        rows = pd.concat([groups.tidy(), groups.contrast.tidy()])[["term", "estimate", "std_err"]]
+        more = {"arm": k, "splits": fit.crossfit.n_repeats, "printed": table_split_share(fit)}
+        records += rows.assign(**more).to_dict("records")
     return records
 
 
 def small_trial(dropout: str, rng: np.random.Generator) -> pd.DataFrame:
     """A quarter of the controls' outcomes are missing, and half of the treated's. No effect."""
     x, z = rng.standard_normal((2 * ARM, COVARIATES)), np.repeat([0, 1], ARM)
-    slope = {"at random": 0, "steeply by covariates": 1.5}.get(dropout, 0.8)
-    y = rng.standard_normal(2 * ARM) + (slope > 0) * x[:, 0]
-    y += ("bent" in dropout) * 0.4 * x[:, 0] ** 2
-    is_lost = rng.random(2 * ARM) < expit(np.where(z, slope * x[:, 0], -1.1 - slope * x[:, 0]))
+    steepness, slope, bend = DROPOUTS[dropout]
+    if "skewed" in dropout:
+        x = np.exp(x) - np.exp(0.5)
+    y = rng.standard_normal(2 * ARM) + slope * x[:, 0] + bend * x[:, 0] ** 2
+    index = steepness * x[:, 0]
+    is_lost = rng.random(2 * ARM) < expit(np.where(z, index, -1.1 - index))
     frame = pd.DataFrame(x).add_prefix("X")
     return frame.assign(
         Z=z, M=x[:, 0] + rng.standard_normal(2 * ARM), Y=np.where(is_lost, np.nan, y)
@@ -74,12 +132,15 @@ def timed(seed: int) -> list[dict]:
 
 def _seeds_table(records: pd.DataFrame) -> list[dict]:
     rows = []
-    for (name, k), own in records.groupby(["cell", "term"], sort=False):
+    for (name, k), own in records.groupby(["cell", "arm"], sort=False):
+        terms = own.groupby("term")
+        shares = terms["estimate"].std() / terms["std_err"].mean()
         rows.append(
             {
-                "Study": name.removeprefix("seeds: ") + f" ({k + 1})" * (k > 0),
+                "Study": name.removeprefix("seeds: ") + f" ({k + 1:.0f})" * (k > 0),
                 "Splits": f"{own['splits'].median():.0f}",
-                "SD / SE": f"{own['estimate'].std() / own['std_err'].mean():.3f}",
+                "Contrast: SD / SE": f"{shares['top - bottom']:.3f}",
+                "Worst group": f"{shares.max():.3f}",
                 "Printed split error": f"{own['printed'].mean():.3f}",
             }
         )

@@ -179,6 +179,12 @@ def unknown_option(name: str, known: Iterable[str]) -> EteError:
     return EteError(f"Unknown option {name!r}.{suggest(name, known)}")
 
 
+def series(items: list[str]) -> str:
+    """As in "a, b and c"."""
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def show(value: Any) -> str:
     """A data value as the user would type it."""
     if isinstance(value, str):

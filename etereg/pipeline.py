@@ -117,7 +117,8 @@ def _affordable_repeats(sample: Sample, options: FitOptions) -> int:
     contrasts = len(sample.all_outcomes) * len(sample.contrasts)
     further = vector_bytes(sample.nobs, 1 + contrasts) - vector_bytes(sample.nobs)
     room = max(sample.memory_limit - fit_bytes(sample, options), 0) / further
-    return int(min(most_repeats(options, *sample.covariates.matrix.shape, contrasts), 1 + room))
+    most = most_repeats(options, sample.nobs, len(sample.covariates.names), contrasts)
+    return int(min(most, 1 + room))
 
 
 def _stored_fits(study: Sample, options: FitOptions, lead: str) -> list[Fit]:

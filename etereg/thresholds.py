@@ -26,6 +26,7 @@ STEP_SCORE_SHARE = 0.9  # A score function that is flat at more of the rows is a
 # A GLM's missed squares and products get a warning if they would add so much to the score's
 # variance.
 MISSED_SHARE = 0.1
+EQUATION_ERROR = 0.02  # In SDs of the score, by which its printed equation may miss a prediction.
 MISSED_TERM_LEVEL = 0.001  # Over all of them.
 # In the slope's standard errors, the bias from which a fitted propensity balances the GLMs. A 5%
 # test rejects under 8% up to there.
@@ -143,6 +144,7 @@ UNDEFINED_LEVEL = 1e-4  # The chance that gaps at random would cover as many of 
 # at 85 rows, and 0.025 at 10,000. benchmarks.recommended has its gain and its coverage.
 STEADY_CHANCE = 2.5
 STEADY_SHARE = 0.6  # Of the arm's observed share, which that bound never exceeds.
+STEADY_STRETCH = 2.0  # How far a weight may pass its bound, so that the covariates balance again.
 BOUNDED_SHARE = 0.01  # Of rows whose chance of being observed is clipped, or unmatched.
 UNMATCHED_CHANCE = 0.1  # A row is unmatched if its chance is below this and every observed row's.
 FEWEST_UNMATCHED = 10  # Rows that it takes for a warning.

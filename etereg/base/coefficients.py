@@ -115,9 +115,12 @@ class Coefficients(Results, TableHooks):
 
     @property
     def model(self) -> ModelNames:
-        """The formula and the names, for tools such as ``summary_col``."""
-        sample = self._fit.sample
-        return ModelNames(sample.formula, words.outcome(self._fit), list(self._names))
+        """The formula and the names, for tools such as ``summary_col``.
+
+        The outcome's name, which heads a column there, says if the rows must not be reported.
+        """
+        outcome = words.outcome(self._fit) + self._caution()
+        return ModelNames(self._fit.sample.formula, outcome, list(self._names))
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Confidence limits in columns 0 and 1, for all coefficients or for ``cols``.

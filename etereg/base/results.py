@@ -71,10 +71,10 @@ class Results(PickledByName, ABC):
     load = staticmethod(storage.load)
 
     def __repr__(self) -> str:
-        return self.summary().as_text()
+        return self._displayed().as_text()
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self._displayed().as_html()
 
     def __getstate__(self) -> Any:
         return storage.pack(self, Results)
@@ -88,6 +88,9 @@ class Results(PickledByName, ABC):
             if name in KNOWN and not hasattr(type(self), name):
                 raise explain_missing(self, name)
             return object.__getattribute__(self, name)
+
+    def _displayed(self) -> EteSummary:
+        return self.summary()
 
     def _without_rows(self) -> "Results":
         raise EteError(

@@ -52,7 +52,7 @@ class Study:
     memory_limit: float
     runner: Runner
     log: Log
-    is_steadied: bool = False  # see `steady_bound`
+    is_steadied: bool = False  # whether the weights for missing values are, as under study=
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from etereg.completion.complete_arm import (
     is_same,
 )
 from etereg.design.design import lowest_chance
-from etereg.exceptions import EteError, EteWarning, MissingDataWarning, OverlapWarning
+from etereg.exceptions import EteError, EteWarning, MissingDataWarning, OverlapWarning, series
 from etereg.inputs.coding.outcome import Coded
 from etereg.inputs.sample import Sample, effective_size
 from etereg.nuisance.fold_fits import learner_warning
@@ -199,14 +199,14 @@ def _summary_facts(
             text = f"{name} in {_rows(sample, is_missing)}; chance of being observed {chances}"
             lines.append(("Missing", text))
             earlier = [_label(sample, pv.name) for pv in earlier_variables(sample, variable)]
-            given = _series([*baseline, *earlier])
+            given = series([*baseline, *earlier])
             assumptions.append(f"{name} is missing at random given {given}")
         if is_censored.any():
             chances = _chances(sample, completed.followed, is_censored, clip)
             text = f"{name} in {_rows(sample, is_censored)}; chance of full follow-up {chances}"
             lines.append(("Censored", text))
             assumptions.append(
-                f"censoring is independent of the event time given {_series(baseline)}"
+                f"censoring is independent of the event time given {series(baseline)}"
             )
     if lines:
         lines.append(("Completion", _method(log)))
@@ -321,13 +321,8 @@ def _method(log: Log | None) -> str:
     purposes: dict[str, list[str]] = {}
     for purpose, models in log.models.items():
         purposes.setdefault(" or ".join(models), []).append(purpose)
-    served = [f"{model} for {_series(found)}" for model, found in purposes.items()]
+    served = [f"{model} for {series(found)}" for model, found in purposes.items()]
     return "; ".join([f"doubly robust, by {', '.join(served)}", *log.remarks])
-
-
-def _series(items: list[str]) -> str:
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _label(sample: Sample, name: str) -> str:

@@ -13,11 +13,17 @@ from etereg.exceptions import EteError
 from etereg.nuisance.folds.random_split import MOST_FOLDS
 from etereg.nuisance.glm.all_folds import Folded, fit_folds
 from etereg.nuisance.glm.newton import fit_weighted
-from etereg.nuisance.glm.whitening import Whitener
+from etereg.nuisance.glm.whitening import Whitener, gram
 from etereg.nuisance.training_data import Regression, Target
-from etereg.thresholds import DROPOUT_RETURN_SHARE, FEWEST_EVENTS, STEADY_CHANCE, STEADY_SHARE
+from etereg.thresholds import (
+    DROPOUT_RETURN_SHARE,
+    FEWEST_EVENTS,
+    STEADY_CHANCE,
+    STEADY_SHARE,
+    STEADY_STRETCH,
+)
 
-STEADIED = "the largest weights are bounded, by the size of their arm"
+STEADIED = "the weights have a bound that fades as an arm grows"
 
 
 @dataclass(frozen=True)
@@ -133,19 +139,27 @@ def _complete(
             chance = effects.chance(is_seen, chance)
         log.used("chances of being observed", "glm" if is_logistic else for_chance.learner.name)
     chance = np.maximum(chance, lowest_chance(arm.study.clip, is_seen.mean()))
-    # The chance itself is returned, since the warnings judge by it.
-    divisor = np.maximum(chance, steady_bound(is_seen)) if arm.study.is_steadied else chance
-    if (divisor > chance).any():
-        log.remarks[STEADIED] = None
-    return mean + is_seen * (filled - mean) / divisor, chance
+    if not arm.study.is_steadied:
+        return mean + is_seen * (filled - mean) / chance, chance
+    # In a small arm, a large weight is mostly its model's noise. The bound fades as the arm grows,
+    # so a right model of the chance still mends a wrong mean. The warnings judge the chance itself.
+    most = 1 / min(STEADY_CHANCE / np.sqrt(len(is_seen)), STEADY_SHARE * is_seen.mean())
+    weights = np.minimum(1 / chance, most)
+    if design and for_mean.is_glm:
+        balanced = _rebalanced(design, is_seen[order], weights[order])
+        weights[order] = balanced.clip(1, STEADY_STRETCH * most)
+    log.remarks[STEADIED] = None
+    return mean + is_seen * (filled - mean) * weights, chance
 
 
-def steady_bound(is_seen: Array) -> float:
-    """The least chance to divide by. In a small arm, a lower one is mostly its model's noise.
+def _rebalanced(design: Regressors, is_seen: Array, weights: Array) -> Array:
+    """The nearest weights under which those seen have the whole arm's mean covariates.
 
-    The bound fades as the arm grows, so a right model of the chance still mends a wrong mean.
+    Bounded weights alone would leave the mean's own error in the estimate, and out of its variance.
     """
-    return float(min(STEADY_CHANCE / np.sqrt(len(is_seen)), STEADY_SHARE * is_seen.mean()))
+    gap = (design.weights * (1 - is_seen * weights)) @ design.x
+    step = np.linalg.lstsq(gram(design.x, design.weights * is_seen), gap, rcond=1e-8)[0]
+    return weights + (step[None] @ design.x.T)[0]
 
 
 def _glm_mean(design: Regressors, y: Array, binary: bool) -> Array:

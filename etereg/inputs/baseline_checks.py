@@ -23,6 +23,7 @@ _FIRST_ROWS = 64  # these rule out nearly every response, without a sort of all 
 FIXES = {
     "cost": "Give what treating each person would cost, for the controls too, or one number.",
     "compare": "Use a baseline column, or a fit that predicts it.",
+    "variables": "Describe baseline variables only; table() shows M and the outcome by group.",
     "blocks": "blocks= names the groups within which treatment was randomised.",
     "subset": (
         "The arms that remain are then not comparable, even in a trial. Select by baseline values; "

@@ -148,7 +148,8 @@ class Builder:
         self.notes += loss_warnings(rows, self.notes)
         design = read_design(self.per_row, columns, whole, rows.used, arms, codes, self.notes)
         self.notes += crossed_warnings(columns, design, arms.name, coded.values())
-        labels = read_labels(self.options.labels, self._known_names(arms), self.notes)
+        written = [own.name for own in (treatment, *coded.values(), *scores)]
+        labels = read_labels(self.options.labels, self._known_names(arms, written), self.notes)
         held: list[Any] = [*covariates.variables.values(), *coded.values()]
         after_scores = len(covariates.names) - (1 if covariates.is_absorbing else 0)
         return Sample(
@@ -389,7 +390,7 @@ class Builder:
         self.selection.keep(rows, "block")
         return codes[rows], names
 
-    def _known_names(self, arms: Arms) -> list[str]:
+    def _known_names(self, arms: Arms, terms: list[str]) -> list[str]:
         """What ``labels=`` can name."""
         options = [column.name for column in self.option_columns.values()]
-        return [*self.table.names, *self.names.labels.values(), *options, *arms.labels]
+        return [*self.table.names, *self.names.labels.values(), *options, *arms.labels, *terms]

@@ -1,5 +1,6 @@
 """The options that decide the sample, and the columns that they name."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -197,10 +198,10 @@ def read_labels(labels: Any, known: list[str], notes: list[EteWarning]) -> dict[
     odd = [name for name, words in labels.items() if not isinstance(words, str | None)]
     if odd:
         raise EteError(f"Each label must be text, unlike those of {listing(odd, len(odd))}.")
-    by_key = {"".join(name.split()): name for name in known}
+    by_key = {_spelling_key(name): name for name in known}
     found, unknown = {}, []
     for name, words in labels.items():
-        own = str(name) if str(name) in known else by_key.get("".join(str(name).split()))
+        own = str(name) if str(name) in known else by_key.get(_spelling_key(str(name)))
         if own is None:
             unknown.append(str(name))
         if words and words.strip():
@@ -214,6 +215,11 @@ def read_labels(labels: Any, known: list[str], notes: list[EteWarning]) -> dict[
             )
         )
     return found
+
+
+def _spelling_key(term: str) -> str:
+    """The same for a term however it was spaced, and however its columns were quoted."""
+    return "".join(re.sub(r"""\bQ\(['"](.*?)['"]\)|`""", r"\1", term).split())
 
 
 def _cluster_advice(columns: list[Any]) -> str:

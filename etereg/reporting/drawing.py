@@ -177,21 +177,30 @@ def ratio_axis(ax: "Axes") -> None:
     ax.yaxis.set_ticks([], minor=True)
 
 
-def draw_points(ax: "Axes", x: Any, frame: pd.DataFrame, label: str, colour: str = ORANGE) -> None:
+def draw_points(
+    ax: "Axes", x: Any, frame: pd.DataFrame, label: str, colour: str = ORANGE, marker: str = "o"
+) -> None:
     values, lower, upper = frame[["estimate", "lower", "upper"]].to_numpy().T
     errors = [values - lower, upper - values]
-    ax.errorbar(np.asarray(x), values, errors, fmt="o", ms=5, capsize=3, color=colour, label=label)
+    ax.errorbar(
+        np.asarray(x), values, errors, fmt=marker, ms=5, capsize=3, color=colour, label=label
+    )
 
 
-def tick_groups(ax: "Axes", groups: pd.DataFrame) -> None:
-    """A tick for each group, with its range of scores in enough digits to tell the groups apart."""
-    ranges = groups[["score_min", "score_max"]].to_numpy(float)
+def range_texts(ranges: Array) -> list[str]:
+    """Each group's lowest and highest score, in enough digits to tell the groups apart."""
     step = np.diff(np.unique(ranges[:, 0])).min(initial=np.inf)
     decimals = max(0, 1 - int(np.floor(np.log10(min(step, np.ptp(ranges)) or 1.0))))
     if (ranges % 1 == 0).all():
         decimals = 0
     spec = f"z,.{decimals}f" if decimals <= 6 else ".3g"
-    ticks = ["\nto ".join(dict.fromkeys(format(end, spec) for end in ends)) for ends in ranges]
+    return [" to ".join(dict.fromkeys(format(end, spec) for end in ends)) for ends in ranges]
+
+
+def tick_groups(ax: "Axes", groups: pd.DataFrame) -> None:
+    """A tick for each group, with its range of scores."""
+    ranges = groups[["score_min", "score_max"]].to_numpy(float)
+    ticks = [text.replace(" to ", "\nto ") for text in range_texts(ranges)]
     # Shared axes have one set of ticks, and one plot's ranges would mislabel the others.
     if len(ax.get_shared_x_axes().get_siblings(ax)) > 1:
         ticks = [f"group {k + 1}" for k in range(len(ranges))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -106,14 +107,18 @@ def diagnostics_figure(fit: Fit) -> "Figure":
         ["variable", "arm", "predicted"]
     )
     variables = list(dict.fromkeys(calibration["variable"]))
-    rows = 1 + (len(variables) + 1) // 2
-    with drawing.panels(rows, 2, (10, 4.2 * rows)) as (overlap, balance, *rest):
-        _draw_balance(balance, fit)
-        for ax, name in zip(rest, variables, strict=False):
-            _draw_calibration(ax, fit, name, calibration[calibration["variable"] == name])
-        for ax in rest[len(variables) :]:
+    drawers = [partial(_draw_balance, fit=fit)]
+    if np.ptp(overlap_balance.propensity(fit)) > 1e-9:  # a constant one has nothing to show
+        drawers.insert(0, partial(_draw_overlap, fit=fit))
+    for name in variables:
+        found = calibration[calibration["variable"] == name]
+        drawers.append(partial(_draw_calibration, fit=fit, name=name, found=found))
+    rows = (len(drawers) + 1) // 2
+    with drawing.panels(rows, 2, (10, 4.2 * rows)) as axes:
+        for ax in axes[len(drawers) :]:
             ax.remove()
-        return _draw_overlap(overlap, fit)
+        figures = [draw(ax) for draw, ax in zip(drawers, axes, strict=False)]
+        return figures[0]
 
 
 def _draw_arm(
@@ -148,15 +153,15 @@ def _draw_overlap(ax: "Axes", fit: Fit) -> "Figure":
     return drawing.finish(ax, f"Propensity of {words.treatment(fit)}{which}", density)
 
 
-def _draw_balance(ax: "Axes", fit: Fit) -> None:
+def _draw_balance(ax: "Axes", fit: Fit) -> "Figure":
     table = overlap_balance.balance(fit).rename(index=lambda name: words.label(fit.sample, name))
     drawing.draw_differences(ax, {"Unadjusted": table["before"], "Weighted": table["after"]})
     ax.axvspan(-0.1, 0.1, color="#f3f3f3", zorder=0)
     ax.set_title("Balance", loc="left")
-    drawing.finish(ax, "Standardised difference, treated minus control")
+    return drawing.finish(ax, "Standardised difference, treated minus control")
 
 
-def _draw_calibration(ax: "Axes", fit: Fit, name: str, found: pd.DataFrame) -> None:
+def _draw_calibration(ax: "Axes", fit: Fit, name: str, found: pd.DataFrame) -> "Figure":
     for arm, colour in _ARM_COLOURS.items():
         bins = found[found["arm"] == arm]
         if len(bins):
@@ -165,7 +170,7 @@ def _draw_calibration(ax: "Axes", fit: Fit, name: str, found: pd.DataFrame) -> N
     ends = [found["predicted"].min(), found["predicted"].max()]
     ax.plot(ends, ends, color=drawing.GREY, lw=0.8, ls="--", zorder=1)
     ax.set_title(drawing.literal(f"Calibration of {words.label(fit.sample, name)}", 44), loc="left")
-    drawing.finish(ax, "Predicted out of fold, by decile", "Observed")
+    return drawing.finish(ax, "Predicted out of fold, by decile", "Observed")
 
 
 def _arm(fit: Fit, role: str) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 
 from etereg.estimation.inference import Estimate, critical_value
 from etereg.fit.fit import Fit
+from etereg.fit.groups import Groups
 from etereg.reporting.drawing import confidence
 from etereg.reporting.words import among, outcome, treatment, versus
 
@@ -91,24 +92,18 @@ def average(fit: Fit, effect: Amount) -> str:
     )
 
 
-def along_curve(score: str, at: list[float], effects: list[Amount], gap: Amount) -> str:
-    """The curve at the score's 10th percentile, perhaps its median, and its 90th percentile."""
-    (low, *middle, high), places = [each.beside(gap) for each in effects], _distinct(at)
-    lead = f"Across {score}, the estimated effect is"  # whether it varies is for the trend test
-    median = "".join(f", {each} at its median ({places[1]})" for each in middle)
-    return (
-        f"{lead} {low} at the score's 10th percentile ({places[0]}){median} and {high} at its "
-        f"90th ({places[-1]}). {_difference(gap)}"
-    )
+def part_name(groups: Groups) -> str | None:
+    """As "quarter", unless tied scores or given cuts have made the groups unequal."""
+    shares = np.bincount(groups.partition.member, groups.fit.points.ranking_weights)
+    is_even = np.ptp(shares) <= 0.1 * shares.mean() + groups.fit.points.ranking_weights.mean()
+    return _PARTS.get(len(shares)) if is_even else None
 
 
-def between_groups(score: str, sizes: list[int], low: Amount, high: Amount, gap: Amount) -> str:
-    is_even = max(sizes) <= 1.1 * min(sizes) + 1
-    part = _PARTS.get(len(sizes)) if is_even else None
+def between_groups(score: str, part: str, low: Amount, high: Amount, gap: Amount) -> str:
     return (
         f"With people grouped by {score}, the estimated effect is {low.beside(gap)} in the "
-        f"lowest {part or f'of {len(sizes)} groups'} and {high.beside(gap)} in the highest. "
-        f"{_difference(gap)}"
+        f"lowest {part} and {high.beside(gap)} in the highest. The difference, high minus low, is "
+        f"{gap} ({gap.interval})."
     )
 
 
@@ -116,33 +111,23 @@ def certainty(test: str, pvalue: float, alpha: float, claim: str) -> str:
     """What a test says of a ``claim``, such as that the effect varies with the score."""
     if pvalue < alpha:
         weight = "strong evidence" if pvalue < min(alpha, 0.001) else "evidence"
-        return f"{test} gives {weight} that {claim} ({_pvalue(pvalue, alpha)})."
+        return f"{test} gives {weight} that {claim} ({pvalue_words(pvalue, alpha)})."
     return (
-        f"{test} leaves open whether {claim} ({_pvalue(pvalue, alpha)}): it neither shows that nor "
-        "rules it out."
+        f"{test} leaves open whether {claim} ({pvalue_words(pvalue, alpha)}): it neither shows "
+        "that nor rules it out."
     )
 
 
 def groups_dissent(score: str, pvalue: float, alpha: float) -> str:
     return (
         f"A separate test, of groups formed by {score}, does find that their effects differ "
-        f"({_pvalue(pvalue, alpha)}); see Groups."
+        f"({pvalue_words(pvalue, alpha)})."
     )
 
 
-def _difference(gap: Amount) -> str:
-    return f"The difference, high minus low, is {gap} ({gap.interval})."
-
-
-def _pvalue(pvalue: float, alpha: float) -> str:
+def pvalue_words(pvalue: float, alpha: float) -> str:
     if pvalue < 0.001:
         return "p < 0.001"
     # More digits where rounding would put it on the wrong side of alpha.
     decimals = next((d for d in (3, 4, 5) if (round(pvalue, d) < alpha) == (pvalue < alpha)), 6)
     return f"p = {pvalue:.{decimals}f}"
-
-
-def _distinct(values: list[float]) -> list[str]:
-    """Score values, with two digits of their range."""
-    decimals = max(0, 1 - int(np.floor(np.log10(np.ptp(values) or 1.0))))
-    return [f"{value:z,.{decimals}f}" for value in values]

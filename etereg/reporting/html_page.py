@@ -4,16 +4,20 @@ import base64
 import io
 import platform
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import metadata, resources
 from pathlib import Path
+from typing import Any
 
 from etereg._typing import Figure
 from etereg._version import __version__
 from etereg.inputs.formula.split_parts import groups
 from etereg.reporting.summary import TextTable
+from etereg.reporting.text_grid import Grid
 from etereg.reporting.write_file import write_whole
 
+_PVALUES = ("P>|z|", "P>|t|", "p-value", "adj. p")  # the columns that hold them
 _PACKAGES = (
     "numpy",
     "scipy",
@@ -39,6 +43,7 @@ class Section:
     figures: tuple[Drawing, ...] = ()
     paragraphs: tuple[str, ...] = ()
     formula: str = ""
+    notes: tuple[str, ...] = ()  # on the tables, in small type
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Page:
     findings: list[str]  # paragraphs
     warnings: list[str]
     sections: list[Section]
+    appendix: list[Section]
 
 
 def write_report(path: Path, page: Page) -> None:
@@ -54,8 +60,29 @@ def write_report(path: Path, page: Page) -> None:
 
     source = resources.files("etereg.reporting").joinpath("report.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    text = template.render(page=page, image=_image, terms=formula_pieces)
+    grid, is_new = partial(_grid, set()), partial(_is_new, set())
+    text = template.render(page=page, image=_image, terms=formula_pieces, grid=grid, is_new=is_new)
     write_whole(path, "the report", lambda file: file.write(text.encode()))
+
+
+def _is_new(seen: set[Any], item: Any) -> bool:
+    return item not in seen and not seen.add(item)  # type: ignore[func-returns-value]
+
+
+def _grid(seen: set[Any], table: TextTable) -> Grid:
+    """Without the sentences that the page has had already, and with no p-value of 0.000."""
+    grid = table.grid
+    if grid.wraps:
+        return replace(grid, body=[row for row in grid.body if _is_new(seen, tuple(row))])
+    names = grid.head[0] if grid.head else [""] * len(grid.widths)
+    body = [
+        [
+            "<0.001" if name in _PVALUES and cell == "0.000" else cell
+            for name, cell in zip(names, row, strict=True)
+        ]
+        for row in grid.body
+    ]
+    return replace(grid, body=body)
 
 
 def formula_pieces(formula: str) -> list[str]:

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from etereg.completion.missing_at_random import STEADIED
 from etereg.design.design import RANDOMISED
+from etereg.exceptions import series
 from etereg.fit.fit import Fit
 from etereg.fit.groups import has_heaps
 from etereg.fit.projection import Projection
@@ -13,6 +15,7 @@ from etereg.reporting.words import (
     count,
     covariance_words,
     effect_words,
+    label,
     learner_words,
     models_words,
     option_words,
@@ -43,11 +46,15 @@ def methods_paragraph(
     or outcomes, there is one projection for each contrast.
     """
     fit = projections[0].fit
-    recorded = {label for own in projections for label, _ in own.fit.crossfit.facts}
+    recorded = {key for own in projections for key, _ in own.fit.crossfit.facts}
+    is_steadied = any(STEADIED in fact for own in projections for _, fact in own.fit.crossfit.facts)
     text = [
         *_estimand(projections, study),
+        *_variables(study or fit),
         *_nuisances(fit),
-        *(sentence for label, sentence in _IF_RECORDED.items() if label in recorded),
+        *(sentence for key, sentence in _IF_RECORDED.items() if key in recorded),
+        *["The weights for missing responses had a bound that fades as an arm grows."]
+        * is_steadied,
         _equation(fit),
         *_inference(projections, is_weak),
         *_rows(fit),
@@ -85,6 +92,22 @@ def _estimand(projections: Sequence[Projection], study: Fit | None) -> list[str]
     if any(score.is_principal for score in fit.scores):
         text.append("The principal score assumes monotonicity.")
     return text
+
+
+def _variables(fit: Fit) -> list[str]:
+    """The covariates, and how each time to an event ended."""
+    sample = fit.sample
+    names = [label(sample, column.name) for column in sample.covariates.variables.values()]
+    text = [f"The baseline covariates were {series(names)}."] if names else []
+    for coded in sample.responses:
+        if (event := coded.event) is not None and event.cause:
+            others = coded.coding.partition("competing = ")[2].partition(", censored = ")[0]
+            status = label(sample, event.event_name)
+            text.append(
+                f"The risk of {status} = {event.cause} is a cumulative incidence, with {status} = "
+                f"{others} as the competing event."
+            )
+    return list(dict.fromkeys(text))
 
 
 def _nuisances(fit: Fit) -> list[str]:
@@ -197,8 +220,8 @@ def _inference(projections: Sequence[Projection], is_weak: bool) -> list[str]:
     )
     if is_weak:
         text.append(
-            "Because the score was weak, the figure is over the learned score. Confidence sets for "
-            "the slopes over the true score invert a score test, as in Fieller's method."
+            "Because the score was weak, the curve is drawn over the learned score. Confidence "
+            "sets for the slopes over the true score invert a score test, as in Fieller's method."
         )
     return text
 

@@ -26,6 +26,10 @@ def number(value: float, spec: str) -> str:
     return "" if np.isnan(value) else format(value, "z" + spec)
 
 
+def pvalue_text(pvalue: float) -> str:
+    return "<0.001" if pvalue < 0.001 else number(pvalue, ".3f")
+
+
 def statistics(estimate: Estimate) -> tuple[Array, Array]:
     """Test statistics and p-values; NaN for a coefficient that is exact, and so has neither."""
     errors = estimate.std_err

@@ -35,7 +35,7 @@ class TextTable(SimpleTable):
     The cells are the only copy of the content, so any change to them shows in every format.
     """
 
-    wraps = False
+    wraps = has_sections = False
 
     def __init__(
         self,
@@ -64,7 +64,8 @@ class TextTable(SimpleTable):
         rows = [[*map(str, row), *[""] * (columns - len(row))] for row in self]
         is_head = [getattr(row, "datatype", None) == "header" for row in self]
         start = [*is_head, False].index(False)
-        return Grid(rows[:start], rows[start:], self.title or "", self.labels, self.wraps)
+        title = self.title or ""
+        return Grid(rows[:start], rows[start:], title, self.labels, self.wraps, self.has_sections)
 
     def insert(self, idx: Any, row: Any, datatype: Any = None) -> None:
         """Insert a row. Untyped cells, which statsmodels cannot show, take their column's type."""
@@ -93,6 +94,19 @@ class TextTable(SimpleTable):
 
     def _repr_html_(self, **options: Any) -> str:
         return self.as_html(**options) if options else self.grid.as_html()
+
+
+class SectionTable(TextTable):
+    """A row with nothing but its name is the heading of a section. Short rows are filled."""
+
+    has_sections = True
+
+    def __init__(
+        self, header: Sequence[str], rows: Sequence[Sequence[str]], caption: str = ""
+    ) -> None:
+        super().__init__(
+            header, [[*row, *[""] * (len(header) - len(row))] for row in rows], caption
+        )
 
 
 class Facts(TextTable):
@@ -126,7 +140,8 @@ class EteSummary(Summary):
         """The summary as plain text."""
         parts = self._parts()
         width = max([WIDTH, *(part.natural_width for part in parts if isinstance(part, Grid))])
-        lines = [self.title.center(width).rstrip(), "=" * width]
+        lines = [line.center(width).rstrip() for line in wrap(self.title, width).split("\n")]
+        lines.append("=" * width)
         for part in parts:
             lines += [
                 part.as_text(width) if isinstance(part, Grid) else part.as_text(),

@@ -40,9 +40,11 @@ _NEGATIVE_NUMBER = re.compile(r"-(\d[\d,]*\.?\d*|\.\d+|inf)([eE][-+]?\d+)?%?")
 _GAP = "  "
 _GLUE = "\N{NO-BREAK SPACE}"  # keeps a p-value on one line
 _LATEX_LINE = 86  # characters of small type that fit the line of a LaTeX article
+_LATEX_SECTIONS = 80  # the same for a table of sections, whose headings are mostly letters
 
 _RULE = "1px solid gray"  # visible on a light page and on a dark one
 _CELL_STYLE = "padding:0.15em 0.6em;vertical-align:top"
+_HEADING_STYLE = "font-weight:bold;padding:0.5em 0 0.15em"
 _TABLE_STYLE = f"border-collapse:collapse;table-layout:auto;margin:0 0 1em;border-top:{_RULE}"
 _CAPTION_STYLE = "caption-side:top;text-align:left;font-style:italic;color:inherit;padding:0.2em 0"
 
@@ -78,10 +80,15 @@ class Grid:
     caption: str
     labels: int
     wraps: bool  # each row is a label and a sentence
+    has_sections: bool = False  # a row with only its first cell then spans all the columns
+
+    def is_heading(self, cells: list[str]) -> bool:
+        return self.has_sections and not any(cells[1:])
 
     @property
     def widths(self) -> list[int]:
-        return [max(map(len, column)) for column in zip(*self.head, *self.body, strict=True)]
+        rows = [cells for cells in self.body if not self.is_heading(cells)]
+        return [max(map(len, column)) for column in zip(*self.head, *rows, strict=True)]
 
     @property
     def natural_width(self) -> int:
@@ -99,6 +106,9 @@ class Grid:
             return f' style="{rules}"' if inline_styles else ""
 
         def row(cells: list[str], is_head: bool) -> str:
+            if self.is_heading(cells):
+                start = f'<th colspan="{len(cells)}" style="text-align:left;{_HEADING_STYLE}">'
+                return f"<tr>{start}{to_html(cells[0])}</th></tr>"
             parts = []
             for j, cell in enumerate(cells):
                 tag = "th" if is_head or j == 0 else "td"
@@ -107,6 +117,8 @@ class Grid:
                     rules.append(_CELL_STYLE)
                     rules += ["white-space:nowrap"] * (j == 0 or j >= self.labels)
                     rules += [f"border-bottom:{_RULE}"] * is_head
+                if self.has_sections and j == 0 and not is_head:
+                    rules.append("font-weight:normal;padding-left:1em")
                 parts.append(f'<{tag} style="{";".join(rules)}">{to_html(cell)}</{tag}>')
             return f"<tr>{''.join(parts)}</tr>"
 
@@ -120,8 +132,15 @@ class Grid:
         return f'<div style="overflow-x:auto">{table}</div>' if inline_styles else table
 
     def as_latex(self) -> str:
+        is_wide = self.natural_width > _LATEX_SECTIONS
+
         def row(cells: list[str]) -> str:
             texts = list(map(to_latex_cell, cells))
+            if self.is_heading(cells):
+                return rf"\addlinespace{_across(texts[0], 'textbf')}"
+            if self.has_sections:
+                texts = [_stacked(text, j) if is_wide else text for j, text in enumerate(texts)]
+                texts[0] = r"\quad " * cells[0].startswith(" ") + texts[0].strip()
             if self.wraps:
                 texts = [rf"\raggedright {text}" for text in texts]
             return " & ".join(texts) + r" \tabularnewline"
@@ -129,9 +148,7 @@ class Grid:
         columns = r"@{\extracolsep{\fill}}" + self._latex_columns() + "@{}"
         lines = [rf"\begin{{tabular*}}{{\linewidth}}{{{columns}}}", r"\toprule"]
         if self.caption:
-            # A box of no width, so that the caption does not stretch the last column.
-            text = rf"\parbox[t]{{\linewidth}}{{\textit{{{to_latex(self.caption)}}}\strut}}"
-            lines.append(rf"\makebox[0pt][l]{{{text}}} \\")
+            lines.append(_across(to_latex(self.caption), "textit"))
         if self.head:
             lines += [*map(row, self.head), r"\midrule"]
         return "\n".join([*lines, *map(row, self.body), r"\bottomrule", r"\end{tabular*}"])
@@ -148,6 +165,8 @@ class Grid:
         widths[0] += rest
 
         def row(cells: list[str]) -> str:
+            if self.is_heading(cells):
+                return wrap(cells[0], width)
             return _GAP.join(
                 cell.ljust(widths[j]) if j < self.labels else cell.rjust(widths[j])
                 for j, cell in enumerate(cells)
@@ -162,11 +181,24 @@ class Grid:
         if self.wraps:
             return r"p{0.2\linewidth}" + rf"p{{{0.76 / len(others):.2f}\linewidth}}" * len(others)
         columns = "l" * self.labels + "r" * (len(self.widths) - self.labels)
-        if self.natural_width <= _LATEX_LINE:
+        if self.natural_width <= _LATEX_LINE or self.has_sections:
             return columns
         # Long names wrap in the room that the numbers leave.
         room = max(1 - (self.natural_width - first) / _LATEX_LINE, 0.15)
         return rf"p{{{room:.2f}\linewidth}}" + columns[1:]
+
+
+def _across(text: str, font: str) -> str:
+    """A line of a LaTeX table. Its box has no width, so that it does not stretch a column."""
+    return rf"\makebox[0pt][l]{{\parbox[t]{{\linewidth}}{{\{font}{{{text}}}\strut}}}} \\"
+
+
+def _stacked(text: str, column: int) -> str:
+    """A LaTeX cell with what it has in brackets below the rest, which halves its width."""
+    first, bracket, rest = text.rpartition(" (")
+    if not (bracket and column):
+        return text
+    return rf"\begin{{tabular}}[t]{{@{{}}r@{{}}}}{first}\\({rest}\end{{tabular}}"
 
 
 def wrap(text: str, width: int, lead: str = "") -> str:

@@ -10,7 +10,7 @@ from etereg.checks.randomisation import randomisation_gains
 from etereg.checks.score_strength import score_strength, unpredicted
 from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.estimation.scores import Score
-from etereg.exceptions import WITHHELD, EteWarning, MissingDataWarning, OverlapWarning
+from etereg.exceptions import WITHHELD, EteWarning, MissingDataWarning, OverlapWarning, series
 from etereg.fit.fit import Fit
 from etereg.fit.projection import Projection
 from etereg.inputs.coding.outcome import Coded, Event
@@ -88,8 +88,7 @@ def variable(sample: Sample, coded: Coded) -> str:
 
 def outcome(fit: Fit) -> str:
     """The outcome, or all of them."""
-    *others, last = (variable(fit.sample, coded) for coded in fit.sample.all_outcomes)
-    return f"{', '.join(others)} and {last}" if others else last
+    return series([variable(fit.sample, coded) for coded in fit.sample.all_outcomes])
 
 
 def among(fit: Fit) -> str:
@@ -127,7 +126,8 @@ def score_words(fit: Fit, score: Score, brief: bool = False) -> str:
     """``brief`` is for text that has just given the outcome's event and horizon."""
     sample, pv = fit.sample, fit.sample.pvs[score.pv]
     m = variable(sample, pv)
-    if brief and pv.event is not None and is_outcome_event(sample, pv):
+    is_labelled = pv.name in (sample.labels or {})
+    if brief and pv.event is not None and is_outcome_event(sample, pv) and not is_labelled:
         m, _ = _MEASURES[pv.event.measure]
     if score.function is not None:
         return f"{score.kind}(s1, s0) of predicted {m}"
@@ -243,7 +243,7 @@ def design_facts(
     for score in fit.scores:
         name = score.kind if len(fit.scores) == 1 else term(sample, score.name)
         facts.append(("Score", f"{name}: {score_words(fit, score)}{score_caveat(score)}"))
-    facts += population_facts(fit)
+    facts += population_facts(fit) + study_facts(fit)
     if model:
         facts.append(("Working model", model))
     method = estimator_name(fit, holds_score)
@@ -256,6 +256,18 @@ def design_facts(
     facts.append(("Nuisances", nuisance_words(fit)))
     facts.append(("Covariance", covariance_words(fit)))
     return [*facts, *sample_facts(fit), *_recorded_facts(fit)]
+
+
+def study_facts(fit: Fit) -> list[tuple[str, str]]:
+    """What ``study=`` chose, as the caller would have typed it."""
+    study, chosen = fit.settings.study, dict(fit.settings.chosen)
+    if study is None:
+        return []
+    order = ("propensity", "score", "model", "missing", "repeats")
+    found = [f"{name}={chosen[name]!r}" for name in order if name in chosen]
+    if fit.sample.design.propensity is None and fit.training is not None:
+        found.append("a fitted propensity" + " that balances the arms" * fit.training.is_balanced)
+    return [("Study", f"{study}: {', '.join(found)}" if found else study)]
 
 
 def population_facts(fit: Fit) -> list[tuple[str, str]]:

@@ -3,10 +3,13 @@
 A fit of one outcome in two arms is a study with one contrast, which needs no name.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
+from etereg._typing import Array
 from etereg.checks.monotonicity import Monotonicity, check_monotonicity
 from etereg.checks.overlap_balance import overlap
 from etereg.checks.score_strength import Strength, score_strength, shape_strength, unpredicted
@@ -14,7 +17,7 @@ from etereg.estimation.inference import Estimate, WaldTest
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit import across_contrasts
 from etereg.fit.fit import Fit
-from etereg.fit.projection import Projection
+from etereg.fit.projection import Projection, average_effect
 from etereg.fit.trend_test import trend_test
 from etereg.fit.weak_score_sets import robust_test
 from etereg.reporting import words
@@ -47,6 +50,10 @@ class ArmContrast:
     @property
     def fit(self) -> Fit:
         return self.projection.fit
+
+    @property
+    def average(self) -> Estimate:
+        return average_effect(self.fit).take([0])
 
     @property
     def is_weak(self) -> bool:
@@ -123,6 +130,13 @@ class FittedStudy:
     @property
     def projections(self) -> list[Projection]:
         return [own.projection for own in self.contrasts]
+
+    def marked(self, is_faulty: Callable[[ArmContrast], bool]) -> Array:
+        """Which of ``params`` belong to such a contrast. An exact one is beyond doubt."""
+        order = across_contrasts.coefficient_order(self.projections)
+        return np.array([is_faulty(self.contrasts[k]) for k, _ in order]) & (
+            self.params.std_err > 0
+        )
 
 
 def by_outcome(contrasts: Sequence[ArmContrast]) -> dict[str, list[ArmContrast]]:

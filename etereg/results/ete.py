@@ -16,6 +16,7 @@ from etereg.analyses.compliers.results import ComplierResults
 from etereg.analyses.curve_methods import Band, CurveResults, Plotted, band_at
 from etereg.analyses.describe_strata import StrataProfile
 from etereg.analyses.groups import GroupResults, groups_of, requested_groups
+from etereg.analyses.score_equation import score_equation
 from etereg.analyses.sensitivity.estimate import group_contrasts, projection_contrasts
 from etereg.analyses.sensitivity.results import Doubt, SensitivityResults
 from etereg.analyses.smoothing.estimate import smooth
@@ -231,18 +232,56 @@ class ETEResults(StudyResults, CurveResults):
         return GroupResults(*groups_of(self._fit.only(score), q, cuts))
 
     def describe_strata(
-        self, q: Any = 2, cuts: Any = None, *, score: str | None = None
+        self, q: Any = 2, cuts: Any = None, *, score: str | None = None, variables: Any = None
     ) -> StrataProfile:
-        """The original covariates by score group.
+        """The original covariates by score group, with the top group's difference from the bottom.
 
         Parameters
         ----------
         q, cuts, score
             As in `groups`, but with two groups by default.
+        variables : column name, list of names or table, optional
+            Further baseline variables to describe. A name refers to the table as it was at the
+            fit. Saved results keep only the formula's variables, so pass them ``data[names]``.
         """
         self._fit.need_rows("describe_strata()")
         fit = grouping_fit(self._fit.only(score))
-        return StrataProfile(fit, partition(fit, None if np.array_equal(q, 2) else q, cuts, 2))
+        groups = partition(fit, None if np.array_equal(q, 2) else q, cuts, 2)
+        return StrataProfile(fit, groups, variables)
+
+    def score_equation(self, *, score: str | None = None) -> pd.DataFrame:
+        """The coefficients of the score's GLMs, to print in a paper or to compute elsewhere.
+
+        Add up each coefficient times its column to get ``treated`` or ``control``. The name of
+        the frame's index says how they give the score, as in ``score = expit(treated)``.
+
+        Parameters
+        ----------
+        score : str, optional
+            With several scores, the one to show.
+
+        Returns
+        -------
+        DataFrame
+            On the link's scale, with a row for ``Intercept`` and for each covariate column, in its
+            own units. The columns are ``treated`` and ``control``, as far as the score uses them.
+            Where a covariate had gaps, ``if_missing`` is the value to put in a gap, and its row
+            ``name[missing]`` then counts too.
+
+        Notes
+        -----
+        The coefficients are the means of the folds' models, whose predictions `predict` averages.
+        A warning says if the two differ by over 2% of the score's standard deviation.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2", datasets.simulate(1000))
+        >>> equation = res.score_equation()
+        >>> equation.index.name, equation.index.tolist()
+        ('score = expit(treated)', ['Intercept', 'X1', 'X2'])
+        """
+        return score_equation(self._fit.only(score))
 
     def average_ete(
         self, stratum: str | None = None, *, delta: Any = None, pv: str | None = None

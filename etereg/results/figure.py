@@ -18,7 +18,9 @@ _SIDE = 25  # points along each score of a surface
 
 
 def plotted(own: ArmContrast) -> Plotted:
-    return Plotted(own.projection, "Projected ETE", GRID_POINTS, own.is_unreliable, own.is_biased)
+    return Plotted(
+        own.projection, "Estimated effect", GRID_POINTS, own.is_unreliable, own.is_biased
+    )
 
 
 def plot_study(contrasts: Sequence[ArmContrast], axes: Any, look: Look) -> "Figure":

@@ -1,8 +1,7 @@
-"""What goes into ``report()``: the findings, the figure, the joint results, then each contrast."""
+"""What goes into ``report()``: the findings, the table and its figure, and then an appendix."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from inspect import signature
@@ -18,7 +17,7 @@ from etereg.analyses.groups import GroupResults, groups_of
 from etereg.analyses.targeting.results import TargetingResults, targeting_of
 from etereg.exceptions import EteError, EteWarning, check_between, check_choice, check_count
 from etereg.fit.fit import Fit, is_from
-from etereg.fit.groups import grouping_fit, partition
+from etereg.fit.groups import grouping_fit, partition, ratio_name
 from etereg.reporting import words
 from etereg.reporting.figures import diagnostics_figure
 from etereg.reporting.html_page import Drawing, Page, Section, versions, write_report
@@ -31,6 +30,7 @@ from etereg.results.diagnostics import Diagnostics
 from etereg.results.figure import plot_study, plot_surface
 from etereg.results.report_by_risk import risk_sections
 from etereg.results.summary import summarise
+from etereg.results.table import TableResults
 from etereg.warnings_and_threads import collected_warnings
 
 _CAUTION = (
@@ -62,28 +62,31 @@ def write(
     is_weak = any(own.is_unreliable for own in contrasts)
     # What the opening and the figure warn of comes up again in the detail, where it has a name.
     with collected_warnings():
-        opening, detail, raised = report_opening.opening(study, alpha, q), [], list(study.warnings)
+        opening, raised = report_opening.opening(study, alpha, q), list(study.warnings)
         methods = [methods_paragraph(study.projections, is_weak, fit if study.is_joint else None)]
+        main = _main_tables(study, alpha, q, raised)
+        detail: list[Section] = []
         for own, analyse in zip(contrasts, targets, strict=True):
             name = own.brief if own.names_outcome else words.versus(own.fit)
             with collected_warnings() as caught:
-                sections = risk_sections(own.fit, alpha) if own.has_signal else []
-                sections += _groups(own.fit, alpha, q)
+                first_pages = risk_sections(own.fit) if own.has_signal else []
                 if (decision := _targeting(own.fit, analyse, targeting)) is not None:
                     lead = f"Targeting, {name}. " * study.is_joint
                     opening.append(lead + _verdict(decision, alpha))
                     methods.append(decision.methods)
-                    sections.append(_decision(decision, alpha))
-                sections += [*([] if shares_score else _strata(own.fit)), _diagnostics(own)]
-            lead = own.lead if own.names_outcome else f"Arm {own.fit.sample.arms[1]!r}: "
+                    first_pages.append(_decision(decision, alpha))
+                later = _groups(own.fit, alpha, q)
+                later += [*([] if shares_score else _strata(own.fit)), _diagnostics(own)]
             ours = (warning for warning in caught if isinstance(warning, EteWarning))
-            raised += [warning.reworded(lead * study.is_joint) for warning in ours]
-            detail += [replace(s, title=s.title + f": {name}" * study.is_joint) for s in sections]
-        sections = [_curves(study, alpha, q), *_design_and_coefficients(study, alpha)]
-        sections += _strata(contrasts[0].fit) if shares_score else []
-        sections += [*detail, *_closing(fit, methods)]
+            raised += [warning.reworded(own.lead) for warning in ours]
+            for part, sections in ((main, first_pages), (detail, later)):
+                part += [replace(s, title=s.title + f": {name}" * study.is_joint) for s in sections]
+        design, coefficients = _design_and_coefficients(study, alpha)
+        main += [design, *_closing(fit, methods)]
+        appendix = [_curves(study, alpha), coefficients]
+        appendix += _strata(contrasts[0].fit) if shares_score else []
         texts = words.warning_texts(fit, raised)
-        write_report(target, Page(words.question(fit), opening, texts, sections))
+        write_report(target, Page(words.question(fit), opening, texts, main, appendix + detail))
     return target
 
 
@@ -118,15 +121,29 @@ def _targeting(fit: Fit, analyse: Targets, request: Any) -> TargetingResults | N
     return request
 
 
-def _curves(study: FittedStudy, alpha: float, q: int) -> Section:
-    """The default figure. Where the findings rest on groups, it has them too."""
+def _main_tables(
+    study: FittedStudy, alpha: float, q: int, raised: list[EteWarning]
+) -> list[Section]:
+    """One for each score, with its figure. Their warnings join those ``raised``."""
+    fit, sections = study.fit, []
+    for name in fit.score_names:
+        title = "Main table" + f" ({words.term(fit.sample, name)})" * (len(fit.scores) > 1)
+        try:
+            with collected_warnings() as caught:
+                table = TableResults(study, q, None, name)
+        except EteError as error:
+            sections.append(Section(title, paragraphs=(f"Not available. {error}",)))
+            continue
+        raised += [warning for warning in caught if isinstance(warning, EteWarning)]
+        summary = table.summary(alpha)
+        figure = Drawing(summary.title, partial(table.plot, alpha=alpha))
+        sections.append(Section(title, tuple(summary.tables), notes=tuple(summary.notes)))
+        sections.append(Section(title.replace("table", "figure", 1), figures=(figure,)))
+    return sections
+
+
+def _curves(study: FittedStudy, alpha: float) -> Section:
     fit, contrasts, look = study.fit, study.contrasts, Look(alpha=alpha)
-    if any(map(report_opening.caveats, contrasts)):
-        with suppress(EteError):  # unless some groups cannot be formed
-            for own in contrasts:
-                for name in fit.score_names:
-                    groups_of(own.fit.only(name), q)
-            look = replace(look, groups=q)
     description = f"The {words.effect_words(fit)} against {words.scores_words(fit)}"
     figures = [Drawing(description, partial(plot_study, contrasts, None, look))]
     if len(fit.scores) == 2 and fit.has_rows and not study.is_joint:
@@ -137,20 +154,24 @@ def _curves(study: FittedStudy, alpha: float, q: int) -> Section:
 
 
 def _design_and_coefficients(study: FittedStudy, alpha: float) -> tuple[Section, Section]:
-    summary = summarise(study, alpha)
+    summary = summarise(study, alpha, with_groups=False)
     design, *estimates = summary.tables
     return (
         Section("Sample and design", (design,), formula=study.fit.sample.formula),
-        Section("Coefficients", tuple(estimates), paragraphs=tuple(summary.notes)),
+        Section("Coefficients", tuple(estimates), notes=tuple(summary.notes)),
     )
 
 
 def _groups(fit: Fit, alpha: float, q: int) -> list[Section]:
-    def analyse(own: Fit) -> tuple[EteSummary, Draw]:
-        found = GroupResults(*groups_of(own, q))
-        return found.summary(alpha), partial(found.plot, alpha=alpha)
+    """What the main table lacks: odds ratios, numbers needed to treat and the tests of equality."""
 
-    return _for_each_score(fit, "Groups", analyse)
+    def analyse(own: Fit) -> tuple[EteSummary, Draw | None]:
+        summary = GroupResults(*groups_of(own, q)).summary(alpha)
+        design, _sizes, _effects, *others = summary.tables
+        shown = [table for table in others if table.wraps or str(table[0][1]) != ratio_name(own)]
+        return EteSummary("", [design, *shown], summary.notes), None
+
+    return _for_each_score(fit, "More on the groups", analyse)
 
 
 def _strata(fit: Fit) -> list[Section]:
@@ -163,7 +184,7 @@ def _strata(fit: Fit) -> list[Section]:
 
 
 def _for_each_score(
-    fit: Fit, title: str, analyse: Callable[[Fit], tuple[EteSummary, Draw]]
+    fit: Fit, title: str, analyse: Callable[[Fit], tuple[EteSummary, Draw | None]]
 ) -> list[Section]:
     """An analysis that the data may not allow; the report then says why."""
     sections = []
@@ -188,13 +209,14 @@ def _decision(targeting: TargetingResults, alpha: float) -> Section:
     return replace(found, tables=(score, *found.tables))
 
 
-def _section(title: str, summary: EteSummary, draw: Draw) -> Section:
+def _section(title: str, summary: EteSummary, draw: Draw | None) -> Section:
     _design, *tables = summary.tables
-    return Section(title, tuple(tables), (Drawing(title, draw),), tuple(summary.notes))
+    figures = () if draw is None else (Drawing(title, draw),)
+    return Section(title, tuple(tables), figures, notes=tuple(summary.notes))
 
 
 def _diagnostics(own: ArmContrast) -> Section:
-    drawing = Drawing("Overlap, balance and calibration", partial(diagnostics_figure, own.fit))
+    drawing = Drawing("Checks of the arms and of the models", partial(diagnostics_figure, own.fit))
     tables = tuple(Diagnostics(own).summary().tables)
     return Section("Diagnostics", tables, (drawing,) if own.fit.has_rows else ())
 

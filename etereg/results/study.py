@@ -28,7 +28,9 @@ from etereg.results.contrasts import (
     whose,
 )
 from etereg.results.report import Targets, write
+from etereg.results.slim_summary import slim_summary
 from etereg.results.summary import summarise
+from etereg.results.table import TableResults
 from etereg.rowless.contents import for_sharing
 
 
@@ -141,7 +143,58 @@ class StudyResults(Coefficients):
             frames.append(frame.assign(term=[tagged(term, own.tag) for term in frame["term"]]))
         return pd.concat(frames, ignore_index=True)
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> EteSummary:
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row per coefficient, with its standard error, test and interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            If a score is weak or miscalibrated, a last column ``unreliable`` marks the rows that
+            must not be reported.
+        """
+        frame = super().tidy(alpha)
+        marks = self._study.marked(lambda own: own.is_unreliable or own.is_biased)
+        return frame.assign(unreliable=marks) if marks.any() else frame
+
+    def table(self, q: Any = 4, cuts: Any = None, *, score: str | None = None) -> TableResults:
+        """The main table of a paper, for everyone and by group of the score.
+
+        It has the people in each arm; M in each arm, and the effect on it; the outcome in each
+        arm; its difference and ratio; and the trend test. All hold at any strength of the score.
+
+        Parameters
+        ----------
+        q : int or sequence of float
+            The number of equal-sized groups, or the quantiles to cut at.
+        cuts : float or sequence of float, optional
+            Score values to cut at instead.
+        score : str, optional
+            With several scores, the one that forms the groups.
+
+        Returns
+        -------
+        TableResults
+            With ``summary()``, which has the exports, ``plot()`` and ``tidy()``. Its groups are
+            those of ``groups()``, and are always cross-fitted.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> res = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
+        >>> res.table(q=2).tidy()["term"].tolist()
+        ['all', 'group 1', 'group 2']
+        >>> latex = res.table().summary().as_latex()
+        """
+        return TableResults(self._study, q, cuts, score)
+
+    def summary(
+        self, alpha: float = 0.05, *, title: str | None = None, slim: bool = False
+    ) -> EteSummary:
         """The design, coefficients, ATE, tests and diagnostics.
 
         For a weak score it leads with what holds: the ATE, the group effects and the trend test.
@@ -153,13 +206,16 @@ class StudyResults(Coefficients):
             One minus the confidence level.
         title : str, optional
             In place of the usual one.
+        slim : bool
+            One screen: what was read, the average effect, the groups, the trend, how well M is
+            predicted, and the warnings. A fit made with ``study=`` displays as this.
 
         Returns
         -------
         EteSummary
             It prints as text, and has ``as_html()`` and ``as_latex()``.
         """
-        return summarise(self._study, alpha, title)
+        return (slim_summary if slim else summarise)(self._study, alpha, title)
 
     def refit(self, *, score: Any = None, model: Any = None) -> Self:
         """Another score or working model on the same nuisances, which are not fitted again.
@@ -200,6 +256,9 @@ class StudyResults(Coefficients):
         targeting: Any = False,
     ) -> Path:
         """Write the findings, figures and tables to one self-contained HTML file.
+
+        It prints on about four pages. The curve and the diagnostics are in an appendix, which is
+        printed only once it has been opened.
 
         It is not anonymous: its warnings can quote a person's label or value, and its figures can
         show people. To share a report, save with ``remove_data=True``, and write it from that file.
@@ -244,6 +303,9 @@ class StudyResults(Coefficients):
         return FittedStudy(
             self._fit, self._contrasts, self._names, self._estimate, averages, self.warnings
         )
+
+    def _displayed(self) -> EteSummary:
+        return self.summary(slim=self._fit.settings.study is not None)
 
     def _without_rows(self) -> Self:
         shared = for_sharing(self._projections, [own.warnings for own in self._contrasts])

@@ -15,7 +15,7 @@ from etereg.fit.constant_ratio import constant_ratio, entry_notes
 from etereg.fit.fit import Fit
 from etereg.fit.groups import DEFAULT_GROUPS, group_effects, grouping_fit, partition
 from etereg.fit.projection import Projection, project
-from etereg.fit.split_error import largest_split_share
+from etereg.fit.split_error import largest_split_share, table_split_share
 from etereg.fit.trend_test import sides
 from etereg.fit.weak_score_sets import has_line, slope_sets
 from etereg.reporting import words
@@ -39,20 +39,25 @@ _ADJUSTED = (
 )
 
 
-def summarise(study: FittedStudy, alpha: float, title: str | None = None) -> EteSummary:
+def summarise(
+    study: FittedStudy, alpha: float, title: str | None = None, with_groups: bool = True
+) -> EteSummary:
+    """A weak score gets its groups, unless the reader has them already."""
     fit, contrasts = study.fit, study.contrasts
     weak = [own for own in contrasts if own.is_unreliable]
     averages, coefficients = _averages(study, alpha), _coefficients(study, alpha)
     trends, facts = _trends(study)
     model = words.models_words(study.projections)
     tables: list[TextTable] = [Facts(words.design_facts(fit, model))]
-    if silent := _shared(contrasts, lambda own: [("No signal", text) for text in own.no_findings]):
+    if silent := shared_facts(
+        contrasts, lambda own: [("No signal", text) for text in own.no_findings]
+    ):
         tables.append(Facts(silent))
     if weak:  # what holds comes first
         tables.append(averages)
-        for own in weak:
+        for own in weak if with_groups else ():
             tables += _for_each_score(own, "Groups", partial(_groups_tables, alpha))
-        if not study.is_joint:  # the test of its groups joins that of its trend
+        if with_groups and not study.is_joint:  # the test of its groups joins that of its trend
             facts[:0] = [(label, text) for label, text in tables.pop().grid.body]
         tables += [*trends, Facts(facts)]
         for own in weak:
@@ -62,10 +67,13 @@ def summarise(study: FittedStudy, alpha: float, title: str | None = None) -> Ete
         facts = []
     else:
         tables += [coefficients, averages, *trends]
-    facts += _tests(study, bool(weak)) + _each(contrasts, partial(_ratio_facts, alpha))
-    leverage, checks = _each(contrasts, _leverage_facts), _shared(contrasts, diagnostic_facts)
+    facts += _tests(study, bool(weak)) + each_fact(contrasts, partial(_ratio_facts, alpha))
+    leverage, checks = (
+        each_fact(contrasts, _leverage_facts),
+        shared_facts(contrasts, diagnostic_facts),
+    )
     facts += checks + leverage if study.is_joint else leverage + checks
-    tables.append(Facts(facts + _split_facts(study)))
+    tables.append(Facts(facts + split_facts(study)))
     unit = ", by outcome" if contrasts[0].names_outcome else ", by arm" * study.is_joint
     title = title or f"Empirical-stratum treatment effects{unit}"
     return EteSummary(title, tables, _notes(study), words.warning_texts(fit, study.warnings))
@@ -76,7 +84,7 @@ def _row_names(fit: Fit, names: Sequence[str]) -> list[str]:
     return [words.term(fit.sample, name) for name in names]
 
 
-def _each(
+def each_fact(
     contrasts: Sequence[ArmContrast], facts_of: Callable[[ArmContrast], list[Fact]]
 ) -> list[Fact]:
     """Each contrast's lines, under its name if it has one."""
@@ -98,13 +106,13 @@ def _averages(study: FittedStudy, alpha: float) -> TextTable:
 
 def _coefficients(study: FittedStudy, alpha: float) -> TextTable:
     """With a mark on the unreliable rows. Of several contrasts, only the effects are shown."""
-    shown, marks, terms = [], [], []
+    shown, terms = [], []
     for place, (k, j) in enumerate(coefficient_order(study.projections)):
         own = study.contrasts[k]
         terms.append(own.projection.names[j])
         if not (study.is_joint and own.projection.is_shared) or terms[-1].startswith("effect:"):
             shown.append(place)
-            marks.append(own.is_unreliable and study.params.std_err[place] > 0)
+    marks = study.marked(lambda own: own.is_unreliable)[shown]
     names = _row_names(study.fit, [study.names[place] for place in shown])
     pvalues = adjusted(study.params, terms)[shown] if study.is_joint else None
     table = coefficient_table(names, study.params.take(shown), alpha, adjusted=pvalues)
@@ -167,7 +175,7 @@ def _ratio_facts(alpha: float, own: ArmContrast) -> list[Fact]:
     return [("Constant ratio", "Unreliable. " * own.is_unreliable + text)]
 
 
-def _shared(
+def shared_facts(
     contrasts: Sequence[ArmContrast], facts_of: Callable[[ArmContrast], list[Fact]]
 ) -> list[Fact]:
     """A line that all contrasts share stands once; any other names them."""
@@ -221,22 +229,29 @@ def _leverage_facts(own: ArmContrast) -> list[Fact]:
     return [("Leverage", text)]
 
 
-def _split_facts(study: FittedStudy) -> list[Fact]:
+def split_facts(study: FittedStudy, with_curve: bool = True) -> list[Fact]:
     """How far the random splits move the estimates, or how to find out."""
     fit, repeats = study.fit, study.fit.crossfit.n_repeats
     can_repeat = fit.settings.random_folds
     if repeats == 1:
-        advice = "One random split, so another seed gives other numbers; repeats='auto' settles it."
+        remedy = "repeats='auto' settles the curve, and study= the groups too"
+        if fit.settings.study:
+            remedy = "repeats=10 measures how far, and lessens it"
+        advice = f"One random split, so another seed gives other numbers; {remedy}."
         return [("Split error", advice)] if can_repeat else []
     try:
-        share = max(map(largest_split_share, study.projections))
-    except EteError:  # it is not added up over shards
+        share = max(table_split_share(own.fit) for own in study.contrasts)
+        of_curve = max(map(largest_split_share, study.projections)) if with_curve else 0.0
+    except EteError:  # it is not added up over shards, and an old file lacks the groups'
         return []
-    text = f"At most {share:.1%} of a standard error, over {repeats} splits."
-    if share >= SETTLED_SPLIT_ERROR and can_repeat:
-        needed = int(np.ceil(repeats * (share / SETTLED_SPLIT_ERROR) ** 2))
+    text = f"At most {max(share, of_curve):.1%} of a standard error, over {repeats} splits."
+    if with_curve and share > of_curve:
+        text += f" That is for the groups and the trend; the curve's is {of_curve:.1%}."
+    if of_curve >= SETTLED_SPLIT_ERROR and can_repeat:
+        needed = int(np.ceil(repeats * (of_curve / SETTLED_SPLIT_ERROR) ** 2))
         text += (
-            f" It would take about repeats={needed} to bring that below {SETTLED_SPLIT_ERROR:.0%}."
+            f" It would take about repeats={needed} to bring the curve's below "
+            f"{SETTLED_SPLIT_ERROR:.0%}."
         )
     return [("Split error", text)]
 

@@ -106,7 +106,7 @@ def _anonymous(
     fit: Fit, covariates: Covariates, rare: Mapping[str, set[Any]], extends: bool
 ) -> Scorer:
     crossfit = fit.crossfit
-    linear = [[list(map(_linear, own.members)) for own in arm] for arm in crossfit.pv_models]
+    linear = [[list(map(linear_models, own.members)) for own in arm] for arm in crossfit.pv_models]
     common = _without_levels(covariates, rare)
     rows = _spanning_rows(covariates, rare)
     try:
@@ -147,7 +147,7 @@ def _without_targets(model: PVModel) -> PVModel:
     return PVModel(target, members)
 
 
-def _linear(member: Any) -> LinearModels | AbsorbedModels:
+def linear_models(member: Any) -> LinearModels | AbsorbedModels:
     """One split's fold models, if they are nothing but coefficients."""
     if isinstance(member, LinearModels | AbsorbedModels):
         return member

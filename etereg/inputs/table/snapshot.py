@@ -17,7 +17,7 @@ class Source:
     """Refers to the table's columns without copying them, and is left out of a pickle.
 
     pandas 3, polars and pyarrow never change a column that something else refers to. pandas 2
-    and numpy can, so their numeric columns get a checksum, and an edited one is refused.
+    and numpy can, so their columns get a checksum, and an edited one is refused.
 
     ``data`` is as `Table` holds it, and ``held`` names the columns that need no checksum, since
     the fit has its own copy. If ``given`` is lazy, its other columns are computed on demand.
@@ -89,8 +89,17 @@ def _copies_on_write() -> bool:
 
 
 def _checksum(values: Any) -> int | None:
-    """None for anything but a vector of numbers."""
-    if getattr(getattr(values, "dtype", None), "kind", "O") not in "biuf" or values.ndim != 1:
+    """None for anything but a vector of numbers or labels."""
+    dtype = getattr(values, "dtype", None)
+    if dtype is None or values.ndim != 1:
+        return None
+    if isinstance(dtype, pd.CategoricalDtype):
+        values = pd.Categorical(values).codes
+    elif (
+        str(dtype) == "object" or getattr(dtype, "storage", "") == "python"
+    ):  # an edit changes a cell's address
+        return zlib.crc32(np.asarray(values).tobytes())
+    elif getattr(dtype, "kind", "O") not in "biuf":
         return None
     if isinstance(values.dtype, pd.api.extensions.ExtensionDtype):
         values = values.to_numpy(float, na_value=np.nan)

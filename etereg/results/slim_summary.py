@@ -1,0 +1,115 @@
+"""The summary that fits one screen. It has nothing of the curve, so every row can be reported."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from etereg.checks.discrimination import discrimination
+from etereg.checks.overlap_balance import ARMS, is_completed, nuisance_fit
+from etereg.checks.score_strength import rounded_down
+from etereg.exceptions import EteError, EteWarning
+from etereg.fit.breakdown import Breakdown
+from etereg.fit.fit import Fit
+from etereg.fit.groups import DEFAULT_GROUPS
+from etereg.reporting import findings, words
+from etereg.reporting.findings import Amount
+from etereg.reporting.summary import EteSummary, Facts, SectionTable, TextTable
+from etereg.reporting.table_layout import header, outcome_section
+from etereg.results.contrasts import ArmContrast, FittedStudy
+from etereg.results.report_opening import joint_trend, trend_sentences
+from etereg.results.summary import Fact, each_fact, shared_facts, split_facts
+from etereg.thresholds import WEAK_STRENGTH
+
+
+def slim_summary(study: FittedStudy, alpha: float, title: str | None) -> EteSummary:
+    fit, contrasts, raised = study.fit, study.contrasts, list(study.warnings)
+    tables: list[TextTable] = [Facts(_read(fit))]
+    for own in contrasts:
+        tables += _effects(own, alpha, raised)
+    facts = each_fact(contrasts, lambda own: [("Trend", _trend(own, alpha))])
+    facts += [("Trend", text) for text in joint_trend(study, alpha)]
+    facts += shared_facts(contrasts, _prediction) + split_facts(study, with_curve=False)
+    title = title or "Treatment effect by group of the score"
+    return EteSummary(title, [*tables, Facts(facts)], (), words.warning_texts(fit, raised))
+
+
+def _read(fit: Fit) -> list[Fact]:
+    sample, design = fit.sample, fit.sample.design
+    facts = [fact for fact in words.design_facts(fit) if fact[0] in ("Outcome", "Treatment")]
+    for score in fit.scores:
+        text, pv = words.score_words(fit, score, brief=True), sample.pvs[score.pv]
+        is_coded = pv.coding and not (fit.is_outcome(score.pv) or pv.coding.startswith("1 = True"))
+        facts.append(("Score", text + f" ({pv.coding})" * bool(is_coded)))
+    rows, sizes = (
+        sample.rows,
+        [dict(words.sample_facts(fit))["Observations"].partition(", weighted")[0]],
+    )
+    gaps = max((sum(arm.gaps.get(name, 0) for arm in rows.flow) for name in _names(fit)), default=0)
+    counts = {
+        "clusters": design.n_clusters,
+        "blocks": design.n_blocks,
+        "strata": design.survey_counts and design.survey_counts[0],
+        "with a missing response": gaps,
+        "left out": rows.dropped
+        + rows.unassigned
+        + rows.in_dropped_blocks
+        + rows.outside_subset
+        + rows.zero_weight,
+    }
+    sizes += [f"{number:,} {what}" for what, number in counts.items() if number]
+    sizes += ["weighted"] * ("weights" in design.names)
+    facts.append(("Rows", "; ".join(sizes)))
+    return facts + words.population_facts(fit) + words.study_facts(fit)
+
+
+def _names(fit: Fit) -> list[str]:
+    return [coded.name for coded in fit.sample.responses]
+
+
+def _effects(own: ArmContrast, alpha: float, raised: list[EteWarning]) -> Sequence[TextTable]:
+    """The outcome's section of the main table; or the average alone, if there are no groups."""
+    fit, each = own.fit, []
+    try:
+        each = [Breakdown.of(fit.only(name), DEFAULT_GROUPS, None) for name in fit.score_names]
+    except EteError as error:
+        average = findings.average(fit, Amount.each(fit, own.average, alpha)[0])
+        return [Facts([("Average", average), ("Groups", f"Not available. {error}")])]
+    rows: list[list[str]] = []
+    for breakdown, score in zip(each, fit.scores, strict=True):
+        section = outcome_section(breakdown, alpha)
+        if len(each) > 1:
+            section[0] = [f"{section[0][0]}, by {words.score_words(fit, score, brief=True)}"]
+        rows += [section[0], *section[2:]] if rows else section
+        raised += [note.reworded(own.lead) for note in breakdown.warnings]
+    return [SectionTable(header(each, alpha), rows)]
+
+
+def _trend(own: ArmContrast, alpha: float) -> str:
+    found = trend_sentences(own, alpha, DEFAULT_GROUPS) if own.has_signal else []
+    return " ".join(own.no_findings + found)
+
+
+def _prediction(own: ArmContrast) -> list[Fact]:
+    """How well each score predicts what it is meant to."""
+    fit, facts = own.fit, []
+    for j, score in enumerate(fit.scores):
+        response = fit.sample.outcome if score.is_given else fit.sample.pvs[score.pv]
+        parts = []
+        with suppress(EteError):  # shards do not add these up
+            if response.is_indicator or response.event:
+                value = discrimination(fit).iloc[0, j]
+                parts += [f"c-statistic {value:.2f}"] * (not np.isnan(value))
+            elif not (score.is_given or is_completed(fit, response)):
+                fits = nuisance_fit(fit).query("nuisance.str.startswith('h')", engine="python")
+                fits = fits[
+                    (fits["variable"] == response.name)
+                    & fits["arm"].isin([ARMS[z] for z in score.arms])
+                ]
+                parts.append(f"R-squared {fits['r2'].mean():z.2f}")
+        if own.strength is not None:
+            strength = rounded_down(own.strength.strength[j])
+            parts.append(f"score strength {strength} (weak below {WEAK_STRENGTH:g})")
+        if parts:
+            facts.append(("Prediction", ", ".join(parts) + ", out of fold" * (not score.is_given)))
+    return facts
