@@ -17,6 +17,7 @@ from etereg.reporting.table_layout import Panel, arm_names, heading, score_range
 
 _LIMITS = ["estimate", "lower", "upper"]
 _ROW_INCHES = 2.35
+_LEGEND_POINTS = 20  # below a title
 
 
 def table_figure(
@@ -44,7 +45,7 @@ def table_figure(
                     _tick(ax, own, is_last=draw is drawers[-1])
             if len(panels) > 1:
                 title = f"{drawing.literal(versus(own.fit), 44)}\n{column[0].get_title('left')}"
-                column[0].set_title(title, loc="left", fontsize="medium")
+                column[0].set_title(title, loc="left", fontsize="medium", pad=_LEGEND_POINTS)
             if own.fit.arm in silent:
                 drawing.mark(
                     column[1], "No signal: the score may be noise, so a trend is no finding"
@@ -108,7 +109,7 @@ def _describe(ax: "Axes", title: str, unit: str) -> None:
         drawing.literal(title, int(13 * inches)),
         loc="left",
         fontsize="medium",
-        pad=20 * bool(title),
+        pad=_LEGEND_POINTS * bool(title),
     )
     ax.set_ylabel(unit)
 
@@ -122,7 +123,7 @@ def _legend(ax: "Axes") -> None:
 def _tick(ax: "Axes", own: Breakdown, is_last: bool) -> None:
     ranges = score_ranges(own)
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    if sum(map(len, ranges)) > 10 * inches:
+    if sum(map(len, ranges)) > 12 * inches:
         ranges = [text.replace(" to ", "\nto ") for text in ranges]
     ax.set_xticks(np.arange(len(ranges)), ranges, fontsize="small")
     ax.tick_params(labelbottom=is_last)

@@ -180,7 +180,7 @@ def arm_names(fit: Fit) -> list[str]:
     control, treated, *_ = fit.sample.arms
     if (control, treated) == ("control", "treated"):
         return ["Treated", "Control"]
-    names = [words.label(fit.sample, arm) for arm in (treated, control)]
+    names = [(fit.sample.labels or {}).get(arm, arm) for arm in (treated, control)]
     return [name if words.arm_words(name) == name else f"Arm {name}" for name in names]
 
 

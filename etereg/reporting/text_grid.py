@@ -55,7 +55,7 @@ def to_latex(text: str) -> str:
 
 def to_latex_cell(text: str) -> str:
     """As `to_latex`, with a true minus sign before a number."""
-    return re.sub(r"(?<!\S)-(?=[\d.]|inf)", "$-$", to_latex(text))
+    return re.sub(r"(?<![^\s(])-(?=[\d.]|inf)", "$-$", to_latex(text))
 
 
 def to_html(text: str) -> str:

@@ -114,7 +114,7 @@ def contrast(fit: Fit) -> str:
 
 
 def versus(fit: Fit) -> str:
-    control, treated, *_ = fit.sample.arms
+    control, treated, *_ = ((fit.sample.labels or {}).get(arm, arm) for arm in fit.sample.arms)
     return f"{treated} versus {control}"
 
 

@@ -69,7 +69,8 @@ def write(
         for own, analyse in zip(contrasts, targets, strict=True):
             name = own.brief if own.names_outcome else words.versus(own.fit)
             with collected_warnings() as caught:
-                first_pages = risk_sections(own.fit) if own.has_signal else []
+                is_again = shares_score and own.fit.arm != contrasts[0].fit.arm
+                first_pages = risk_sections(own.fit) if own.has_signal and not is_again else []
                 if (decision := _targeting(own.fit, analyse, targeting)) is not None:
                     lead = f"Targeting, {name}. " * study.is_joint
                     opening.append(lead + _verdict(decision, alpha))
