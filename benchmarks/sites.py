@@ -36,6 +36,7 @@ OPTIONS = (
     "treated",
     "overlap",
     "strata",
+    "study",
 )
 SITES = 20
 LEVELS = ndtri((np.arange(SITES) + 0.5) / SITES)
@@ -111,6 +112,7 @@ class Study:
             "treated": {"population": "treated"},
             "overlap": {"population": "overlap"},
             "strata": {"strata": "region"},
+            "study": {"study": "trial" if self.knows_sites else "observational", "repeats": 2},
         }
         arguments = {"score": "s0"}
         for option in sorted(self.options):

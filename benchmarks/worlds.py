@@ -28,6 +28,7 @@ class World:
     units: str = "rows"  # or "clusters", "survey" or "domain"
     arms: tuple[float, ...] = (0.5, 0.5)
     harms: int = 0  # further outcomes, of which the first is rare
+    has_dropout: bool = False  # a quarter of the controls and half of the treated, by X1
     n: int = 1500
     options: dict = field(default_factory=dict)
 
@@ -51,6 +52,7 @@ class World:
         options |= {} if self.is_confounded else {"propensity": "randomised"}
         options |= {"control": 0} if len(self.arms) > 2 else {}
         options |= {"missing": "adjust"} if self.covariates == "missed" else {}
+        options = {} if "study" in self.options else options
         options |= _DESIGNS[self.units] | self.options
         return ete(formula, data, seed=seed, progress=False, **options)
 
@@ -89,6 +91,8 @@ class World:
         harms = np.vstack([rng.random((1, n)) < HARM_SHARE, normal(self.harms)])[: self.harms]
         columns |= {f"X{j}": row for j, row in enumerate([*x, *normal(self.noise)], 1)}
         columns |= {f"H{j}": row for j, row in enumerate(harms, 1)}
+        if self.has_dropout:
+            y = np.where(rng.random(n) < expit(np.where(z, first, -1.1 - first)), np.nan, y)
         return pd.DataFrame(columns | {"Y": y, "Z": z, "M": m})
 
 
@@ -162,6 +166,7 @@ class RealPlacebo:
     follows: str
     covariates: str
     subset: str | None = None
+    options: dict = field(default_factory=dict)
 
     nulls = None
 
@@ -172,12 +177,14 @@ class RealPlacebo:
         chance = expit(0.6 * (driver - driver.mean()) / driver.std())
         data = data.assign(Z=1 * (np.random.default_rng([29, seed]).random(len(data)) < chance))
         formula = f"{self.outcome} ~ Z | {self.outcome} ~ {self.covariates}"
-        return ete(formula, data, score="s0", seed=seed, progress=False)
+        return ete(formula, data, score="s0", seed=seed, progress=False, **self.options)
 
 
 _REPEATS = {"repeats": 10}
 _ODDS = {"model": "odds-ratio"}
 _POOLED = {"score": "pooled"}
+# Ten splits, since the 200 that study= would take make a thousand runs last an hour.
+_TRIAL, _OBSERVATIONAL = ({"study": kind} | _REPEATS for kind in ("trial", "observational"))
 
 WORLDS = {
     "tidy": World(),
@@ -243,5 +250,26 @@ WORLDS = {
     ),
     "real: HIV results, by distance": RealPlacebo(
         "thornton_hiv", "got", "distvct", "distvct + age + hiv2004", "got == got"
+    ),
+    "study: a quarter missed, own splits": World(
+        "missed", noise=1, n=600, options={"study": "trial"}
+    ),
+    "study: 15 covariates of noise, own splits": World(
+        signal=0, noise=12, n=600, options={"study": "trial"}
+    ),
+    "study: dropout in arms of 85": World(noise=2, has_dropout=True, n=170, options=_TRIAL),
+    "study: events, strength near 3": World(outcome="event", signal=0.35, options=_TRIAL),
+    "study: 20 clusters, take-up": World(units="clusters", m="take-up", options=_TRIAL),
+    "study: confounded, bent outcome": World(
+        outcome="bent", is_confounded=True, options=_OBSERVATIONAL
+    ),
+    "study: confounded, a quarter missed, events": World(
+        "missed", "event", noise=1, is_confounded=True, options=_OBSERVATIONAL
+    ),
+    "study: confounded, effect varies otherwise": World(
+        signal=0.2, m="take-up", effect="other", is_confounded=True, options=_OBSERVATIONAL
+    ),
+    "study: real 401(k) assets, by income": RealPlacebo(
+        "k401ksubs", "nettfa", "inc", "inc + age + marr + male + fsize", options=_OBSERVATIONAL
     ),
 }

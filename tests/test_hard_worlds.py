@@ -13,7 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 
 
 @pytest.mark.parametrize("world", WORLDS)
-def test_no_test_rejects_a_true_null_often(world):
+def test_no_test_rejects_a_true_null_often(world, monkeypatch):
+    monkeypatch.setattr("etereg.recommended.MOST_REPEATS", 12)  # 200 would take a minute
     records = pd.DataFrame([run(world, seed)[0] for seed in range(RUNS)])
     rejected = rates(records).dropna() * RUNS
     assert len(rejected)
