@@ -27,11 +27,12 @@ from etereg.thresholds import EQUATION_ERROR
 
 _ARMS = {1: "treated", 0: "control"}
 _CHECKED_ROWS = 20_000
+_STEPS, _EVEN_STEPS = 16, 3
 _INVERSES = {"identity": "{}", "logit": "expit({})", "log": "exp({})"}
 
 
 @dataclass(frozen=True)
-class _Equation:
+class _ArmEquation:
     """One arm's. It predicts ``low + span * inverse(index)``."""
 
     coefs: Array  # the intercept, and then one for each column
@@ -41,11 +42,23 @@ class _Equation:
     low: float
     span: float
 
-    def __call__(self, x: Array) -> Array:
-        index = self.coefs[0] + x[:, : len(self.coefs) - 1] @ self.coefs[1:]
+    def __call__(self, x: Array, shift: float = 0.0) -> Array:
+        index = shift + self.coefs[0] + x[:, : len(self.coefs) - 1] @ self.coefs[1:]
         if len(self.levels):
             index += self.levels[x[:, -1].astype(np.intp)]
         return self.low + self.span * self.inverse(index)
+
+    def moved(self, x: Array, target: Array, weights: Array) -> "_ArmEquation":
+        """One Gauss-Newton step toward the ``target`` predictions. A lasso's zeros stay."""
+        used = np.flatnonzero(self.coefs)
+        columns = np.column_stack([np.ones(len(x)), x])[:, used]
+        slopes = ((self(x, 1e-5) - self(x, -1e-5)) / 2e-5)[:, None] * columns
+        sizes, root = np.abs(slopes).max(axis=0).clip(1e-300), np.sqrt(weights)
+        step = np.linalg.lstsq(slopes / sizes * root[:, None], (target - self(x)) * root, 1e-6)[0]
+        longest = 1.0 if self.link == "identity" else np.abs(columns @ (step / sizes)).max()
+        coefs = self.coefs.copy()
+        coefs[used] += step / sizes / max(1.0, longest)
+        return replace(self, coefs=coefs)
 
     def words(self, arm: str) -> str:
         text = _INVERSES.get(self.link, f"inverse_{self.link}({{}})").format(arm)
@@ -60,6 +73,9 @@ def score_equation(fit: Fit) -> pd.DataFrame:
     equations = {
         z: _mean_equation(fit, fit.crossfit.pv_models[z][score.pv]) for z in score.arms[::-1]
     }
+    notes: list[EteWarning] = []
+    if fit.has_rows:
+        equations, notes = _matched(fit, equations)
     names = ["Intercept", *covariates.names[: len(covariates.names) - covariates.is_absorbing]]
     if covariates.is_absorbing:
         names += [
@@ -71,7 +87,7 @@ def score_equation(fit: Fit) -> pd.DataFrame:
     frame = pd.DataFrame(columns, pd.Index(names, name=f"score = {_formula(score, equations)}"))
     if fills := _fills(covariates):
         frame["if_missing"] = frame.index.map(fills).astype(float)
-    emit(_faults(fit, equations, set(fills) - set(names)))
+    emit(notes + _learning_warnings(covariates, set(fills) - set(names)))
     return frame
 
 
@@ -84,7 +100,7 @@ def _check_has_models(fit: Fit) -> None:
         fit.need_rows("The equation of these covariates")
 
 
-def _mean_equation(fit: Fit, model: PVModel) -> _Equation:
+def _mean_equation(fit: Fit, model: PVModel) -> _ArmEquation:
     """The mean of the folds' coefficients. A pooled level takes that of the one it joined."""
     covariates, target = fit.sample.covariates, model.target
     width = len(covariates.names) - covariates.is_absorbing
@@ -121,10 +137,10 @@ def _mean_equation(fit: Fit, model: PVModel) -> _Equation:
     if len(slopes) == width:
         probes = fit.crossfit.pooling(np.eye(width + 1, len(covariates.names), -1))[:, :width]
         coefs = np.append(intercept + probes[0] @ slopes, (probes[1:] - probes[0]) @ slopes)
-    return _Equation(coefs, levels, name, inverse, low, span)
+    return _ArmEquation(coefs, levels, name, inverse, low, span)
 
 
-def _formula(score: Score, equations: dict[int, _Equation]) -> str:
+def _formula(score: Score, equations: dict[int, _ArmEquation]) -> str:
     terms = {z: own.words(_ARMS[z]) for z, own in equations.items()}
     if score.linear is None:
         return (
@@ -150,33 +166,48 @@ def _fills(covariates: Covariates) -> dict[str, Any]:
     return {own.name: own.values[typical_row(own, False)] for own in columns if own.is_number}
 
 
-def _faults(fit: Fit, equations: dict[int, _Equation], unlisted: set[str]) -> list[EteWarning]:
-    """Why another hospital could not get these scores from the equation alone."""
-    covariates, notes = fit.sample.covariates, []
-    learned = [*_learned_terms(covariates), *sorted(unlisted)]
-    if learned:
-        text = (
-            "The equation leaves out what the terms of <terms> learned from this table, such as a "
-            "centre, knots or the value for a gap. Write them with fixed numbers, as in "
-            "I(age - 60), or use predict()."
-        )
-        notes.append(DataWarning(text, code="learned-term", terms=listing(learned)))
-    if fit.has_rows:
-        (score,), x = fit.scores, covariates.matrix[:: 1 + fit.sample.nobs // _CHECKED_ROWS]
-        h = fit.crossfit.predict(x)
-        exact = score.value(h).copy()
+def _matched(
+    fit: Fit, equations: dict[int, _ArmEquation]
+) -> tuple[dict[int, _ArmEquation], list[EteWarning]]:
+    """Equations that give every row's `Fit.scores_at`; or else the nearest, with a warning.
+
+    The mean of the folds' risks is not the risk at their mean coefficients, above all for a level
+    with few people. Least squares comes first, and then more weight on the rows that it misses.
+    """
+    (score,), x = fit.scores, fit.sample.covariates.matrix[:: 1 + fit.sample.nobs // _CHECKED_ROWS]
+    targets, weights, tried = fit.crossfit.predict(x), np.ones(len(x)), []
+    exact, h = score.value(targets), targets.copy()
+    for step in range(_STEPS):
         for z, own in equations.items():
             h[z, score.pv] = own(x)
         gaps = np.abs(score.value(h) - exact) / (exact.std() or 1.0)
-        if gaps.max() > EQUATION_ERROR:
-            text = (
-                f"For {np.mean(gaps > EQUATION_ERROR):.1%} of the rows, this equation misses "
-                f"predict() by over {EQUATION_ERROR:.0%} of the score's SD, and at most by "
-                f"{gaps.max():.0%}. The folds' models differ much there, as for a level with few "
-                "people or events. Merge such levels, or use fewer covariates."
-            )
-            notes.append(DataWarning(text, code="rough-equation"))
-    return list(notes)
+        if gaps.max() <= EQUATION_ERROR * 0.9:  # with room for a paper's rounding
+            return equations, []
+        tried.append((np.sqrt(np.mean(gaps**2)), gaps.max(), equations))
+        if step >= _EVEN_STEPS:
+            weights = weights * (gaps / gaps.max() + 0.1)
+        equations = {z: own.moved(x, targets[z, score.pv], weights) for z, own in equations.items()}
+    typical, largest, equations = min(tried, key=lambda own: (own[1] > EQUATION_ERROR, own[0]))
+    if largest <= EQUATION_ERROR:
+        return equations, []
+    text = (
+        f"This equation misses predict() by {typical:.1%} of the score's SD in a typical row, and "
+        f"by up to {largest:.1%}. The folds' models differ where people are few, and no one "
+        "equation gives their mean. If that matters, use fewer covariates or levels."
+    )
+    return equations, [DataWarning(text, code="rough-equation")]
+
+
+def _learning_warnings(covariates: Covariates, unlisted: set[str]) -> list[EteWarning]:
+    """Where another hospital could not compute the columns themselves."""
+    if not (learned := [*_learned_terms(covariates), *sorted(unlisted)]):
+        return []
+    text = (
+        "The equation leaves out what the terms of <terms> learned from this table, such as a "
+        "centre, knots or the value for a gap. Write them with fixed numbers, as in I(age - 60), "
+        "or use predict()."
+    )
+    return [DataWarning(text, code="learned-term", terms=listing(learned))]
 
 
 def _learned_terms(covariates: Covariates) -> list[str]:

@@ -40,13 +40,13 @@ def imbalance_warnings(fit: Fit) -> list[EteWarning]:
         return []
     claim, remedy = "propensity='randomised'", "leave out propensity=, so that it is fitted"
     if "propensity" in dict(fit.settings.chosen):
-        claim, remedy = "study='trial'", "use study='observational'"
+        claim, remedy = "chance in a trial", "use study='observational'"
     return [
         OverlapWarning(
             f"The arms differ in <term> by {differences[worst]:.2f} standard "
             f"deviations, which is more than {claim} allows. If the chance of "
-            "treatment differed by site, pass blocks=. If whole groups were assigned, pass "
-            f"cluster=. Otherwise {remedy}.",
+            "treatment differed by site or by a covariate, pass that as blocks=. If whole groups "
+            f"were assigned, pass cluster=. Otherwise {remedy}.",
             code="not-randomised",
             term=repr(covariates.names[worst]),
         )

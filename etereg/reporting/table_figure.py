@@ -12,7 +12,7 @@ from etereg._typing import Axes, Figure
 from etereg.exceptions import EteError
 from etereg.fit.breakdown import ARMS, Breakdown
 from etereg.reporting import drawing, words
-from etereg.reporting.figures import score_label
+from etereg.reporting.findings import part_name
 from etereg.reporting.table_layout import Panel, arm_names, heading, score_ranges, versus
 
 _LIMITS = ["estimate", "lower", "upper"]
@@ -51,7 +51,9 @@ def table_figure(
                     column[1], "No signal: the score may be noise, so a trend is no finding"
                 )
             last = column[len(drawers) - 1]
-            figure = drawing.finish(last, score_label(own.fit), last.get_ylabel(), legend=None)
+            part = (part_name(own.groups) or "group").capitalize()
+            label = f"{part} of {words.scores_words(own.fit)}"
+            figure = drawing.finish(last, label, last.get_ylabel(), legend=None)
         return figure
 
 
@@ -78,7 +80,8 @@ def _draw_arms(own: Breakdown, alpha: float, ax: "Axes") -> None:
             frame = means.of_arm(arm, alpha)[_LIMITS][1:] * (100 if variable.is_indicator else 1)
             x = np.arange(len(frame)) + 0.06 * side * (len(arms) - 1)
             drawing.draw_points(ax, x, frame, drawing.literal(name, 24), colour, marker)
-    _describe(ax, heading(own.fit, variable), "Percent" if variable.is_indicator else "Mean")
+    title = f"{heading(own.fit, variable)}, with {drawing.confidence(alpha)} CI"
+    _describe(ax, title, "Percent" if variable.is_indicator else "Mean")
     _legend(ax)
 
 
@@ -125,6 +128,7 @@ def _tick(ax: "Axes", own: Breakdown, is_last: bool) -> None:
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     if sum(map(len, ranges)) > 12 * inches:
         ranges = [text.replace(" to ", "\nto ") for text in ranges]
-    ax.set_xticks(np.arange(len(ranges)), ranges, fontsize="small")
+    ticks = [f"{k}\n({text})" for k, text in enumerate(ranges, 1)]
+    ax.set_xticks(np.arange(len(ranges)), ticks, fontsize="small")
     ax.tick_params(labelbottom=is_last)
     drawing.include(ax, x=(-0.4, len(ranges) - 0.6))

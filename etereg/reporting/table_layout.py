@@ -90,15 +90,19 @@ def outcome_section(own: Breakdown, alpha: float) -> Rows:
     digits, unit = Digits.of(outcome, effects), unit_words(outcome)
     means = [list(map(digits, own.outcome.of_arm(arm, alpha)["estimate"])) for arm in ARMS]
     if _is_risk(own) and (counts := _counts(own)):
-        unit = f"{_counted_words(own)} (adjusted %)"
+        unit = f"{_counted_words(own)} ({unit})"
         pairs = zip(counts, means, strict=True)
         means = [[f"{count} ({mean})" for count, mean in zip(*arm, strict=True)] for arm in pairs]
     columns = [*means, digits.with_limits(effects)]
     if own.has_ratios:
         columns.append(_ratio_texts(own.outcome.ratios(alpha)))
-    gap = digits.with_limits(intervals_of(alpha, own.groups.top_minus_bottom()))
     rows = _section(f"{heading(own.fit, outcome)}, {unit}", group_labels(own), *columns)
-    return [*rows, ["  Highest minus lowest", "", "", *gap]]
+    return [*rows, _contrast_row(own.outcome, digits, alpha)]
+
+
+def _contrast_row(means: Means, digits: Digits, alpha: float) -> list[str]:
+    gap = intervals_of(alpha, means.groups.top_minus_bottom())
+    return ["  Highest minus lowest", "", "", *digits.with_limits(gap)]
 
 
 def _ratio_texts(ratios: pd.DataFrame) -> list[str]:
@@ -142,10 +146,11 @@ def _pv_section(own: Breakdown, pv: Means, names: list[str], alpha: float) -> Ro
         else ["not recorded"] * len(names)
         for arm in ARMS
     ]
-    columns += [digits.with_limits(effects)] * (len(recorded) == 2)
-    return _section(
-        f"{heading(own.fit, own.variable)}, {unit_words(own.variable)}", names, *columns
-    )
+    title = f"{heading(own.fit, own.variable)}, {unit_words(own.variable)}"
+    if len(recorded) < 2:
+        return _section(title, names, *columns)
+    rows = _section(title, names, *columns, digits.with_limits(effects))
+    return [*rows, _contrast_row(pv, digits, alpha)]
 
 
 def _section(title: str, names: list[str], *columns: list[str]) -> Rows:
@@ -178,9 +183,8 @@ def group_labels(own: Breakdown) -> list[str]:
 def arm_names(fit: Fit) -> list[str]:
     """In the order of `ARMS`."""
     control, treated, *_ = fit.sample.arms
-    if (control, treated) == ("control", "treated"):
-        return ["Treated", "Control"]
-    names = [(fit.sample.labels or {}).get(arm, arm) for arm in (treated, control)]
+    plain = {"treated": "Treated", "control": "Control"} if {control, treated} == {*ARMS} else {}
+    names = [(plain | (fit.sample.labels or {})).get(arm, arm) for arm in (treated, control)]
     return [name if words.arm_words(name) == name else f"Arm {name}" for name in names]
 
 
@@ -197,21 +201,21 @@ def heading(fit: Fit, variable: Coded) -> str:
 
 
 def unit_words(variable: Coded) -> str:
-    return "%" if variable.is_indicator else "mean"
+    return "adjusted %" if variable.is_indicator else "adjusted mean"
 
 
 def panel_notes(panels: Sequence[Panel]) -> list[str]:
     each = [own for panel in panels for own in panel.values()]
     first, fit = each[0], each[0].fit
     sample, design = fit.sample, fit.sample.design
-    source = "The score was measured at baseline."
+    text = "The score was measured at baseline."
     if not fit.is_given:
-        source = (
-            "The score was predicted from baseline covariates, by models fitted to other people."
-        )
+        text = "The score was predicted from baseline covariates, by cross-fitting."
+    if not (fit.is_given or any(own.predicts_outcome for own in each)):
+        text += " The groups are of people as predicted, and not as they turned out."
     if len(sample.arms) > 2:
-        source += f" Groups and estimates are over all {len(sample.arms)} arms of the study."
-    notes = [f"Each group's range of the score is in brackets. {source}"]
+        text += f" Groups and estimates are over all {len(sample.arms)} arms of the study."
+    notes = [f"Each group's range of the score is in brackets. {text}"]
     notes += [words.DEALT] * any(own.groups.partition.splits_heap(own.fit) for own in each)
 
     recorded = {key for own in each for key, _ in own.fit.crossfit.facts}

@@ -270,8 +270,9 @@ class ETEResults(StudyResults, CurveResults):
 
         Notes
         -----
-        The coefficients are the means of the folds' models, whose predictions `predict` averages.
-        A warning says if the two differ by over 2% of the score's standard deviation.
+        `predict` averages the predictions of the folds' models. These are the means of their
+        coefficients, moved where needed to give the same scores. A warning says if, in any row,
+        the two still differ by over 2% of the score's standard deviation.
 
         Examples
         --------

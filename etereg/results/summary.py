@@ -234,9 +234,7 @@ def split_facts(study: FittedStudy, with_curve: bool = True) -> list[Fact]:
     fit, repeats = study.fit, study.fit.crossfit.n_repeats
     can_repeat = fit.settings.random_folds
     if repeats == 1:
-        remedy = "repeats='auto' settles the curve, and study= the groups too"
-        if fit.settings.study:
-            remedy = "repeats=10 measures how far, and lessens it"
+        remedy = "repeats=10 lessens that" if fit.settings.study else "repeats='auto' settles it"
         advice = f"One random split, so another seed gives other numbers; {remedy}."
         return [("Split error", advice)] if can_repeat else []
     try:

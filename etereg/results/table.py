@@ -98,7 +98,9 @@ class TableResults(Results):
             for own in study.contrasts
             if name in own.unpredicted
         ]
-        raised = [note for note in study.warnings if note.code not in _OF_THE_CURVE]
+        # A term that the models lack confounds nothing in a trial.
+        idle = _OF_THE_CURVE + ("missed-term",) * (study.fit.sample.design.propensity is not None)
+        raised = [note for note in study.warnings if note.code not in idle]
         texts = words.warning_texts(study.fit, raised + self._own_warnings)
         # Rows that decide a slope are likely to decide an outer group too.
         warnings = silent + [_COEFFICIENT.sub("the curve's slope", text) for text in texts]
@@ -145,7 +147,7 @@ class TableResults(Results):
         except EteError as error:
             return [""] * len(contrasts), [f"There is no test of trend. {error}"]
         plain, adjusted = (pvalues[:, self._position] for pvalues in both)
-        note = "The test of trend is for the difference, along the score itself and not its groups."
+        note = "The test of trend is for the outcome's difference, along the ungrouped score."
         if len(contrasts) == 1:
             return [shown(plain[0])], [note]
         note += (
