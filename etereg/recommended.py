@@ -6,6 +6,7 @@ from typing import Any
 from etereg.completion.complete_arm import is_same
 from etereg.design.design import RANDOMISED
 from etereg.estimation.scores import POOLED
+from etereg.exceptions import EteError
 from etereg.fit_options import FitOptions
 from etereg.inputs.sample import Sample
 from etereg.thresholds import FIRST_REPEATS, MOST_REPEATS, PLAIN_COLUMNS, SPLIT_ROWS
@@ -15,6 +16,12 @@ def with_study(stated: Mapping[str, Any]) -> dict[str, Any]:
     """The caller's options, with those that ``study=`` sets before the data are read."""
     if stated.get("study") is None:
         return dict(stated)
+    if str(stated["study"]) == "observational" and stated.get("blocks") is not None:
+        raise EteError(
+            "blocks= says that treatment was randomised within them, so with "
+            "study='observational' no propensity would be fitted. Put them among the covariates, "
+            "as in C(site). If treatment is as good as random within them, use study='trial'."
+        )
     defaults = {"missing": "adjust"}
     if str(stated["study"]) == "trial" and stated.get("blocks") is None:
         defaults["propensity"] = "randomised"

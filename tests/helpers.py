@@ -1,11 +1,14 @@
+import io
 import re
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit
 
-from etereg import EteWarning, WeakScoreWarning, datasets
+from etereg import EteWarning, WeakScoreWarning, datasets, load
 
 ROOT = Path(__file__).parents[1]
 FORMULA = "Y ~ Z | M ~ X1 + X2 + X3"
@@ -80,3 +83,20 @@ def _pattern(fact):
     before = r"(?<!\d)(?<!\d[.,])" if text[0].isdigit() else ""
     after = r"(?![.,]?\d)" if text[-1].isdigit() else ""
     return re.compile(before + re.escape(text) + after)
+
+
+def plain_trial(n=1200, seed=0):
+    """Randomised. ``took`` is M, ``y`` a positive amount and ``event`` an event."""
+    rng = np.random.default_rng(seed)
+    x1, x2, noise = rng.standard_normal((3, n))
+    z = rng.integers(2, size=n)
+    took = 1 * (rng.random(n) < expit(x1 + 1.5 * z - 1))
+    event = 1 * (rng.random(n) < expit(x1 + 0.5 * x2 - 0.7 * z - 0.5))
+    y = 20 + x1 + x2 + 2 * took + noise
+    return pd.DataFrame({"x1": x1, "x2": x2, "z": z, "took": took, "event": event, "y": y})
+
+
+def without_rows(res):
+    file = io.BytesIO()
+    res.save(file, remove_data=True)
+    return load(io.BytesIO(file.getvalue()))

@@ -115,7 +115,9 @@ def test_one_bar_appears_only_for_long_work(df, capsys, monkeypatch):
     ete(FORMULA, df)
     monkeypatch.setattr(parallel, "PROGRESS_DELAY", 0.0)
     ete(FORMULA, df, progress=False)
+    ete(FORMULA, df)  # into a log
     assert not bars
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     ete(FORMULA, df, estimator="moment", n_boot=100)
     (bar,) = bars
     assert bar.n == bar.total == 5 + 5 + 2

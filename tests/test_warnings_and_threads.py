@@ -28,7 +28,7 @@ CODES = {
         "saved-index skewed-outcome small-group subset-absent-value subset-keeps-gaps tautology "
         "thin-ranking time-missing tiny-arm unassigned-rows unclear-dot undefined-ratio "
         "unknown-label weights-differ-by-arm file-cannot-predict unnamed-level skewed-end "
-        "clusters-cross-strata risk-not-linked sample-ratio"
+        "clusters-cross-strata risk-not-linked sample-ratio learned-term rough-equation"
     ),
     "ExtrapolationWarning": "extrapolation",
     "FitWarning": (

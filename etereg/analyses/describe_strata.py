@@ -21,7 +21,7 @@ from etereg.inputs.table.vectors import is_frame
 from etereg.reporting import drawing, words
 from etereg.reporting.number_tables import number, number_format, pvalue_text
 from etereg.reporting.summary import EteSummary, Facts, TextTable
-from etereg.thresholds import MANY_LEVELS
+from etereg.thresholds import MANY_LEVELS, SMALL_ARM
 
 
 def _profile(fit: Fit, groups: Partition, further: list[Column]) -> pd.DataFrame:
@@ -49,10 +49,12 @@ def _described(fit: Fit, groups: Partition, values: Array) -> list[float]:
         # A variable that separates the groups has no spread within them to divide by.
         is_split = not pooled > 1e-9 * overall
         standardised = gap / (overall if is_split else pooled) if varies else 0.0
+    error = np.nan
+    if np.bincount(member, weights > 0)[[0, -1]].min() >= SMALL_ARM:
         sides = (member == groups.count - 1) / totals[-1] - (member == 0) / totals[0]
-    influence = len(values) * sides * residuals * fit.observed.plug_in_mass
-    influence *= within_groups(member, fit.observed) * (varies and not is_split)
-    error = np.sqrt(fit.sample.design.covariance(influence[None])[0, 0])
+        influence = len(values) * sides * residuals * fit.observed.plug_in_mass
+        influence *= within_groups(member, fit.observed) * (varies and not is_split)
+        error = np.sqrt(fit.sample.design.covariance(np.nan_to_num(influence)[None])[0, 0])
     return [np.average(values, weights=weights), *means, standardised, gap, error]
 
 
@@ -89,6 +91,13 @@ def _read_further(fit: Fit, variables: Any) -> list[Column]:
     for name, values in given:
         column = find_column(fit.sample, values, "variables")
         column = replace(column, name=name or column.name)
+        own = next(
+            (v for v in fit.sample.covariates.variables.values() if v.name == column.name), column
+        )
+        if not pd.Series(own.identities).equals(pd.Series(column.identities)):
+            raise EteError(
+                f"The covariate {own.name!r} has other values in the fit. Rename this one."
+            )
         if column.is_matrix or not (column.is_number or column.is_factor) or column.missing().all():
             raise EteError(
                 f"variables= needs numbers or labels, one for each row; {column.name!r} has none."
@@ -125,7 +134,8 @@ class StrataProfile(Results):
         DataFrame
             Means are of those who have a value. ``difference`` is the top group's minus the bottom
             group's, and ``std_diff`` is that over their pooled SD. ``std_err`` and ``pvalue``
-            follow the study's design, and take the groups as given.
+            follow the study's design, and take the groups as given. They are NaN if under 10
+            people in either group have a value.
         """
         return self._frame.copy()
 

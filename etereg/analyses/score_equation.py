@@ -26,9 +26,13 @@ from etereg.rowless.scorer import linear_models
 from etereg.thresholds import EQUATION_ERROR
 
 _ARMS = {1: "treated", 0: "control"}
+_NOT_KEPT = (
+    "These results hold no rows, and lack the score's models or the names of its rare levels. "
+    "Call score_equation() on a fit that has its rows."
+)
 _CHECKED_ROWS = 20_000
 _STEPS, _EVEN_STEPS = 16, 3
-_INVERSES = {"identity": "{}", "logit": "expit({})", "log": "exp({})"}
+_INVERSES = {"Identity": "{}", "Logit": "expit({})", "Log": "exp({})", "Probit": "Phi({})"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class _ArmEquation:
 
     coefs: Array  # the intercept, and then one for each column
     levels: Array  # the effects of an absorbed factor's levels, if there is one
-    link: str
+    form: str  # the inverse link, around {}
     inverse: Any
     low: float
     span: float
@@ -55,13 +59,13 @@ class _ArmEquation:
         slopes = ((self(x, 1e-5) - self(x, -1e-5)) / 2e-5)[:, None] * columns
         sizes, root = np.abs(slopes).max(axis=0).clip(1e-300), np.sqrt(weights)
         step = np.linalg.lstsq(slopes / sizes * root[:, None], (target - self(x)) * root, 1e-6)[0]
-        longest = 1.0 if self.link == "identity" else np.abs(columns @ (step / sizes)).max()
+        longest = 1.0 if self.form == "{}" else np.abs(columns @ (step / sizes)).max()
         coefs = self.coefs.copy()
         coefs[used] += step / sizes / max(1.0, longest)
         return replace(self, coefs=coefs)
 
     def words(self, arm: str) -> str:
-        text = _INVERSES.get(self.link, f"inverse_{self.link}({{}})").format(arm)
+        text = self.form.format(arm)
         text = text if self.span == 1 else f"{self.span:.10g} * {text}"
         return f"({self.low:.10g} + {text})" if self.low else text
 
@@ -76,18 +80,17 @@ def score_equation(fit: Fit) -> pd.DataFrame:
     notes: list[EteWarning] = []
     if fit.has_rows:
         equations, notes = _matched(fit, equations)
-    names = ["Intercept", *covariates.names[: len(covariates.names) - covariates.is_absorbing]]
-    if covariates.is_absorbing:
-        names += [
-            f"{covariates.names[-1]}[{plain(k)}]" for k in covariates.unchanged[-1].numbers or ()
-        ]
+    names = ["Intercept", *covariates.names]
+    if any(len(own.levels) for own in equations.values()):
+        factor = names.pop()
+        names += [f"{factor}[{plain(k)}]" for k in covariates.unchanged[-1].numbers or ()]
     columns = {_ARMS[z]: np.append(own.coefs, own.levels) for z, own in equations.items()}
     if any(len(column) != len(names) for column in columns.values()):
-        fit.need_rows("The equation of these covariates")
+        raise EteError(_NOT_KEPT)
     frame = pd.DataFrame(columns, pd.Index(names, name=f"score = {_formula(score, equations)}"))
     if fills := _fills(covariates):
         frame["if_missing"] = frame.index.map(fills).astype(float)
-    emit(notes + _learning_warnings(covariates, set(fills) - set(names)))
+    emit(notes + _learning_warnings(fit, set(fills) - set(names)))
     return frame
 
 
@@ -97,18 +100,22 @@ def _check_has_models(fit: Fit) -> None:
     if fit.training is None:
         raise EteError("A fit from nuisances= has no models, and so no equation for its score.")
     if not fit.has_rows and (not fit.crossfit.pv_models or WITHHELD in fit.sample.covariates.names):
-        fit.need_rows("The equation of these covariates")
+        raise EteError(_NOT_KEPT)
 
 
 def _mean_equation(fit: Fit, model: PVModel) -> _ArmEquation:
     """The mean of the folds' coefficients. A pooled level takes that of the one it joined."""
     covariates, target = fit.sample.covariates, model.target
-    width = len(covariates.names) - covariates.is_absorbing
+    width = len(covariates.names)
     folds = member.args[0] if isinstance(member := model.members[0], partial) else []
     if folds and all(isinstance(own, FamilyModel) for own in folds):
         fitted = [own for member in model.members for own in member.args[0]]  # type: ignore[attr-defined]
         each, link = [own.whitener.models(own.coefs[None], False) for own in fitted], folds[0].link
-        name, inverse = type(link).__name__.lower(), link.inverse
+        name, inverse = type(link).__name__, link.inverse
+        other = (
+            f"{{}} ** {1 / link.power:g}" if hasattr(link, "power") else f"{name}().inverse({{}})"
+        )
+        form = _INVERSES.get(name, other)
         is_own_scale = (folds[0].low, folds[0].span) != (0, 1)
         low, span = (0.0, 1.0) if is_own_scale else (target.low, target.span)
     else:
@@ -119,12 +126,12 @@ def _mean_equation(fit: Fit, model: PVModel) -> _ArmEquation:
                 f"The learner {fit.crossfit.learners.get('pv', '')} has no coefficients. Use "
                 "learner='glm' or 'lasso' for a score that can be printed, or else predict()."
             ) from None
-        name, inverse = ("logit", expit) if each[0].logistic else ("identity", np.positive)
+        form, inverse = ("expit({})", expit) if each[0].logistic else ("{}", np.positive)
         low, span = target.low, target.span
     levels = np.empty(0)
     if isinstance(each[0], AbsorbedModels):
         levels = np.mean([own.effects.mean(axis=0) for own in each], axis=0)
-        codes = np.zeros((len(levels), width + 1))
+        codes, width = np.zeros((len(levels), width)), width - 1
         codes[:, -1] = np.arange(len(levels))
         levels = levels[fit.crossfit.pooling(codes)[:, -1].astype(np.intp)]
         each = [own.others for own in each]
@@ -137,7 +144,7 @@ def _mean_equation(fit: Fit, model: PVModel) -> _ArmEquation:
     if len(slopes) == width:
         probes = fit.crossfit.pooling(np.eye(width + 1, len(covariates.names), -1))[:, :width]
         coefs = np.append(intercept + probes[0] @ slopes, (probes[1:] - probes[0]) @ slopes)
-    return _ArmEquation(coefs, levels, name, inverse, low, span)
+    return _ArmEquation(coefs, levels, form, inverse, low, span)
 
 
 def _formula(score: Score, equations: dict[int, _ArmEquation]) -> str:
@@ -198,9 +205,9 @@ def _matched(
     return equations, [DataWarning(text, code="rough-equation")]
 
 
-def _learning_warnings(covariates: Covariates, unlisted: set[str]) -> list[EteWarning]:
+def _learning_warnings(fit: Fit, unlisted: set[str]) -> list[EteWarning]:
     """Where another hospital could not compute the columns themselves."""
-    if not (learned := [*_learned_terms(covariates), *sorted(unlisted)]):
+    if not (learned := [*_learned_terms(fit), *sorted(unlisted)]):
         return []
     text = (
         "The equation leaves out what the terms of <terms> learned from this table, such as a "
@@ -210,19 +217,21 @@ def _learning_warnings(covariates: Covariates, unlisted: set[str]) -> list[EteWa
     return [DataWarning(text, code="learned-term", terms=listing(learned))]
 
 
-def _learned_terms(covariates: Covariates) -> list[str]:
+def _learned_terms(fit: Fit) -> list[str]:
     """Those whose value depends on the other rows, as that of ``scale(age)`` or a spline does."""
-    found = []
-    for own in covariates.computed:
-        try:
-            check_expression(replace(own.derived, states=None), may_learn=False)
-        except UsesOtherRows:
-            found.append(own.derived.name)
+    covariates, found = fit.sample.covariates, []
+    codes = [(own.derived.evaluator, own.derived.code) for own in covariates.computed]
     if (terms := covariates.engine_terms) is not None:
-        factors = (f for term in ENGINES[terms.evaluator.engine].parse(terms.text) for f in term)
-        for factor in dict.fromkeys(factors):
-            calls = (node for node in ast.walk(tree(factor)) if isinstance(node, ast.Call))
-            functions = [function_of(call, terms.evaluator.namespace) for call in calls]
-            if not factor.startswith("C(") and any(map(is_stateful, functions)):
-                found.append(terms.evaluator.display(factor))
-    return found
+        parsed = ENGINES[terms.evaluator.engine].parse(terms.text)
+        codes += [(terms.evaluator, factor) for term in parsed for factor in term]
+    for evaluator, code in codes:
+        calls = (node for node in ast.walk(tree(code)) if isinstance(node, ast.Call))
+        functions = [function_of(call, evaluator.namespace) for call in calls]
+        if not code.startswith("C(") and any(map(is_stateful, functions)):
+            found.append(evaluator.display(code))
+    for own in covariates.computed if fit.has_rows else ():
+        try:
+            check_expression(own.derived, may_learn=True)
+        except UsesOtherRows:  # as in I(age - age.mean())
+            found.append(own.derived.name)
+    return list(dict.fromkeys(found))

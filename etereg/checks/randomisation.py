@@ -23,24 +23,26 @@ _FALSE_ALARMS = 1e-4  # over all covariates
 def imbalance_warnings(fit: Fit) -> list[EteWarning]:
     """Whether a covariate differs between the arms by more than randomisation allows."""
     design, covariates = fit.sample.design, fit.sample.covariates
-    if design.names.get("propensity") != RANDOMISED:
+    in_blocks = design.blocks is not None and fit.settings.study == "trial"
+    if design.chances is None or not (design.names["propensity"] == RANDOMISED or in_blocks):
         return []
-    differences = balance(fit)["before"].abs().fillna(0).to_numpy()
+    differences = balance(fit)["after" if in_blocks else "before"].abs().fillna(0).to_numpy()
     differences = differences[: len(covariates.names) - covariates.is_absorbing]
     if not len(differences) or differences.max() < _IMBALANCE:
         return []
     worst, weights = int(differences.argmax()), design.weights
     x = covariates.matrix[:, worst] - np.average(covariates.matrix[:, worst], weights=weights)
-    contrast = x * np.diff(fit.observed.inverse_weights(design.shares[:2, None]), axis=0)
+    contrast = x * np.diff(fit.observed.inverse_weights(design.chances[:2]), axis=0)
     gap = np.average(contrast[0], weights=weights)
     # The sandwich allows for clusters, and the randomisation variance for a rare covariate.
-    exact = np.sum(1 / design.shares[:2]) * np.mean((weights * x) ** 2) / len(x)
+    exact = np.mean(np.sum(1 / design.chances[:2], axis=0) * (weights * x) ** 2) / len(x)
     error = np.sqrt(max(design.covariance(contrast)[0, 0], exact))
     if abs(gap) < error * critical_value(_FALSE_ALARMS / len(differences), design.df):
         return []
     claim, remedy = "propensity='randomised'", "leave out propensity=, so that it is fitted"
-    if "propensity" in dict(fit.settings.chosen):
+    if "propensity" in dict(fit.settings.chosen) or in_blocks:
         claim, remedy = "chance in a trial", "use study='observational'"
+        claim += ", within its blocks," * in_blocks
     return [
         OverlapWarning(
             f"The arms differ in <term> by {differences[worst]:.2f} standard "

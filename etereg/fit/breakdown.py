@@ -53,6 +53,16 @@ class Means:
         return frame[["estimate", "lower", "upper"]].apply(np.exp)
 
 
+def missing_rows(fit: Fit, variable: Coded) -> Array | None:
+    """Those whose value was missing; None if the results no longer say which they were."""
+    if not any(key == "Missing" for key, _ in fit.crossfit.facts):
+        return np.zeros(1, dtype=bool)
+    # An earlier release did not keep them.
+    if not fit.has_rows or all(own.was_missing is None for own in fit.sample.responses):
+        return None
+    return variable.is_missing & ~np.isin(fit.sample.design.arm, variable.unrecorded_arms)
+
+
 def intervals_of(alpha: float, *estimates: Estimate) -> pd.DataFrame:
     """Each estimate's rows in turn, with their limits and tests."""
     frames = []
@@ -143,10 +153,9 @@ class Breakdown:
             events = (outcome.event.status == 1) & (outcome.event.time <= outcome.event.horizon)
         elif not outcome.is_indicator or (outcome.event and outcome.event.measure != "risk"):
             return None
-        if fit.has_rows:
-            people = ~outcome.is_missing
-        elif any(arm.gaps.get(outcome.name) for arm in fit.sample.rows.flow):
-            return None  # the bins do not say whose outcome is missing
+        if (missing := missing_rows(fit, outcome)) is None:
+            return None
+        people = people * ~missing
         return self._counted(events), self._counted(people)
 
     def _counted(self, people: Array) -> Array:

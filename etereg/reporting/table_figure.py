@@ -13,7 +13,14 @@ from etereg.exceptions import EteError
 from etereg.fit.breakdown import ARMS, Breakdown
 from etereg.reporting import drawing, words
 from etereg.reporting.findings import part_name
-from etereg.reporting.table_layout import Panel, arm_names, heading, score_ranges, versus
+from etereg.reporting.table_layout import (
+    Panel,
+    arm_names,
+    heading,
+    ratio_words,
+    score_ranges,
+    versus,
+)
 
 _LIMITS = ["estimate", "lower", "upper"]
 _ROW_INCHES = 2.35
@@ -89,7 +96,7 @@ def _draw_effects(own: Breakdown, alpha: float, is_ratio: bool, ax: "Axes") -> N
     is_risk, level = own.fit.sample.outcome.is_indicator, drawing.confidence(alpha)
     if is_ratio:
         drawing.ratio_axis(ax)
-        frame, title, unit = own.outcome.ratios(alpha), "", "Risk ratio"
+        frame, title, unit = own.outcome.ratios(alpha), "", ratio_words(own)
     else:
         frame = own.outcome.effects(alpha)[_LIMITS] * (100 if is_risk else 1)
         title = words.capital(words.effect_words(own.fit))

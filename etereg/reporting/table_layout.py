@@ -79,10 +79,16 @@ def header(each: Sequence[Breakdown], alpha: float) -> list[str]:
     first, interval = each[0], f"({confidence(alpha)} CI)"
     part = part_name(first.groups) or "group"
     found = [f"{part.capitalize()} of the score", *arm_names(first.fit), f"Difference {interval}"]
-    are_risks = {own.fit.sample.outcome.is_indicator for own in each if own.has_ratios}
-    if are_risks:
-        found.append(f"{'Risk ratio' if are_risks == {True} else 'Ratio'} {interval}")
+    ratios = {ratio_words(own) for own in each if own.has_ratios}
+    if ratios:
+        found.append(f"{ratios.pop() if len(ratios) == 1 else 'Ratio'} {interval}")
     return found
+
+
+def ratio_words(own: Breakdown) -> str:
+    if not own.fit.sample.outcome.is_indicator:
+        return "Ratio"
+    return "Risk ratio" if _is_risk(own) else "Survival ratio"
 
 
 def outcome_section(own: Breakdown, alpha: float) -> Rows:

@@ -265,14 +265,16 @@ class ETEResults(StudyResults, CurveResults):
         DataFrame
             On the link's scale, with a row for ``Intercept`` and for each covariate column, in its
             own units. The columns are ``treated`` and ``control``, as far as the score uses them.
-            Where a covariate had gaps, ``if_missing`` is the value to put in a gap, and its row
-            ``name[missing]`` then counts too.
+            Where a row had gaps, ``if_missing`` is the value to put in them, and its row
+            ``name[missing]`` then counts too. Fill a term such as ``log(x)`` once it is computed,
+            and form products such as ``x:z`` from the filled values.
 
         Notes
         -----
         `predict` averages the predictions of the folds' models. These are the means of their
         coefficients, moved where needed to give the same scores. A warning says if, in any row,
-        the two still differ by over 2% of the score's standard deviation.
+        the two still differ by over 2% of the score's standard deviation. Results without rows
+        give the plain means, unchecked.
 
         Examples
         --------

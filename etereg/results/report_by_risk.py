@@ -28,7 +28,7 @@ def risk_sections(fit: Fit) -> list[Section]:
     if not _is_risk_based(fit):
         return []
     try:
-        return [Section(_TITLE, (Facts(_model_facts(fit)),), paragraphs=(_NOTE,))]
+        return [Section(_TITLE, (Facts(_model_facts(fit)),), notes=(_NOTE,))]
     except EteError as error:
         return [Section(_TITLE, paragraphs=(f"Not available. {error}",))]
 

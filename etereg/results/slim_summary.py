@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from etereg.checks.discrimination import discrimination
 from etereg.checks.overlap_balance import ARMS, is_completed, nuisance_fit
 from etereg.checks.score_strength import rounded_down
 from etereg.exceptions import EteError, EteWarning
-from etereg.fit.breakdown import Breakdown
+from etereg.fit.breakdown import Breakdown, missing_rows
 from etereg.fit.fit import Fit
 from etereg.fit.groups import DEFAULT_GROUPS
 from etereg.reporting import findings, words
@@ -45,7 +46,9 @@ def _read(fit: Fit) -> list[Fact]:
         sample.rows,
         [dict(words.sample_facts(fit))["Observations"].partition(", weighted")[0]],
     )
-    gaps = max((sum(arm.gaps.get(name, 0) for arm in rows.flow) for name in _names(fit)), default=0)
+    each = [missing_rows(fit, coded) for coded in sample.responses]
+    known = [own for own in each if own is not None]
+    gaps = int(reduce(np.logical_or, known, np.zeros(1, dtype=bool)).sum())
     counts = {
         "clusters": design.n_clusters,
         "blocks": design.n_blocks,
@@ -58,13 +61,10 @@ def _read(fit: Fit) -> list[Fact]:
         + rows.zero_weight,
     }
     sizes += [f"{number:,} {what}" for what, number in counts.items() if number]
+    sizes += ["some with a missing response"] * (len(known) < len(each))
     sizes += ["weighted"] * ("weights" in design.names)
     facts.append(("Rows", "; ".join(sizes)))
     return facts + words.population_facts(fit) + words.study_facts(fit)
-
-
-def _names(fit: Fit) -> list[str]:
-    return [coded.name for coded in fit.sample.responses]
 
 
 def _effects(own: ArmContrast, alpha: float, raised: list[EteWarning]) -> Sequence[TextTable]:

@@ -238,10 +238,17 @@ def split_facts(study: FittedStudy, with_curve: bool = True) -> list[Fact]:
         advice = f"One random split, so another seed gives other numbers; {remedy}."
         return [("Split error", advice)] if can_repeat else []
     try:
+        is_needed = with_curve or not fit.has_rows
+        of_curve = max(map(largest_split_share, study.projections)) if is_needed else 0.0
+    except EteError:  # it is not added up over shards
+        unknown = "Not measured, since another seed also deals the shards anew."
+        return [("Split error", unknown)] if fit.settings.study else []
+    try:
         share = max(table_split_share(own.fit) for own in study.contrasts)
-        of_curve = max(map(largest_split_share, study.projections)) if with_curve else 0.0
-    except EteError:  # it is not added up over shards, and an old file lacks the groups'
-        return []
+    except EteError:  # an old file without rows
+        text = f"Not kept for the groups. The curve's is {of_curve:.1%} of a standard error."
+        return [("Split error", text)]
+    of_curve *= with_curve
     text = f"At most {max(share, of_curve):.1%} of a standard error, over {repeats} splits."
     if with_curve and share > of_curve:
         text += f" That is for the groups and the trend; the curve's is {of_curve:.1%}."

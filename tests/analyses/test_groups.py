@@ -173,5 +173,5 @@ def test_strata_are_described_on_the_original_variables(df):
         low, high = (sm.stats.DescrStatsW(values[g], df["w"][g]) for g in (~upper, upper))
         gap = (high.mean - low.mean) / np.sqrt((high.var + low.var) / 2)
         assert_allclose(
-            found.loc[row], [np.average(values, weights=df["w"]), low.mean, high.mean, gap]
+            found.loc[row][:4], [np.average(values, weights=df["w"]), low.mean, high.mean, gap]
         )

@@ -1,5 +1,7 @@
 """``repeats="auto"``, the split error, and the limits on folds."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -54,3 +56,15 @@ def test_auto_says_when_it_stops_at_its_cap(small, monkeypatch):
 def test_refusals(small, options, message):
     with pytest.raises(EteError, match=message):
         ete(FORMULA, small, **options)
+
+
+@pytest.mark.filterwarnings("ignore::etereg.WeakScoreWarning")
+def test_the_printed_error_is_no_less_than_that_of_the_groups(small):
+    fits = [ete(FORMULA, small, repeats=4, seed=seed) for seed in range(30)]
+    groups = [res.groups() for res in fits]
+    moved = np.std([g.params for g in groups], axis=0, ddof=1) / np.mean(
+        [g.bse for g in groups], axis=0
+    )
+    printed = float(re.search(r"At most ([\d.]+)%", str(fits[0].summary(slim=True)))[1]) / 100
+    assert moved.max() < printed < 2 * moved.max()
+    assert f"At most {printed:.1%}" in str(fits[0].summary())

@@ -68,7 +68,7 @@ def public_objects():
     model = etereg.ETE.from_formula(FORMULA, df)
     res = model.fit()
     arms = etereg.ete(FORMULA, df.assign(Z=df["Z"] * (1 + df.index % 2)), control=0)
-    found = [model, res, res.ate, res.diagnostics, res.groups(), res.describe_strata()]
+    found = [model, res, res.ate, res.diagnostics, res.groups(), res.describe_strata(), res.table()]
     found += [res.average_ete(), res.smooth(), res.sensitivity(), res.complier_effect()]
     outcomes = etereg.ete("Y + X3 ~ Z | M ~ X1 + X2", df)
     return [*found, res.targeting(), res.targeting().rule, arms, arms.ate, outcomes]

@@ -123,12 +123,13 @@ def test_every_results_class_of_the_last_release_is_among_the_pickles(released):
 
 
 def uncorrected(summary):
-    """Without the trend tests and joint F tests, and the line on a score that has no signal."""
+    """Without the trend and joint F tests, and the lines on no signal and on the split error."""
     summary = re.sub(r"F\((?!1,)\d+,\s+\d+\)\s+=\s+\S+,\s+p\s+.\s+\S+", "F", summary)
     summary = re.sub(r"=+\nNo signal:.*\n( {5,}.*\n)*", "", summary)
     summary, cut = re.subn(r"\[1\] Warning: .* could not be predicted.*\n( {4}.*\n)*", "", summary)
     summary = re.sub(r"(?m)^\[(\d)\]", lambda note: f"[{int(note[1]) - cut}]", summary)
     summary = re.sub(r"Trend tests,.*\n([^=].*\n)*", "", summary)
+    summary = re.sub(r"Split error: +(At most|Not kept).*\n( {5,}.*\n)*", "", summary)
     return re.sub(r"Trend: .*\n( {5,}.*\n)*", "", summary)
 
 

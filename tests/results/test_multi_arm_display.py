@@ -57,7 +57,7 @@ def test_one_report_for_all_arms(arms, tmp_path):
     for arm in ARMS:
         assert f"({arm} versus Obs) on Y is {arms[arm].ate.estimate:.2f}" in opening
         assert arms[arm].targeting().rule.verdict in opening
-        assert f"Groups: {arm} versus Obs" in page.text
+        assert f"More on the groups: {arm} versus Obs" in page.text
     assert "strong evidence that the arms' effect curves differ" in opening
     assert "one joint covariance" in page.text
     assert "b" not in [tag for tag, _ in page.tags]
@@ -71,7 +71,7 @@ def test_a_report_names_the_arm_of_a_warning_and_shows_shared_strata_once(trial,
     with collected_warnings():
         res = ete(FORMULA, few, control="Obs", score="s0")
     text = Page(res.report(tmp_path / "report.html", q=6).read_text("utf-8")).text
-    assert f"Arm '{ARMS[0]}': Group" in text
+    assert f"Arm {ARMS[0]}: Group" in text
     assert text.count("Who is in the strata") == 1
 
 

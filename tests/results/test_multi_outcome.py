@@ -113,7 +113,7 @@ def test_outputs_name_each_outcome(joint, tmp_path, unrendered):
     _, axes = plt.subplots(3)
     assert joint.plot_curve(axes).axes[2].has_data()
     page = joint.report(tmp_path / "report.html").read_text("utf-8")
-    assert "Groups: High pressure" in page
+    assert "More on the groups: High pressure" in page
     assert "The joint trend test" in page
 
 

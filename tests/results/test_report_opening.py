@@ -12,7 +12,7 @@ from benchmarks.designs import Design
 from etereg import EteError, WeakScoreWarning, datasets, ete
 from etereg.reporting import html_page
 from etereg.reporting.findings import Amount, certainty
-from tests.helpers import FORMULA, warns, weak_scores_allowed
+from tests.helpers import FORMULA, allowed, warns, weak_scores_allowed
 from tests.reporting.test_drawing import texts
 
 DENIALS = re.compile(r"no effect|not vary|no difference|no heterogeneity|is constant|no evidence")
@@ -45,16 +45,16 @@ def test_the_findings_come_first_with_the_fits_numbers(df, page, sign, words):
     res = ete(FORMULA, df.assign(Y=sign * df["Y"]))
     sections = page(res, alpha=0.1)
     text = sections["Findings"]
-    assert list(sections)[:3] == ["Findings", "Curve", "Sample and design"]
+    assert list(sections)[:3] == ["Findings", "Main table", "Main figure"]
     assert all(word in text for word in [*words, "90% confidence", "strong evidence"])
     expected = [res.ate.estimate, *res.ate.conf_int(0.1).iloc[0]]
     assert_allclose(numbers_after(text, "on Y is", 3), expected, rtol=0.005)
-    low, high = res.scores.quantile([0.1, 0.9])
-    effects = res.curve([low, high])["estimate"]
-    expected = [effects[0], low, effects[1], high]
-    assert_allclose(numbers_after(text, "estimated effect is", 4), expected, rtol=0.03)
-    slope = [res.params["effect:score"], *res.conf_int(0.1).loc["effect:score"]]
-    assert_allclose(numbers_after(text, "minus low, is", 3), np.multiply(slope, high - low), 0.005)
+    groups = res.groups()
+    assert_allclose(
+        numbers_after(text, "estimated effect is", 2), groups.params.iloc[[0, -1]], 0.01
+    )
+    gap = [groups.contrast.estimate, *groups.contrast.conf_int(0.1).iloc[0]]
+    assert_allclose(numbers_after(text, "minus low, is", 3), gap, 0.005)
     assert "arXiv:2606.11013" in sections["Methods"]
 
 
@@ -100,8 +100,8 @@ def test_a_binary_outcome_is_reported_in_percentage_points(page):
     res = ete(FORMULA, Design("monotone", "binary").draw(2500, 0), model="logistic")
     text = page(res)["Findings"]
     assert f"probability of Y is {100 * res.ate.estimate:.3g} percentage points" in text
-    (median,) = 100 * res.curve(res.scores.median())["estimate"]
-    assert numbers_after(text, "10th percentile", 2)[1] == pytest.approx(median, rel=0.01)
+    lowest = 100 * res.groups().params.iloc[0]
+    assert numbers_after(text, "estimated effect is", 1)[0] == pytest.approx(lowest, abs=0.05)
 
 
 def test_a_constant_model_leaves_the_question_to_the_trend_test(res, page):
@@ -219,3 +219,38 @@ def test_site_dummies_in_a_one_arm_risk_get_a_note(df):
     assert has_note(formula + " + C(site)", "s0")
     assert not has_note(formula + " + C(site)", "pooled")
     assert not has_note(formula, "s0")
+
+
+def test_the_methods_name_the_covariates_the_competing_event_and_every_outcome(df, page):
+    rng = np.random.default_rng(0)
+    frame = df.assign(t=rng.exponential(size=len(df)), end=rng.choice(3, len(df)))
+    formula = "Y + risk(t, end, 1, cause=2) ~ Z | M ~ X1 + np.exp(X2) + X3"
+    text = page(ete(formula, frame, labels={"X1": "age", "Y": "pain"}))["Methods"]
+    assert "covariates were age, X2 and X3" in text
+    assert "end = 1 as the competing event" in text
+    assert "on pain and risk by time 1 (event: end = 2)" in text
+
+
+def test_the_report_shows_nothing_twice_and_no_p_value_of_zero(df, page, tmp_path):
+    noise = np.random.default_rng(0).standard_normal(len(df))
+    with weak_scores_allowed():  # whose summary has the groups too
+        res = ete(FORMULA, df.assign(M=noise + 0.25 * df["X1"]))
+    assert res.diagnostics.is_weak
+    page(res)
+    source = (tmp_path / "report.html").read_text("utf-8")
+    first_pages, appendix = source.split("<details>")
+    assert "effect:score" in appendix
+    assert "effect:score" not in first_pages
+    assert source.count("Score strength") == source.count("Highest minus lowest") // 2 == 1
+    assert "Effects by group" not in source
+    assert "0.000" in res.summary().as_text()
+    assert ">0.000<" not in source
+
+
+def test_a_constant_propensity_gets_no_overlap_panel(df, res):
+    def titles(fitted):
+        return [ax.get_title("left") for ax in fitted.plot_diagnostics().axes]
+
+    assert "Overlap" in titles(res)
+    with allowed("not-randomised"):
+        assert "Overlap" not in titles(ete(FORMULA, df, propensity="randomised"))

@@ -58,7 +58,7 @@ def test_the_estimates_and_the_groups_are_the_same(design, options, tmp_path, un
         theirs.curve(0.5, kind="gain").iloc[0, 1:3],
         rtol=0.03,
     )
-    assert "Groups" in again.report(tmp_path / "report.html").read_text("utf-8")
+    assert "Highest minus lowest" in again.report(tmp_path / "report.html").read_text("utf-8")
     assert len(res.scores) == res.nobs
 
 
@@ -88,15 +88,6 @@ def test_a_weak_score_keeps_its_page():
     assert again.summary().as_text() == res.summary().as_text()
     assert_allclose(again.curve(band="robust"), res.curve(band="robust"))
     assert "learned score" in again.plot_curve().axes[0].texts[0].get_text()
-
-
-def test_a_risk_based_fit_keeps_its_table_of_events(tmp_path, unrendered):
-    frame = datasets.simulate(3000).assign(Y=lambda d: d["Y"] > 5)
-    res = ete("Y ~ Z | Y ~ X1 + X2 + X3", frame, score="s0")
-    pages = [own.report(tmp_path / "r.html").read_text("utf-8") for own in (small(res), res)]
-    tables = [page.partition("Events and risks")[2].partition("Effects, with")[0] for page in pages]
-    assert " / " in tables[0]
-    assert tables[0] == tables[1]
 
 
 def concentrated(n=1200):
