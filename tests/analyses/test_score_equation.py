@@ -95,7 +95,7 @@ def test_an_absorbed_factor_gets_a_row_for_each_level():
     data = plain_trial(30_000)
     data = data.assign(site="s" + (data.index % 600).astype(str))
     with allowed("many-levels"):
-        res = ete("y ~ z | y ~ x1 + site", data, propensity="randomised")
+        res = ete("y ~ z | y ~ x1 + site", data, propensity="randomised", max_memory="100MB")
     assert res._fit.sample.covariates.is_absorbing
     assert_gives_the_score(res, data[:100])
 

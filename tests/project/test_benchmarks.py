@@ -42,6 +42,7 @@ def test_a_study_resumes_after_a_cut_off_write(tmp_path):
         ("combined", "pairs, controls", "top - bottom"),
         ("outcomes", "5 outcomes", "Step-down"),
         ("shards", "clusters", "top - bottom"),
+        ("recommended", "at random", "Complete cases"),
         ("decisions", "strong", "Says it helps"),
     ],
 )

@@ -212,7 +212,7 @@ def test_the_slim_summary_fits_a_screen_and_has_no_curve(trial):
         res = ete("y ~ z | m ~ x1 + x2", data, cluster="unit", weights="w", labels=long, **TRIAL)
     screen, _, warned = res.summary(slim=True).as_text().partition("[1] Warning")
     assert len(screen.splitlines()) <= 32
-    assert "is weak" in warned
+    assert "(strength" in warned
     assert not re.search("effect:|Wald|Heterogeneity", screen)
     assert all(word in screen for word in ("1,000 clusters", "weighted", "Trend", "R-squared"))
 
