@@ -39,16 +39,16 @@ def imbalance_warnings(fit: Fit) -> list[EteWarning]:
     error = np.sqrt(max(design.covariance(contrast)[0, 0], exact))
     if abs(gap) < error * critical_value(_FALSE_ALARMS / len(differences), design.df):
         return []
-    claim, remedy = "propensity='randomised'", "leave out propensity=, so that it is fitted"
+    claim, by = "propensity='randomised' allows", "site, pass blocks="
+    remedy = "leave out propensity=, so that it is fitted"
     if "propensity" in dict(fit.settings.chosen) or in_blocks:
-        claim, remedy = "chance in a trial", "use study='observational'"
-        claim += ", within its blocks," * in_blocks
+        claim = "chance allows in a trial" + " with these blocks" * in_blocks
+        by, remedy = "site or by a covariate, pass that as blocks=", "use study='observational'"
     return [
         OverlapWarning(
-            f"The arms differ in <term> by {differences[worst]:.2f} standard "
-            f"deviations, which is more than {claim} allows. If the chance of "
-            "treatment differed by site or by a covariate, pass that as blocks=. If whole groups "
-            f"were assigned, pass cluster=. Otherwise {remedy}.",
+            f"The arms differ in <term> by {differences[worst]:.2f} standard deviations, which is "
+            f"more than {claim}. If the chance of treatment differed by {by}. If whole groups were "
+            f"assigned, pass cluster=. Otherwise {remedy}.",
             code="not-randomised",
             term=repr(covariates.names[worst]),
         )

@@ -97,7 +97,9 @@ def test_only_a_significant_slope_that_just_passes_is_doubted(tmp_path):
     for res in doubted:
         assert 3 <= res.diagnostics.strength < 4.5
         assert res.tvalues["effect:score"] < -1.96
-    assert "findings rest on groups" in doubted[0].report(tmp_path / "page.html").read_text("utf-8")
+    assert "only just passes as strong" in doubted[0].report(tmp_path / "page.html").read_text(
+        "utf-8"
+    )
 
 
 @pytest.mark.filterwarnings("ignore::etereg.EteWarning")
