@@ -15,6 +15,7 @@ from benchmarks.worlds import WORLDS
 from etereg import EteError
 
 RUNS = 1000
+SLOW_RUNS = 400  # where study= chooses its own splits
 TARGET = 0.07
 FEWEST_RUNS = 100  # for a subset to be judged, and by which it must differ from the last
 TESTS = (
@@ -112,7 +113,10 @@ def _percent(rate: float) -> str:
 
 
 def main(argv=None) -> None:
-    cells = {label: (partial(run, label), RUNS) for label in WORLDS}
+    cells = {
+        label: (partial(run, label), SLOW_RUNS if "own splits" in label else RUNS)
+        for label in WORLDS
+    }
     records = study("hard_worlds", cells, argv).reindex(columns=["cell", "codes", *TESTS])
     shares, rows, missed = [], [], []
     for label, found in records.groupby("cell", sort=False):
