@@ -1,6 +1,5 @@
 """The summary that fits one screen. It has nothing of the curve, so every row can be reported."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import reduce
 
@@ -13,6 +12,7 @@ from etereg.exceptions import EteError, EteWarning
 from etereg.fit.breakdown import Breakdown, missing_rows
 from etereg.fit.fit import Fit
 from etereg.fit.groups import DEFAULT_GROUPS
+from etereg.fit.trend_test import trend_test
 from etereg.reporting import findings, words
 from etereg.reporting.findings import Amount
 from etereg.reporting.summary import EteSummary, Facts, SectionTable, TextTable
@@ -26,8 +26,8 @@ from etereg.thresholds import WEAK_STRENGTH
 def slim_summary(study: FittedStudy, alpha: float, title: str | None) -> EteSummary:
     fit, contrasts, raised = study.fit, study.contrasts, list(study.warnings)
     tables: list[TextTable] = [Facts(_read(fit))]
-    for own in contrasts:
-        tables += _effects(own, alpha, raised)
+    for arm in dict.fromkeys(own.fit.arm for own in contrasts):
+        tables += _effects([own for own in contrasts if own.fit.arm == arm], alpha, raised)
     facts = each_fact(contrasts, lambda own: [("Trend", _trend(own, alpha))])
     facts += [("Trend", text) for text in joint_trend(study, alpha)]
     facts += shared_facts(contrasts, _prediction) + split_facts(study, with_curve=False)
@@ -67,25 +67,40 @@ def _read(fit: Fit) -> list[Fact]:
     return facts + words.population_facts(fit) + words.study_facts(fit)
 
 
-def _effects(own: ArmContrast, alpha: float, raised: list[EteWarning]) -> Sequence[TextTable]:
-    """The outcome's section of the main table; or the average alone, if there are no groups."""
-    fit, each = own.fit, []
+def _effects(
+    contrasts: list[ArmContrast], alpha: float, raised: list[EteWarning]
+) -> list[TextTable]:
+    """One arm's outcomes, as in the main table; or their averages, if there are no groups."""
+    pairs = [(own, name) for own in contrasts for name in own.fit.score_names]
     try:
-        each = [Breakdown.of(fit.only(name), DEFAULT_GROUPS, None) for name in fit.score_names]
+        each = [Breakdown.of(own.fit.only(name), DEFAULT_GROUPS, None) for own, name in pairs]
     except EteError as error:
-        average = findings.average(fit, Amount.each(fit, own.average, alpha)[0])
-        return [Facts([("Average", average), ("Groups", f"Not available. {error}")])]
+        averages = (
+            findings.average(own.fit, Amount.each(own.fit, own.average, alpha)[0])
+            for own in contrasts
+        )
+        return [
+            Facts(
+                [*(("Average", text) for text in averages), ("Groups", f"Not available. {error}")]
+            )
+        ]
     rows: list[list[str]] = []
-    for breakdown, score in zip(each, fit.scores, strict=True):
-        section = outcome_section(breakdown, alpha)
-        if len(each) > 1:
-            section[0] = [f"{section[0][0]}, by {words.score_words(fit, score, brief=True)}"]
-        rows += [section[0], *section[2:]] if rows else section
-        raised += [note.reworded(own.lead) for note in breakdown.warnings]
+    for (own, _), found in zip(pairs, each, strict=True):
+        (title,), *section = outcome_section(found, alpha)
+        if len(own.fit.scores) > 1:
+            title += f", by {words.scores_words(found.fit)}"
+        rows += [[title], *(section if len(each) == 1 else section[:-1])]  # to save a line each
+        raised += [note.reworded(own.lead) for note in found.warnings]
     return [SectionTable(header(each, alpha), rows)]
 
 
 def _trend(own: ArmContrast, alpha: float) -> str:
+    """Briefly, if it is one of several."""
+    if own.brief and not own.unpredicted:
+        with suppress(EteError):
+            test = trend_test(own.fit)
+            verdict = test.direction if test.pvalue < alpha else "left open"
+            return f"{verdict} ({findings.pvalue_words(test.pvalue, alpha)})"
     found = trend_sentences(own, alpha, DEFAULT_GROUPS) if own.has_signal else []
     return " ".join(own.no_findings + found)
 
