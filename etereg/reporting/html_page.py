@@ -5,10 +5,8 @@ import io
 import platform
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any
 
 from etereg._typing import Figure
 from etereg._version import __version__
@@ -60,20 +58,24 @@ def write_report(path: Path, page: Page) -> None:
 
     source = resources.files("etereg.reporting").joinpath("report.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    grid, is_new = partial(_grid, set()), partial(_is_new, set())
-    text = template.render(page=page, image=_image, terms=formula_pieces, grid=grid, is_new=is_new)
+    sections, appendix = map(_each_note_once, (page.sections, page.appendix))
+    page = replace(page, sections=sections, appendix=appendix)
+    text = template.render(page=page, image=_image, terms=formula_pieces, grid=_grid)
     write_whole(path, "the report", lambda file: file.write(text.encode()))
 
 
-def _is_new(seen: set[Any], item: Any) -> bool:
-    return item not in seen and not seen.add(item)  # type: ignore[func-returns-value]
+def _each_note_once(sections: list[Section]) -> list[Section]:
+    seen: set[str] = set()
+    found = []
+    for section in sections:
+        found.append(replace(section, notes=tuple(n for n in section.notes if n not in seen)))
+        seen.update(section.notes)
+    return found
 
 
-def _grid(seen: set[Any], table: TextTable) -> Grid:
-    """Without the sentences that the page has had already, and with no p-value of 0.000."""
+def _grid(table: TextTable) -> Grid:
+    """With no p-value of 0.000, which a journal would not print."""
     grid = table.grid
-    if grid.wraps:
-        return replace(grid, body=[row for row in grid.body if _is_new(seen, tuple(row))])
     names = grid.head[0] if grid.head else [""] * len(grid.widths)
     body = [
         [

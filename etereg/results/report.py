@@ -77,7 +77,7 @@ def write(
                     methods.append(decision.methods)
                     first_pages.append(_decision(decision, alpha))
                 later = _groups(own.fit, alpha, q)
-                later += [*([] if shares_score else _strata(own.fit)), _diagnostics(own)]
+                later += ([] if shares_score else _strata(own.fit)) + _diagnostics(own)
             ours = (warning for warning in caught if isinstance(warning, EteWarning))
             raised += [warning.reworded(own.lead) for warning in ours]
             for part, sections in ((main, first_pages), (detail, later)):
@@ -216,10 +216,11 @@ def _section(title: str, summary: EteSummary, draw: Draw | None) -> Section:
     return Section(title, tuple(tables), figures, notes=tuple(summary.notes))
 
 
-def _diagnostics(own: ArmContrast) -> Section:
+def _diagnostics(own: ArmContrast) -> list[Section]:
     drawing = Drawing("Checks of the arms and of the models", partial(diagnostics_figure, own.fit))
-    tables = tuple(Diagnostics(own).summary().tables)
-    return Section("Diagnostics", tables, (drawing,) if own.fit.has_rows else ())
+    _facts, *tables = Diagnostics(own).summary().tables  # those stand under Coefficients
+    section = Section("Diagnostics", tuple(tables), (drawing,) if own.fit.has_rows else ())
+    return [section] if tables else []
 
 
 def _closing(fit: Fit, methods: list[str]) -> list[Section]:
