@@ -137,7 +137,7 @@ def _seeds_table(records: pd.DataFrame) -> list[dict]:
         shares = terms["estimate"].std() / terms["std_err"].mean()
         rows.append(
             {
-                "Study": name.removeprefix("seeds: ") + f" ({k + 1:.0f})" * (k > 0),
+                "Study": name.removeprefix("seeds: ") + f" ({k + 1:.0f})" * bool(k),
                 "Splits": f"{own['splits'].median():.0f}",
                 "Contrast: SD / SE": f"{shares['top - bottom']:.3f}",
                 "Worst group": f"{shares.max():.3f}",

@@ -114,10 +114,10 @@ def _fit_study(sample: Sample, options: FitOptions) -> list[list[Fit]]:
 
 def _affordable_repeats(sample: Sample, options: FitOptions) -> int:
     """In time, and within the limit on memory."""
-    contrasts = len(sample.all_outcomes) * len(sample.contrasts)
-    further = vector_bytes(sample.nobs, 1 + contrasts) - vector_bytes(sample.nobs)
+    outcomes, arms = len(sample.all_outcomes), len(sample.contrasts)
+    further = vector_bytes(sample.nobs, 1 + outcomes * arms) - vector_bytes(sample.nobs)
     room = max(sample.memory_limit - fit_bytes(sample, options), 0) / further
-    most = most_repeats(options, sample.nobs, len(sample.covariates.names), contrasts)
+    most = most_repeats(options, sample.nobs, len(sample.covariates.names), outcomes, arms)
     return int(min(most, 1 + room))
 
 

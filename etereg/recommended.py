@@ -9,7 +9,7 @@ from etereg.estimation.scores import POOLED
 from etereg.exceptions import EteError
 from etereg.fit_options import FitOptions
 from etereg.inputs.sample import Sample
-from etereg.thresholds import FIRST_REPEATS, MOST_REPEATS, PLAIN_COLUMNS, SPLIT_ROWS
+from etereg.thresholds import FIRST_REPEATS, MOST_REPEATS, PLAIN_ARMS, PLAIN_COLUMNS, SPLIT_ROWS
 
 
 def with_study(stated: Mapping[str, Any]) -> dict[str, Any]:
@@ -50,10 +50,12 @@ def _plain(by_name: dict[str, str]) -> Any:
     return values.pop() if len(values) == 1 else by_name
 
 
-def most_repeats(options: FitOptions, rows: int, columns: int, contrasts: int) -> int:
+def most_repeats(
+    options: FitOptions, rows: int, columns: int, outcomes: int = 1, arms: int = 1
+) -> int:
     """The most splits that are worth their time. No clock decides, so that results repeat."""
     if not options.settings.random_folds:
         return 1
     is_quick = isinstance(options.learner, str) and options.learner == "glm"
-    work = rows * contrasts * max(columns / PLAIN_COLUMNS, 1)
+    work = rows * outcomes * max(columns / PLAIN_COLUMNS, 1) * max(arms / PLAIN_ARMS, 1)
     return max(min(int(SPLIT_ROWS / work), MOST_REPEATS if is_quick else FIRST_REPEATS), 1)

@@ -68,6 +68,7 @@ SETTLED_GROUP_ERROR = 0.08
 # gets one split, whose error in the groups is then small unless the score is weak.
 SPLIT_ROWS = 900_000
 PLAIN_COLUMNS = 20  # With more covariate columns, a row counts for as much more.
+PLAIN_ARMS = 3  # Likewise with more treated arms. A few share their rows, and so most of the work.
 HALVINGS = 6  # Of the splits, whose halves are compared for the groups' split error.
 FEWEST_UNITS_TO_SPLIT = 4  # In an arm; fewer cannot both fit and validate.
 MOST_FOLD_LABELS = 200  # More are likely an ID column.

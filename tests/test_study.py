@@ -108,8 +108,8 @@ def test_the_splits_follow_the_need_and_the_size(trial, monkeypatch):
     assert "repeats=10" in chosen(ete("y ~ z | x1 ~ x2", trial, study="trial", score="given"))
     assert chosen(ete(TAKE_UP, trial, study="trial", folds=trial.index % 5))[-9:] == "repeats=1"
     assert "repeats=3" in chosen(ete(TAKE_UP, trial, study="trial", max_memory=1e6))
-    assert recommended.most_repeats(FitOptions(), 500_000, 3, 1) == 1
-    assert recommended.most_repeats(FitOptions(learner="xgboost"), 1000, 3, 1) == 10
+    assert recommended.most_repeats(FitOptions(), 500_000, 3) == 1
+    assert recommended.most_repeats(FitOptions(learner="xgboost"), 1000, 3) == 10
 
 
 def test_shards_make_the_same_choices():

@@ -91,7 +91,7 @@ class ShardedTable:
         """The curve of each outcome and arm, over the whole table."""
         check_shardable(self._call.data_options, options, self._outside)
         # The deal depends on the seed too, so many splits would settle nothing.
-        repeats = min(most_repeats(options, self.nobs, self._covariates, 1), SHARD_REPEATS)
+        repeats = min(most_repeats(options, self.nobs, self._covariates), SHARD_REPEATS)
         options = options.choosing(repeats=repeats)
         options = replace(options, unstated=options.unstated - {"repeats"})
         call = replace(self._call, options=options)
