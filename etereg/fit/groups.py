@@ -392,6 +392,12 @@ def check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
     )
     if sizes.min() < 2:
         raise EteError(f"{text}, so its effect cannot be estimated. {_remedy(groups)}")
+    if sizes.min() >= SMALL_ARM and fit.has_rows and fit.sample.outcome.was_missing is not None:
+        has_value = ~fit.sample.outcome.was_missing[compared]
+        cells = (2 * groups.member + points.design.arm)[compared]
+        sizes = np.bincount(cells[has_value], minlength=2 * groups.count)
+        k, arm = divmod(int(sizes.argmin()), 2)
+        text = f"Only {sizes.min()} {('control', 'treated')[arm]} rows of group {k + 1} have an outcome"
     if sizes.min() < SMALL_ARM:
         return [
             DataWarning(

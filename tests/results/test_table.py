@@ -86,6 +86,14 @@ def test_events_are_counted_among_those_whose_outcome_is_known(trial):
     assert "some with a missing response" in repr(shared)
 
 
+def test_a_group_with_few_recorded_outcomes_is_warned_of(trial):
+    data = trial[:300].assign(y=lambda d: d["y"].mask((d["z"] == 1) & (d.index % 5 > 0)))
+    with weak_scores_allowed(), allowed("few-rows"), allowed("rarely-observed"):
+        res = ete(TAKE_UP, data, **TRIAL)
+    with warns("small-group", "treated rows", "have an outcome"):
+        assert res.table().tidy()["n_treated"].min() > 20
+
+
 def test_a_survival_keeps_its_events_apart_and_has_no_risk_ratio(trial):
     rng = np.random.default_rng(0)
     data = trial.assign(t=rng.exponential(np.exp(-trial["x1"])), dead=1 * (trial.index % 9 > 0))
