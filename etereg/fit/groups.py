@@ -397,7 +397,8 @@ def check_arms(fit: Fit, groups: Partition) -> list[EteWarning]:
         cells = (2 * groups.member + points.design.arm)[compared]
         sizes = np.bincount(cells[has_value], minlength=2 * groups.count)
         k, arm = divmod(int(sizes.argmin()), 2)
-        text = f"Only {sizes.min()} {('control', 'treated')[arm]} rows of group {k + 1} have an outcome"
+        rows = f"{sizes.min()} {('control', 'treated')[arm]} rows"
+        text = f"Only {rows} of group {k + 1} have an outcome"
     if sizes.min() < SMALL_ARM:
         return [
             DataWarning(
