@@ -112,7 +112,7 @@ class Study:
             "treated": {"population": "treated"},
             "overlap": {"population": "overlap"},
             "strata": {"strata": "region"},
-            "study": {"study": "trial" if self.knows_sites else "observational", "repeats": 2},
+            "study": {"study": "trial" if self.knows_sites else "observational", "repeats": 1},
         }
         arguments = {"score": "s0"}
         for option in sorted(self.options):
