@@ -66,8 +66,10 @@ def panel_table(panel: Panel, alpha: float, trends: Sequence[str], is_named: boo
     if first.pv is not None and not any(own.predicts_outcome for own in panel.values()):
         sections += _pv_section(first, first.pv, names, alpha)
     for k, own in panel.items():
-        if (counts := _counts(own)) and not _is_risk(own):
-            title = f"{heading(own.fit, own.fit.sample.outcome)}, {_counted_words(own)}"
+        event = own.fit.sample.outcome.event
+        if event and not _is_risk(own) and (counts := _counts(own)):
+            horizon = f"{event.horizon:g} {event.unit}" if event.unit else f"time {event.horizon:g}"
+            title = f"Follow-up to {horizon}, {_counted_words(own)}"
             sections += _section(title, names, *counts)
         sections += outcome_section(own, alpha)
         sections += [["  Test of trend", "", "", trends[k]]] * bool(trends[k])
