@@ -341,11 +341,11 @@ class ETE(StoredModel):
         >>> model = ETE.from_formula("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(1000))
         >>> published, corrected = model.fit(estimator="eif"), model.fit()
         """
-        passed, known = dict(locals()), _OF_FIT
-        _check_names(unknown, known)
+        passed = dict(locals())
+        _check_names(unknown, _OF_FIT)
         if isinstance(folds, str):
             raise EteError("fit() no longer sees the table: pass the labels, as in folds=df['f'].")
-        changes = {name: passed[name] for name in known if passed[name] is not _AS_BUILT}
+        changes = {name: passed[name] for name in _OF_FIT if passed[name] is not _AS_BUILT}
         options = replace(self._options, **changes, unstated=self._options.unstated - set(changes))
         if isinstance(self._sample, ShardedTable):
             with explaining_exhaustion():

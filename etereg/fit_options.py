@@ -84,6 +84,8 @@ class FitOptions:
     def choosing(self, **values: Any) -> "FitOptions":
         """With those of these options that were left to ``study``."""
         values = {name: value for name, value in values.items() if name in self.unstated}
+        if not values:
+            return self
         return replace(self, **values, chosen=tuple((dict(self.chosen) | values).items()))
 
     def models(self, sample: Sample) -> list[Models]:

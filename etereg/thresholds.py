@@ -26,8 +26,8 @@ STEP_SCORE_SHARE = 0.9  # A score function that is flat at more of the rows is a
 # A GLM's missed squares and products get a warning if they would add so much to the score's
 # variance.
 MISSED_SHARE = 0.1
-EQUATION_ERROR = 0.02  # In SDs of the score, by which its printed equation may miss a prediction.
 MISSED_TERM_LEVEL = 0.001  # Over all of them.
+EQUATION_ERROR = 0.02  # In SDs of the score, by which its printed equation may miss a prediction.
 # In the slope's standard errors, the bias from which a fitted propensity balances the GLMs. A 5%
 # test rejects under 8% up to there.
 UNBALANCED_BIAS = 0.5

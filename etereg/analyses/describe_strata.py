@@ -167,7 +167,7 @@ class StrataProfile(Results):
                     *words.population_facts(self._fit),
                 ]
             ),
-            TextTable(header, [row + [""] * (len(header) - len(row)) for row in rows]),
+            TextTable(header, rows),
         ]
         note = (
             f"{'Weighted means' if np.ptp(self._fit.sample.weights) else 'Means'}, or shares of a "

@@ -9,7 +9,7 @@ from etereg._typing import Axes, Figure
 from etereg.analyses.sensitivity.estimate import group_contrasts
 from etereg.analyses.sensitivity.results import SensitivityResults
 from etereg.base.coefficients import Coefficients, Effect, intervals
-from etereg.estimation.inference import WaldTest
+from etereg.estimation.inference import WaldTest, statistics
 from etereg.exceptions import EteError, check_choice, emit
 from etereg.fit.fit import Fit, is_from
 from etereg.fit.groups import (
@@ -26,7 +26,6 @@ from etereg.reporting.number_tables import (
     coefficient_table,
     frame_table,
     limits_header,
-    statistics,
     test_words,
 )
 from etereg.reporting.summary import EteSummary, Facts, TextTable
@@ -206,8 +205,7 @@ class GroupResults(Coefficients):
         ]
         tests, notes = [("Equality", test_words(self.test_equality))], []
         is_risk = fit.sample.outcome.is_indicator
-        has_ratios = not (fit.has_negative_outcome or fit.sample.code_warnings)
-        for odds in [False] * has_ratios + [True] * is_risk:
+        for odds in [False] * fit.has_ratios + [True] * is_risk:
             try:
                 ratios = self._groups.log_ratios(odds)
             except EteError as error:

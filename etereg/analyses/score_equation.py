@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import expit
 
 from etereg._typing import Array
+from etereg.checks.overlap_balance import ARMS
 from etereg.estimation.scores import Score
 from etereg.exceptions import WITHHELD, DataWarning, EteError, EteWarning, emit, listing, plain
 from etereg.fit.fit import Fit
@@ -25,7 +26,6 @@ from etereg.nuisance.predictions import PVModel
 from etereg.rowless.scorer import linear_models
 from etereg.thresholds import EQUATION_ERROR
 
-_ARMS = {1: "treated", 0: "control"}
 _NOT_KEPT = (
     "These results hold no rows, and lack the score's models or the names of its rare levels. "
     "Call score_equation() on a fit that has its rows."
@@ -84,7 +84,7 @@ def score_equation(fit: Fit) -> pd.DataFrame:
     if any(len(own.levels) for own in equations.values()):
         factor = names.pop()
         names += [f"{factor}[{plain(k)}]" for k in covariates.unchanged[-1].numbers or ()]
-    columns = {_ARMS[z]: np.append(own.coefs, own.levels) for z, own in equations.items()}
+    columns = {ARMS[z]: np.append(own.coefs, own.levels) for z, own in equations.items()}
     if any(len(column) != len(names) for column in columns.values()):
         raise EteError(_NOT_KEPT)
     frame = pd.DataFrame(columns, pd.Index(names, name=f"score = {_formula(score, equations)}"))
@@ -148,7 +148,7 @@ def _mean_equation(fit: Fit, model: PVModel) -> _ArmEquation:
 
 
 def _formula(score: Score, equations: dict[int, _ArmEquation]) -> str:
-    terms = {z: own.words(_ARMS[z]) for z, own in equations.items()}
+    terms = {z: own.words(ARMS[z]) for z, own in equations.items()}
     if score.linear is None:
         return (
             f"{terms[1]} / {terms[0]}"

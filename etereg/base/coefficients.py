@@ -15,13 +15,13 @@ from etereg._pickling import PickledByName
 from etereg._typing import Array
 from etereg.base.maketables_hooks import TableHooks
 from etereg.base.results import Results, explain_missing
-from etereg.estimation.inference import Estimate, critical_value
+from etereg.estimation.inference import Estimate, critical_value, statistics
 from etereg.estimation.step_down import step_down
 from etereg.exceptions import EteError, listing
 from etereg.fit.bands import interval_frame
 from etereg.fit.fit import Fit
 from etereg.reporting import words
-from etereg.reporting.number_tables import coefficient_table, statistics
+from etereg.reporting.number_tables import coefficient_table
 from etereg.reporting.summary import EteSummary, Facts
 
 

@@ -7,10 +7,9 @@ from typing import Any
 import pandas as pd
 import wrapt
 
-from etereg.estimation.inference import Estimate, critical_value
+from etereg.estimation.inference import Estimate, critical_value, statistics
 from etereg.fit.fit import Fit
 from etereg.reporting import words
-from etereg.reporting.number_tables import statistics
 from etereg.reporting.text_grid import to_latex
 
 _LABELS = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from etereg._pickling import PickledByName
-from etereg.estimation.inference import tail_probability
+from etereg.estimation.inference import pvalue_clause, tail_probability
 from etereg.exceptions import EteWarning, MonotonicityWarning
 from etereg.fit.fit import Fit, kept
 from etereg.thresholds import MONOTONICITY_LEVEL, MONOTONICITY_UNITS
@@ -33,10 +33,9 @@ class Monotonicity(PickledByName):
         text = f"{self.share_negative:.1%} have a predicted s1 below s0"
         if self.pvalue is None:
             return text
-        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
         return (
             f"{text}; among them the effect on {self.variable} is {self.effect:.3f} "
-            f"(SE {self.std_err:.3f}, one-sided {pvalue})"
+            f"(SE {self.std_err:.3f}, one-sided {pvalue_clause(self.pvalue)})"
         )
 
 

@@ -154,7 +154,7 @@ class WaldTest(PickledByName):
         return f"chi2({self.df})" if self.df_denom is None else f"F({self.df}, {self.df_denom})"
 
     def __repr__(self) -> str:
-        pvalue = "p < 0.001" if self.pvalue < 0.001 else f"p = {self.pvalue:.3f}"
+        pvalue = pvalue_clause(self.pvalue)
         return f"H0: {self.null}. {self.distribution} = {self.statistic:.2f}, {pvalue}"
 
 
@@ -166,6 +166,17 @@ def critical_value(alpha: float, df: int | None) -> float:
 def tail_probability(statistic: Array, df: int | None) -> Array:
     """Two-sided p-values."""
     return 2 * (special.ndtr(-abs(statistic)) if df is None else special.stdtr(df, -abs(statistic)))
+
+
+def statistics(estimate: Estimate) -> tuple[Array, Array]:
+    """Test statistics and p-values; NaN for a coefficient that is exact, and so has neither."""
+    errors = estimate.std_err
+    ratios = estimate.values / np.where(errors > 0, errors, np.nan)
+    return ratios, tail_probability(ratios, estimate.df)
+
+
+def pvalue_clause(pvalue: float, decimals: int = 3) -> str:
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.{decimals}f}"
 
 
 def uniform_critical_value(

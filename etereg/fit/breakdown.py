@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.estimation.inference import Estimate, critical_value, tail_probability
+from etereg.estimation.inference import Estimate, critical_value, statistics
 from etereg.exceptions import EteError, EteWarning
 from etereg.fit.bands import interval_frame
 from etereg.fit.fit import Fit, held_out
@@ -68,8 +68,8 @@ def intervals_of(alpha: float, *estimates: Estimate) -> pd.DataFrame:
     frames = []
     for own in estimates:
         frame = interval_frame(own.values, own.std_err, critical_value(alpha, own.df))
-        ratios = own.values / np.where(own.std_err > 0, own.std_err, np.nan)
-        frames.append(frame.assign(statistic=ratios, pvalue=tail_probability(ratios, own.df)))
+        ratios, pvalues = statistics(own)
+        frames.append(frame.assign(statistic=ratios, pvalue=pvalues))
     return pd.concat(frames, ignore_index=True)
 
 
@@ -123,14 +123,10 @@ class Breakdown:
         return [arm for k, arm in enumerate(ARMS) if 1 - k not in self.variable.unrecorded_arms]
 
     @property
-    def has_ratios(self) -> bool:
-        return not (self.fit.has_negative_outcome or self.fit.sample.code_warnings)
-
-    @property
     def warnings(self) -> list[EteWarning]:
         found = list(self.groups.warnings)
         with suppress(EteError):
-            found += self.groups.log_ratios().warnings if self.has_ratios else ()
+            found += self.groups.log_ratios().warnings if self.fit.has_ratios else ()
         return found
 
     @cached_property
@@ -176,7 +172,7 @@ class Breakdown:
             frame[f"pv_{arm}"] = pv.of_arm(arm, alpha)["estimate"] if pv and has_mean else np.nan
         limited = {
             "pv_effect": pv.effects(alpha) if pv and len(recorded) == 2 else None,
-            "ratio": self.outcome.ratios(alpha) if self.has_ratios else None,
+            "ratio": self.outcome.ratios(alpha) if self.fit.has_ratios else None,
         }
         for name, found in limited.items():
             for column, suffix in (("estimate", ""), ("lower", "_lower"), ("upper", "_upper")):

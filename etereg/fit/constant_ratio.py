@@ -3,7 +3,7 @@
 import numpy as np
 
 from etereg._typing import Array
-from etereg.estimation.inference import Estimate, WaldTest, wald_test
+from etereg.estimation.inference import Estimate, WaldTest, pvalue_clause, wald_test
 from etereg.estimation.quasi_likelihood import QuasiCurve
 from etereg.estimation.scores import Score
 from etereg.exceptions import EteError, EteWarning, FitWarning, check_between
@@ -97,9 +97,7 @@ def _entry(fit: Fit, score: Score, link: str, is_linked: bool) -> str:
 
 
 def _verdict(projection: Projection, test: WaldTest, slopes: Array, alpha: float) -> str:
-    name, pvalue = ratio_name(projection), f"p = {test.pvalue:.3f}"
-    if test.pvalue < 0.001:
-        pvalue = "p < 0.001"
+    name, pvalue = ratio_name(projection), pvalue_clause(test.pvalue)
     if test.pvalue >= alpha:
         return (
             f"The data are compatible with one {name} at every score ({pvalue}), which does not "

@@ -163,6 +163,11 @@ class Fit:
         return bool(self.recorded_outcome.min() < 0)
 
     @property
+    def has_ratios(self) -> bool:
+        """Whether a table shows the ratio of the arms' means unasked."""
+        return not (self.has_negative_outcome or self.sample.code_warnings)
+
+    @property
     def sorts_by_outcome(self) -> bool:
         """Whether a score fitted on all rows sorts people by their own response, and so outcome."""
         return self.held_out is not self.crossfit and self.checker.own_row_bias() > IN_SAMPLE_BIAS

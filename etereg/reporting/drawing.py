@@ -83,7 +83,7 @@ def finish(
     if legend == "inside":
         ax.legend(fontsize="small", framealpha=0.9, fancybox=False)
     elif legend == "above":
-        wide = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi > 4.5
+        wide = inches_wide(ax) > 4.5
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
@@ -108,10 +108,17 @@ def include(ax: "Axes", x: Span | None = None, y: Span | None = None) -> None:
     ax.autoscale_view()
 
 
+def inches_wide(ax: "Axes") -> float:
+    return ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+
+
+def mark_no_signal(ax: "Axes", where: str = "") -> None:
+    mark(ax, f"No signal{where}: the score may be noise, so a trend is no finding")
+
+
 def mark(ax: "Axes", text: str) -> None:
     """A caution in the top corner, above what is drawn so far."""
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    shown = literal(text, max(int(14 * inches), 24))
+    shown = literal(text, max(int(14 * inches_wide(ax)), 24))
     earlier = [note for note in ax.texts if note.get_gid() == "caution"]
     for note in earlier:
         shown = note.get_text() if shown in note.get_text() else f"{note.get_text()}\n{shown}"

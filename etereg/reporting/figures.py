@@ -217,7 +217,7 @@ def _mark_no_signal(ax: "Axes", fits: Sequence[Fit], score: str) -> None:
     silent = [fit.sample.arms[1] for fit in fits if score in unpredicted(fit, score_strength(fit))]
     if silent:
         where = "" if len(silent) == len(fits) else f" for {', '.join(silent)}"
-        drawing.mark(ax, f"No signal{where}: the score may be noise, so a trend is no finding")
+        drawing.mark_no_signal(ax, where)
 
 
 def _mark_faults(ax: "Axes", curves: Sequence[Drawn], band: str) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from etereg.estimation.inference import Estimate, critical_value
+from etereg.estimation.inference import Estimate, critical_value, pvalue_clause
 from etereg.fit.fit import Fit
 from etereg.fit.groups import Groups
 from etereg.reporting.drawing import confidence
@@ -126,8 +126,6 @@ def groups_dissent(score: str, pvalue: float, alpha: float) -> str:
 
 
 def pvalue_words(pvalue: float, alpha: float) -> str:
-    if pvalue < 0.001:
-        return "p < 0.001"
     # More digits where rounding would put it on the wrong side of alpha.
     decimals = next((d for d in (3, 4, 5) if (round(pvalue, d) < alpha) == (pvalue < alpha)), 6)
-    return f"p = {pvalue:.{decimals}f}"
+    return pvalue_clause(pvalue, decimals)

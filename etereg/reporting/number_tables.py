@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from etereg._typing import Array
-from etereg.estimation.inference import Estimate, WaldTest, critical_value, tail_probability
+from etereg.estimation.inference import Estimate, WaldTest, critical_value, statistics
 from etereg.exceptions import EteError, check_between
 from etereg.reporting.summary import TextTable
 
@@ -28,13 +28,6 @@ def number(value: float, spec: str) -> str:
 
 def pvalue_text(pvalue: float) -> str:
     return "<0.001" if pvalue < 0.001 else number(pvalue, ".3f")
-
-
-def statistics(estimate: Estimate) -> tuple[Array, Array]:
-    """Test statistics and p-values; NaN for a coefficient that is exact, and so has neither."""
-    errors = estimate.std_err
-    ratios = estimate.values / np.where(errors > 0, errors, np.nan)
-    return ratios, tail_probability(ratios, estimate.df)
 
 
 def coefficient_table(

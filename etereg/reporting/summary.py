@@ -32,7 +32,8 @@ class TextCell(Cell):
 class TextTable(SimpleTable):
     """Rows of text whose first ``labels`` columns are names, and the rest numbers.
 
-    The cells are the only copy of the content, so any change to them shows in every format.
+    Rows that are shorter than the header are filled. The cells are the only copy of the content,
+    so any change to them shows in every format.
     """
 
     wraps = has_sections = False
@@ -47,7 +48,7 @@ class TextTable(SimpleTable):
         self.labels = labels
         columns = max(map(len, [header, *rows]))
         super().__init__(
-            [list(row) for row in rows],
+            [[*row, *[""] * (len(header) - len(row))] for row in rows],
             list(header) or None,
             title=caption,
             celltype=TextCell,
@@ -97,16 +98,9 @@ class TextTable(SimpleTable):
 
 
 class SectionTable(TextTable):
-    """A row with nothing but its name is the heading of a section. Short rows are filled."""
+    """A row with nothing but its name is the heading of a section."""
 
     has_sections = True
-
-    def __init__(
-        self, header: Sequence[str], rows: Sequence[Sequence[str]], caption: str = ""
-    ) -> None:
-        super().__init__(
-            header, [[*row, *[""] * (len(header) - len(row))] for row in rows], caption
-        )
 
 
 class Facts(TextTable):

@@ -54,9 +54,7 @@ def table_figure(
                 title = f"{drawing.literal(versus(own.fit), 44)}\n{column[0].get_title('left')}"
                 column[0].set_title(title, loc="left", fontsize="medium", pad=_LEGEND_POINTS)
             if own.fit.arm in silent:
-                drawing.mark(
-                    column[1], "No signal: the score may be noise, so a trend is no finding"
-                )
+                drawing.mark_no_signal(column[1])
             last = column[len(drawers) - 1]
             part = (part_name(own.groups) or "group").capitalize()
             label = f"{part} of {words.scores_words(own.fit)}"
@@ -69,7 +67,7 @@ def _drawers(each: list[Breakdown], alpha: float) -> list[Callable[["Axes"], Non
     found = [partial(_draw_arms, top, alpha)]
     for own in each:
         found.append(partial(_draw_effects, own, alpha, False))
-        if own.fit.sample.outcome.is_indicator and own.has_ratios:
+        if own.fit.sample.outcome.is_indicator and own.fit.has_ratios:
             found.append(partial(_draw_effects, own, alpha, True))
     return list(found)
 
@@ -114,7 +112,7 @@ def _draw_effects(own: Breakdown, alpha: float, is_ratio: bool, ax: "Axes") -> N
 
 
 def _describe(ax: "Axes", title: str, unit: str) -> None:
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    inches = drawing.inches_wide(ax)
     ax.set_title(
         drawing.literal(title, int(13 * inches)),
         loc="left",
@@ -132,7 +130,7 @@ def _legend(ax: "Axes") -> None:
 
 def _tick(ax: "Axes", own: Breakdown, is_last: bool) -> None:
     ranges = score_ranges(own)
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    inches = drawing.inches_wide(ax)
     if sum(map(len, ranges)) > 12 * inches:
         ranges = [text.replace(" to ", "\nto ") for text in ranges]
     ticks = [f"{k}\n({text})" for k, text in enumerate(ranges, 1)]

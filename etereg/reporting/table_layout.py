@@ -81,7 +81,7 @@ def header(each: Sequence[Breakdown], alpha: float) -> list[str]:
     first, interval = each[0], f"({confidence(alpha)} CI)"
     part = part_name(first.groups) or "group"
     found = [f"{part.capitalize()} of the score", *arm_names(first.fit), f"Difference {interval}"]
-    ratios = {ratio_words(own) for own in each if own.has_ratios}
+    ratios = {ratio_words(own) for own in each if own.fit.has_ratios}
     if ratios:
         found.append(f"{ratios.pop() if len(ratios) == 1 else 'Ratio'} {interval}")
     return found
@@ -102,7 +102,7 @@ def outcome_section(own: Breakdown, alpha: float) -> Rows:
         pairs = zip(counts, means, strict=True)
         means = [[f"{count} ({mean})" for count, mean in zip(*arm, strict=True)] for arm in pairs]
     columns = [*means, digits.with_limits(effects)]
-    if own.has_ratios:
+    if own.fit.has_ratios:
         columns.append(_ratio_texts(own.outcome.ratios(alpha)))
     rows = _section(f"{heading(own.fit, outcome)}, {unit}", group_labels(own), *columns)
     return [*rows, _contrast_row(own.outcome, digits, alpha)]

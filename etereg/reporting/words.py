@@ -278,7 +278,7 @@ def population_facts(fit: Fit) -> list[tuple[str, str]]:
 
 def sample_facts(fit: Fit) -> list[tuple[str, str]]:
     sample = fit.sample
-    size = f"{sample.nobs:,} ({_arm_sizes(sample)})"
+    size = size_words(sample)
     if "weights" in sample.design.names:
         size += f", weighted by {option_words(sample, 'weights')} (as sampling weights, not counts)"
     facts = [("Observations", size)]
@@ -329,6 +329,10 @@ def _recorded_facts(fit: Fit) -> list[tuple[str, str]]:
         else:
             facts.append((key, text))
     return [*facts, ("Assumption", "; ".join(dict.fromkeys(assumed)))] if assumed else facts
+
+
+def size_words(sample: Sample) -> str:
+    return f"{sample.nobs:,} ({_arm_sizes(sample)})"
 
 
 def _arm_sizes(sample: Sample) -> str:

@@ -42,10 +42,7 @@ def _read(fit: Fit) -> list[Fact]:
         text, pv = words.score_words(fit, score, brief=True), sample.pvs[score.pv]
         is_coded = pv.coding and not (fit.is_outcome(score.pv) or pv.coding.startswith("1 = True"))
         facts.append(("Score", text + f" ({pv.coding})" * bool(is_coded)))
-    rows, sizes = (
-        sample.rows,
-        [dict(words.sample_facts(fit))["Observations"].partition(", weighted")[0]],
-    )
+    rows, sizes = sample.rows, [words.size_words(sample)]
     each = [missing_rows(fit, coded) for coded in sample.responses]
     known = [own for own in each if own is not None]
     gaps = int(reduce(np.logical_or, known, np.zeros(1, dtype=bool)).sum())

@@ -18,7 +18,7 @@ from etereg.reporting.number_tables import pvalue_text
 from etereg.reporting.summary import EteSummary
 from etereg.reporting.table_figure import table_figure
 from etereg.reporting.table_layout import Panel, panel_notes, panel_table
-from etereg.results.contrasts import FittedStudy
+from etereg.results.contrasts import ArmContrast, FittedStudy
 
 # These say that the curve is in doubt, and send the reader to the groups.
 _OF_THE_CURVE = (
@@ -88,15 +88,13 @@ class TableResults(Results):
         study, panels = self._study, self._panels
         trends, notes = self._trends(alpha)
         tables = [panel_table(panel, alpha, trends, len(panels) > 1) for panel in panels]
-        score = study.fit.only(study.fit.score_names[self._position])
+        score = study.fit.only(self._score)
         title = (
             title or f"{words.capital(words.effect_words(score))}, by {words.scores_words(score)}"
         )
-        name = study.fit.score_names[self._position]
         silent = [
-            own.lead * own.names_arm + words.no_signal(own.fit.only(name))
-            for own in study.contrasts
-            if name in own.unpredicted
+            own.lead * own.names_arm + words.no_signal(own.fit.only(self._score))
+            for own in self._without_signal
         ]
         # A term that the models lack confounds nothing in a trial.
         idle = _OF_THE_CURVE + ("missed-term",) * (study.fit.sample.design.propensity is not None)
@@ -119,12 +117,15 @@ class TableResults(Results):
         alpha : float
             One minus the confidence level.
         """
-        return table_figure(self._panels, ax, alpha, self._silent_arms)
+        return table_figure(self._panels, ax, alpha, {own.fit.arm for own in self._without_signal})
 
     @property
-    def _silent_arms(self) -> set[int]:
-        name = self._study.fit.score_names[self._position]
-        return {own.fit.arm for own in self._study.contrasts if name in own.unpredicted}
+    def _score(self) -> str:
+        return self._study.fit.score_names[self._position]
+
+    @property
+    def _without_signal(self) -> list[ArmContrast]:
+        return [own for own in self._study.contrasts if self._score in own.unpredicted]
 
     @property
     def _panels(self) -> list[Panel]:

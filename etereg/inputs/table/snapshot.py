@@ -95,9 +95,8 @@ def _checksum(values: Any) -> int | None:
         return None
     if isinstance(dtype, pd.CategoricalDtype):
         values = pd.Categorical(values).codes
-    elif (
-        str(dtype) == "object" or getattr(dtype, "storage", "") == "python"
-    ):  # an edit changes a cell's address
+    elif str(dtype) == "object" or getattr(dtype, "storage", "") == "python":
+        # An edit changes a cell's address.
         return zlib.crc32(np.asarray(values).tobytes())
     elif getattr(dtype, "kind", "O") not in "biuf":
         return None
