@@ -96,7 +96,11 @@ def plain_trial(n=1200, seed=0):
     return pd.DataFrame({"x1": x1, "x2": x2, "z": z, "took": took, "event": event, "y": y})
 
 
-def without_rows(res):
+def saved(res):
     file = io.BytesIO()
     res.save(file, remove_data=True)
-    return load(io.BytesIO(file.getvalue()))
+    return file.getvalue()
+
+
+def without_rows(res):
+    return load(io.BytesIO(saved(res)))

@@ -20,8 +20,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 from etereg import EteError, WorkingModel, ete, load
 from etereg.rowless.inspection import Contents
-from tests.helpers import assert_warned, codes, warns
-from tests.rowless.test_same_answers import saved, small
+from tests.helpers import assert_warned, codes, saved, warns, without_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::etereg.EteWarning")
 
@@ -235,7 +234,7 @@ def test_a_warning_keeps_its_code_and_loses_what_it_quotes(column, options, code
     frame = with_outlier(column)
     res = ete(f"{PLAIN} + income", frame, **options)
     assert_warned(res.warnings, code, "765400" if column == "income" else "secret person")
-    again = small(res)
+    again = without_rows(res)
     assert codes(again.warnings) == codes(res.warnings)
     assert_warned(again.warnings, code, "[withheld]")
     assert found_in(saved(res), frame) == []
@@ -245,7 +244,7 @@ def test_a_warning_keeps_its_code_and_loses_what_it_quotes(column, options, code
 def test_a_spline_of_a_centred_column_keeps_neither_end():
     frame = planted()
     res = ete("Y ~ Z | M ~ X1 + bs(center(income), df=4)", frame)
-    again = small(res)
+    again = without_rows(res)
     kept = np.array(list(Contents(again._fit.sample.covariates.engine_terms.learned).numbers))
     for end in frame["income"].agg(["min", "max"]):
         assert not np.isclose(np.add.outer(kept, kept), end, rtol=1e-6).any()
@@ -284,7 +283,7 @@ def test_a_level_that_the_file_does_not_name_is_scored_as_the_commonest():
     res, people = ete(f"{PLAIN} + site", frame), frame[:3]
     commonest = frame["site"].mode()[0]
     with warns("unnamed-level", "3 rows", "'site'", "secret town", commonest):
-        found = small(res).predict(people.to_dict("list"))
+        found = without_rows(res).predict(people.to_dict("list"))
     assert_allclose(found, res.predict(people.assign(site=commonest)))
 
 
@@ -296,7 +295,7 @@ def test_every_bin_holds_twenty_people_under_any_weights(population, shards):
     frame["Z"] = 1 * (np.random.default_rng(2).random(len(frame)) < expit(2 * frame["X1"] - 2))
     table = frame if shards is None else dd.from_pandas(frame, npartitions=2)
     res = ete(PLAIN, table, weights="weight", population=population, shards=shards, progress=False)
-    (bins,) = small(res)._fit.bins
+    (bins,) = without_rows(res)._fit.bins
     people = bins.head_counts[0].reshape(-1, 3).sum(axis=1)
     assert people.min() >= 20
     assert people.sum() == len(frame)

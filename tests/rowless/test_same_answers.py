@@ -10,21 +10,11 @@ from scipy.sparse import csr_array
 
 from benchmarks import combined
 from benchmarks.sites import Study
-from etereg import EteError, datasets, ete, load
+from etereg import EteError, datasets, ete
 from etereg.fit.projection import learned_curve
-from tests.helpers import FORMULA, allowed, assert_same, warns
+from tests.helpers import FORMULA, allowed, assert_same, warns, without_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::etereg.EteWarning")
-
-
-def saved(res):
-    file = io.BytesIO()
-    res.save(file, remove_data=True)
-    return file.getvalue()
-
-
-def small(res):
-    return load(io.BytesIO(saved(res)))
 
 
 @pytest.mark.parametrize(
@@ -41,7 +31,7 @@ def small(res):
 )
 def test_the_estimates_and_the_groups_are_the_same(design, options, tmp_path, unrendered):
     res = Study(frozenset(design)).fit(3000, 0, **options)
-    again, score = small(res), res._fit.score_names[-1]
+    again, score = without_rows(res), res._fit.score_names[-1]
     assert_same(again, res, rtol=1e-9)
     assert_same(again.ate, res.ate, rtol=1e-9)
     assert_same(again.groups(score=score), res.groups(score=score), rtol=1e-5)
@@ -73,7 +63,7 @@ def test_the_estimates_and_the_groups_are_the_same(design, options, tmp_path, un
 )
 def test_joint_results_and_other_estimators_keep_their_covariance(design, options):
     res = Study(frozenset(design)).fit(3000, 0, **options)
-    again = small(res)
+    again = without_rows(res)
     assert_allclose(again.cov_params(), res.cov_params(), atol=1e-12)
     assert_allclose(again.ate.cov_params(), res.ate.cov_params())
     assert_allclose(*(own.test_heterogeneity("trend").pvalue for own in (again, res)))
@@ -84,7 +74,7 @@ def test_joint_results_and_other_estimators_keep_their_covariance(design, option
 def test_a_weak_score_keeps_its_page():
     frame = datasets.simulate(500).assign(M=np.random.default_rng(0).random(500))
     res = ete(FORMULA, frame)
-    again = small(res)
+    again = without_rows(res)
     assert again.summary().as_text() == res.summary().as_text()
     assert_allclose(again.curve(band="robust"), res.curve(band="robust"))
     assert "learned score" in again.plot_curve().axes[0].texts[0].get_text()
@@ -121,7 +111,7 @@ def concentrated(n=1200):
 )
 def test_groups_and_their_errors_are_the_full_fits_at_any_cuts(options):
     res = ete("Y ~ Z | M ~ X1 + X2", concentrated(), **options)
-    again = small(res)
+    again = without_rows(res)
     for cuts in ([0.1], [-1.9, -0.4, 1.7]):
         ours = again.groups(cuts=cuts)
         theirs = res.groups(cuts=ours.cuts)
@@ -135,7 +125,7 @@ def test_groups_and_their_errors_are_the_full_fits_at_any_cuts(options):
 def test_a_group_of_few_clusters_warns_as_in_the_full_fit():
     res = ete("Y ~ Z | M ~ X1 + X2", concentrated(), cluster="village", folds=4)
     with warns("small-group", "clusters"), allowed("cuts-moved"):
-        ours = small(res).groups(cuts=[2.6])
+        ours = without_rows(res).groups(cuts=[2.6])
     assert ours.summary().warnings[-1] == res.groups(cuts=ours.cuts).summary().warnings[-1]
 
 
@@ -143,14 +133,14 @@ def test_a_group_of_few_clusters_warns_as_in_the_full_fit():
 def test_the_figure_of_a_weak_score_is_near_the_full_fits(population):
     frame = concentrated().assign(M=np.random.default_rng(1).normal(size=1200))
     res = ete("Y ~ Z | M ~ X1 + X2", frame, population=population)
-    curves = (learned_curve(own._projection) for own in (small(res), res))
+    curves = (learned_curve(own._projection) for own in (without_rows(res), res))
     ours, theirs = (curve.params.take([0, 1]) for curve in curves)  # the effect, which is drawn
     assert_allclose(ours.values / theirs.std_err, theirs.values / theirs.std_err, atol=0.3)
     assert_allclose(ours.std_err, theirs.std_err, rtol=0.05)
 
 
 def test_what_is_absent_raises(res):
-    fit = small(res)._fit
+    fit = without_rows(res)._fit
     sample = fit.sample
     uses = [
         lambda: fit.observed,
@@ -170,7 +160,7 @@ def test_what_is_absent_raises(res):
 
 
 def test_an_analysis_of_another_fit_is_refused(res):
-    ours, other = small(res), small(res.refit(score="s0"))
+    ours, other = without_rows(res), without_rows(res.refit(score="s0"))
     assert ours.plot_curve(groups=ours.groups()).axes[0].has_data()
     for groups in (other.groups(), res.groups()):
         with pytest.raises(EteError, match="another fit"):
@@ -180,12 +170,12 @@ def test_an_analysis_of_another_fit_is_refused(res):
 def test_a_term_that_needs_the_rows_is_not_predicted_wrongly(df):
     res = ete("Y ~ Z | M ~ center(X1):X2 + X3", df, engine="patsy")
     with pytest.raises(EteError, match="cannot be computed without them"):
-        small(res).predict(df)
+        without_rows(res).predict(df)
 
 
 def test_cuts_move_to_the_bins_and_say_so(res):
     with warns("cuts-moved"):
-        groups = small(res).groups(cuts=[0.5])
+        groups = without_rows(res).groups(cuts=[0.5])
     assert_same(groups, res.groups(cuts=groups.cuts), rtol=1e-5)
     with pytest.raises(EteError, match="Save the results of ete"):
         res.groups().save(io.BytesIO(), remove_data=True)
