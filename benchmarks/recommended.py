@@ -23,54 +23,6 @@ DROPOUTS = {
     "by covariates, bent outcome": (0.8, 1, 0.4),
 }
 LARGE = 500_000
-# What each study's authors would call its variables, by table.
-LABELS = {
-    "social_insure": {"takeup_survey": "buying insurance", "intensive": "an intensive session"},
-    "indo_rct": {
-        "outcome": "pancreatitis",
-        "rx": "indomethacin",
-        "risk": "the clinical risk score",
-        "1_indomethacin": "Indomethacin",
-        "0_placebo": "Placebo",
-    },
-    "opt": {
-        "Birthweight": "birth weight (g)",
-        "Group": "periodontal treatment",
-        "I(Q('Tx.comp.') == 'Yes')": "completing treatment",
-        "T": "Treatment",
-        "C": "Control",
-    },
-    "colon": {"risk(time, status, 1826)": "risk of death in five years", "rx": "chemotherapy"},
-    "pbc": {
-        "risk(time, status, 1826, cause=2)": "risk of death in five years",
-        "trt": "D-penicillamine",
-        "1": "D-penicillamine",
-        "2": "Placebo",
-    },
-    "veteran": {
-        "rmst(time, status, 365)": "days alive in the first year",
-        "trt": "chemotherapy",
-        "1": "Standard",
-        "2": "Test",
-    },
-    "RandHIE": {
-        "meddol": "medical spending ($)",
-        "mdvis": "doctor visits",
-        "coins": "coinsurance",
-        "I(coins == 0)": "free care",
-    },
-    "k401ksubs": {"nettfa": "net assets ($1,000)", "e401k": "eligibility", "p401k": "joining"},
-    "thornton_hiv": {"got": "collecting results", "any": "a cash incentive"},
-    "epil": {"y": "seizures in two weeks", "trt": "progabide"},
-    "gusto": {"day30": "death in 30 days", "tx": "thrombolysis"},
-    "IST": {"I(OCCODE <= 2)": "death or dependency", "RXASP": "aspirin"},
-    "actg175": {"risk(days, cens, 730)": "risk of progression in two years", "arms": "regimen"},
-    "RHC": {"survival": "survival at 30 days", "RHC": "catheterisation"},
-    "NHANESraw": {"Diabetes": "diabetes", "PhysActive": "physical activity"},
-    "licorice_gargle": {"pacu30min_throatPain": "throat pain (0 to 10)", "treat": "licorice"},
-    "respiratory": {"outcome": "good respiratory status", "treat": "active treatment"},
-    "cgd": {"rate": "infections a year", "treat": "interferon"},
-}
 
 
 def seeded(name: str, seed: int) -> list[dict]:
