@@ -1,4 +1,4 @@
-"""Give each notebook's first figure to the gallery, so that no picture is kept twice."""
+"""Give each notebook's last figure to the gallery, so that no picture is kept twice."""
 
 import base64
 from pathlib import Path
@@ -13,7 +13,7 @@ def write_thumbnails(app: Sphinx) -> None:
     for path in Path(app.srcdir, "examples").glob("*.ipynb"):
         cells = nbformat.read(path, as_version=4).cells
         shown = [output.get("data", {}) for cell in cells for output in cell.get("outputs", [])]
-        picture = next(data["image/png"] for data in shown if "image/png" in data)
+        picture = [data["image/png"] for data in shown if "image/png" in data][-1]
         (folder / f"{path.stem}.png").write_bytes(base64.b64decode(picture))
 
 
