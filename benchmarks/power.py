@@ -35,7 +35,7 @@ class Trial:
     def draw(self, seed: int) -> pd.DataFrame:
         """People drawn with replacement, with their true risks ``p0`` and ``p1``."""
         rng = np.random.default_rng([21, seed])
-        x, index = _population(self.study, self.outcome)
+        x, index = population(self.study, self.outcome)
         p0, p1 = special.expit(index), special.expit(index + self.log_odds_ratio)
         if self.is_null:  # the same average benefit, for everyone
             benefit = np.mean(p0 - p1)
@@ -57,7 +57,7 @@ TRIALS = {
 
 
 @cache
-def _population(name: str, outcome: str) -> tuple[np.ndarray, np.ndarray]:
+def population(name: str, outcome: str) -> tuple[np.ndarray, np.ndarray]:
     """The covariates' columns, and each person's log odds."""
     real = STUDIES[name]
     covariates = real.formula.rpartition("~")[2]

@@ -17,6 +17,7 @@ from etereg.exceptions import (
     OverlapWarning,
     WeakScoreWarning,
 )
+from etereg.planning.calls import expected_strength, solve_power
 from etereg.results.ete import ETEResults
 from etereg.results.joint import MultiArmResults, MultiOutcomeResults
 
@@ -38,7 +39,9 @@ __all__ = [
     "__version__",
     "datasets",
     "ete",
+    "expected_strength",
     "load",
+    "solve_power",
 ]
 
 _migration.serve_former_modules()

@@ -313,8 +313,19 @@ MONOTONICITY_UNITS = 20  # With fewer predicted defiers, there is no test.
 # AvgETE divides by the stratum's share, which must be so many standard errors from zero.
 STRATUM_SHARE_ERRORS = 3
 WEAK_FIRST_STAGE_F = 10.0  # The rule of thumb of Staiger and Stock (1997).
+WEIGHTING_GAIN = 0.25  # The cut in the LATE's error at which its summary offers the weighted one.
 # The weights' mean square without the covariates, over that with them. Above 1 it shows a misfit.
 BENCHMARK_MISFIT = 1.25
+
+# --- Planning ---
+# The edges of what benchmarks.planning checks. Beyond them a plan is refused.
+PLANNED_PER_COEFFICIENT = 3  # People in the smaller arm. An event counts for two.
+PLANNED_CLUSTERS = 20
+PLANNED_C_STATISTIC = 0.9
+# With more of the people beyond the risk difference's peak, a plan warns. It is 6% in the colon
+# trial, whose plan misses, and 1% in the three other trials.
+PLANNED_BEYOND_PEAK = 0.04
+PILOT_UNITS = 30  # A variance with fewer degrees of freedom has an error of over a quarter.
 
 # --- The smoother ---
 # The expansion needs a kernel that is smooth on the scale of the score's noise.

@@ -28,7 +28,8 @@ CODES = {
         "saved-index skewed-outcome small-group subset-absent-value subset-keeps-gaps tautology "
         "thin-ranking time-missing tiny-arm unassigned-rows unclear-dot undefined-ratio "
         "unknown-label weights-differ-by-arm file-cannot-predict unnamed-level skewed-end "
-        "clusters-cross-strata risk-not-linked sample-ratio learned-term rough-equation"
+        "clusters-cross-strata risk-not-linked sample-ratio learned-term rough-equation "
+        "trend-turns rough-pilot"
     ),
     "ExtrapolationWarning": "extrapolation",
     "FitWarning": (
@@ -44,7 +45,7 @@ CODES = {
     ),
     "WeakScoreWarning": (
         "empty-stratum model-too-rich narrow-bandwidth no-bounds noisy-smoother "
-        "too-noisy-to-smooth weak-score weak-takeup barely-strong"
+        "too-noisy-to-smooth weak-score weak-takeup barely-strong equal-weights weak-pilot"
     ),
 }
 

@@ -173,7 +173,9 @@ class AverageETEResults(Coefficients):
         note = (
             f"AvgETE averages the ETE curve over the {stratum}, assuming monotonicity. It is their "
             "own causal effect only if delta = 0. delta is how much larger the effect is for "
-            f"{stratum} than for others with the same covariates; the data cannot reveal it."
+            f"{stratum} than for others with the same covariates; the data cannot reveal it. "
+            "Zero is the strong form of principal ignorability, so AvgETE differs from the "
+            "estimator of Ding and Lu, which assumes a weaker one."
         )
         return EteSummary(
             f"Average ETE among {stratum}",

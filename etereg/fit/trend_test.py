@@ -27,6 +27,7 @@ from etereg.estimation.leverage import effective_df
 from etereg.exceptions import EteError
 from etereg.fit.fit import Fit, kept
 from etereg.fit.projection import average_effect
+from etereg.nuisance.predictions import check_cross_fitted
 from etereg.thresholds import (
     EXACT_ERROR,
     TREND_DOUBT,
@@ -63,7 +64,9 @@ def trend_slopes(fit: Fit) -> Estimate:
     So `join` can put it together with the trends of other arms or outcomes on the same rows.
     """
     estimator = fit.checker  # out of fold, also where the fit itself is not
-    _check_testable(estimator)
+    estimator.check_varies()
+    if not estimator.is_given:
+        check_cross_fitted(estimator.repeats, "score")
     observed = estimator.observed
     mass = observed.weights / len(observed.weights)
     control, treated = estimator.arm_values()
@@ -89,7 +92,7 @@ def trend_slopes(fit: Fit) -> Estimate:
 def trend_weights(estimator: Estimator) -> tuple[Array, Array]:
     """``w``, and the multipliers ``w (x - xbar)``. Each has a row for each score."""
     x = np.clip(estimator.scale.standardise(estimator.t), -TREND_WINSORISED_AT, TREND_WINSORISED_AT)
-    w, weights = _precisions(estimator, x), estimator.observed.weights
+    w, weights = precisions(x, *_squared_residuals(estimator)), estimator.observed.weights
     return w, w * (x - ((w * x) @ weights / (w @ weights))[:, None])
 
 
@@ -188,19 +191,8 @@ def _squared_residuals(estimator: Estimator) -> tuple[Array, Array]:
     return (observed.y - np.where(observed.z == 1, mu[1], mu[0])) ** 2, mass / mass.sum()
 
 
-def _check_testable(estimator: Estimator) -> None:
-    estimator.check_varies()
-    if not (estimator.is_given or estimator.repeats[0].fold.any()):
-        raise EteError(
-            "The nuisances have a single fold, so each row helped to fit its own score, which "
-            "would bias a trend. Pass cross-fitted nuisances; or, if the predictions come from "
-            "other data, drop their 'fold' column."
-        )
-
-
-def _precisions(estimator: Estimator, x: Array) -> Array:
-    """``w``, for each row of ``x``."""
-    squares, mass = _squared_residuals(estimator)
+def precisions(x: Array, squares: Array, mass: Array) -> Array:
+    """``w``, for each row of ``x``, from the outcome's squared residuals and their shares."""
     excess = squares / (squares @ mass or 1.0) - 1
     variances = []
     for row in x:

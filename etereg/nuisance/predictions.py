@@ -1,12 +1,12 @@
 """What the nuisance stage hands on: each row's predictions, and the models for new rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from etereg._typing import Array
-from etereg.exceptions import EteWarning
+from etereg.exceptions import EteError, EteWarning
 from etereg.nuisance.folds.rare_levels import Pooling
 from etereg.nuisance.training_data import Target
 
@@ -32,6 +32,16 @@ class Nuisances:
     def propensities(self) -> Array:
         """The chance of each arm; shape (2, n)."""
         return np.array([1 - self.pi if self.pi_control is None else self.pi_control, self.pi])
+
+
+def check_cross_fitted(repeats: Sequence[Nuisances], what: str) -> None:
+    """Refuse the user's nuisances if they say that each row took part in its own ``what``."""
+    if not repeats[0].fold.any():
+        raise EteError(
+            f"The nuisances have a single fold, so each row helped to fit its own {what}, which "
+            "would bias the result. Pass cross-fitted nuisances; or, if the predictions come from "
+            "other data, drop their 'fold' column."
+        )
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ from etereg.fit.groups import grouping_fit, partition
 from etereg.fit.projection import Projection, average_effect
 from etereg.inputs.table.read_table import computed
 from etereg.inputs.table.vectors import is_dask, lazily
+from etereg.planning.pilot import pilot_plan
+from etereg.planning.power import check_two_given, solve
 from etereg.reporting.figures import diagnostics_figure
 from etereg.results.contrasts import ArmContrast
 from etereg.results.diagnostics import Diagnostics, fit_warnings
@@ -300,6 +302,13 @@ class ETEResults(StudyResults, CurveResults):
         pv : str, optional
             With several post-treatment variables, the one that defines the stratum.
 
+        Notes
+        -----
+        AvgETE is the stratum's own effect under the paper's strong form of principal ignorability:
+        given the covariates, neither potential outcome depends on the stratum. The usual estimator
+        of Ding and Lu (2017) assumes that only of strata that an arm cannot tell apart, and uses
+        the observed M to separate the others. So the two can differ in any size of sample.
+
         References
         ----------
         Cheng, Wang and Zhang (2026), Theorem 3.
@@ -470,6 +479,7 @@ class ETEResults(StudyResults, CurveResults):
         score: str | None = None,
         takeup: Any = None,
         one_sided: bool = False,
+        weighting: Literal["compliance"] | None = None,
     ) -> ComplierResults:
         """The effect of taking the treatment among compliers, overall and by score group.
 
@@ -493,11 +503,15 @@ class ETEResults(StudyResults, CurveResults):
         one_sided : bool
             State that no control could take the treatment. This is needed where take-up was
             recorded only among the treated.
+        weighting : {"compliance"}, optional
+            Weight each person by their predicted chance of complying, whatever the fit's score.
+            Where that chance varies, this is more precise. It equals the plain LATE only if the
+            compliers' effect does not vary with that chance. It takes no groups.
 
         Returns
         -------
         ComplierResults
-            ``params`` holds ``LATE``, and then one effect per group.
+            ``params`` holds ``LATE``, weighted if that was asked, and then one effect per group.
 
         Notes
         -----
@@ -505,11 +519,64 @@ class ETEResults(StudyResults, CurveResults):
         direction for everyone (monotonicity), and it affects the outcome only through take-up
         (the exclusion restriction). `average_ete` needs no exclusion restriction, and is another
         quantity: the effect of assignment, averaged over everyone by their chance of complying.
+
+        References
+        ----------
+        Joffe and Brensinger (2003), and Coussens and Spiess (arXiv:2108.03726), for the weighting.
         """
         self._fit.need_rows("complier_effect()")
         if not isinstance(one_sided, bool | np.bool_):
             raise EteError(f"one_sided must be True or False, not {one_sided!r}.")
-        return ComplierResults(complier_effects(self._fit, q, cuts, score, takeup, bool(one_sided)))
+        weighted = weighting is not None
+        if weighted:
+            check_choice("weighting", weighting, ["compliance"], " or None")
+        found = complier_effects(self._fit, q, cuts, score, takeup, bool(one_sided), weighted)
+        return ComplierResults(found)
+
+    def solve_power(
+        self,
+        effect_size: Any = None,
+        nobs: Any = None,
+        power: Any = None,
+        alpha: float = 0.05,
+        *,
+        score: str | None = None,
+    ) -> Any:
+        """Plan the trend test of a new study, with this fit as its pilot.
+
+        Give two of the first three arguments, and the third is returned. The new study is taken to
+        have this one's covariates, score, shares of the arms, attrition and design, with more or
+        fewer clusters of the same size. The effect that this fit found is not used: power at that
+        effect would only restate its p-value.
+
+        Parameters
+        ----------
+        effect_size, nobs, power, alpha
+            As in `etereg.solve_power`. ``nobs`` counts the people of all arms, also those who will
+            be lost to missing values.
+        score : str, optional
+            With several scores, the one to plan for.
+
+        Returns
+        -------
+        float or ndarray
+            Whichever of ``effect_size``, ``nobs`` and ``power`` was left out. Round a size up.
+
+        Notes
+        -----
+        The pilot must use GLMs. Its facts are estimates, so the plan is only as good as they are:
+        a weak score warns, and one without signal is refused.
+
+        Examples
+        --------
+        >>> from etereg import datasets, ete
+        >>> pilot = ete("Y ~ Z | M ~ X1 + X2 + X3", datasets.simulate(500))
+        >>> pilot.solve_power(effect_size=0.1, power=0.8) > 500
+        True
+        """
+        self._fit.need_rows("solve_power()")
+        check_two_given(effect_size, nobs, power)
+        return solve(pilot_plan(self._fit.only(score)), effect_size, nobs, power, alpha)
 
     def plot_diagnostics(self) -> "Figure":
         """Overlap, covariate balance, and the calibration of the PV and outcome models."""

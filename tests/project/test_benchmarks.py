@@ -44,6 +44,8 @@ def test_a_study_resumes_after_a_cut_off_write(tmp_path):
         ("shards", "clusters", "top - bottom"),
         ("recommended", "at random", "Complete cases"),
         ("decisions", "strong", "Says it helps"),
+        ("planning", "s1, strong", "Planned strength"),
+        ("compliers", "half comply", "Set covers"),
     ],
 )
 def test_each_study_prints_its_table(name, only, expected, tmp_path, capsys):

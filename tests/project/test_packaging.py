@@ -20,7 +20,7 @@ from tests.helpers import ROOT
 LAYERS = ["_typing", "_version", "_pickling", "thresholds", "warnings_and_threads", "exceptions"]
 LAYERS += ["memory_limit", "parallel", "datasets", "design", "inputs", "nuisance", "completion"]
 LAYERS += ["estimation", "fit", "checks", "rowless", "reporting", "base", "analyses"]
-LAYERS += ["fit_options", "recommended", "pipeline", "shards", "results", "api"]
+LAYERS += ["planning", "fit_options", "recommended", "pipeline", "shards", "results", "api"]
 
 
 def run(*command, **options):

@@ -6,6 +6,7 @@ for take-up ``D``. Its robust set (Anderson and Rubin, 1949) holds each ``b`` at
 ``Y - b D`` is within the critical number of standard errors of zero.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,18 +15,21 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from etereg._typing import Array
+from etereg.analyses.compliers.weighting import weighted_stages
 from etereg.analyses.targeting.ranking import Priority
 from etereg.checks.monotonicity import check_monotonicity, monotonicity_warnings
-from etereg.checks.score_strength import rounded_down
+from etereg.checks.score_strength import rounded_down, score_strength, unpredicted
 from etereg.estimation.inference import Estimate, WaldTest, critical_value, wald_test
 from etereg.estimation.leverage import within_groups
 from etereg.estimation.ratio_sets import Ratios, pieces
+from etereg.estimation.scores import Score
 from etereg.exceptions import EteError, EteWarning, MonotonicityWarning, WeakScoreWarning, listing
 from etereg.fit.fit import Fit, held_out
 from etereg.fit.groups import Partition, check_arms, partition
 from etereg.inputs.coding.outcome import Coded, code_response
 from etereg.inputs.column_lookup import check_complete, find_column
 from etereg.inputs.table.column_types import Column
+from etereg.nuisance.predictions import check_cross_fitted
 from etereg.thresholds import MONOTONICITY_LEVEL, WEAK_FIRST_STAGE_F
 
 _ANGLES = np.linspace(-np.pi / 2, np.pi / 2, 181)
@@ -56,6 +60,8 @@ class Compliers:
     stages: Estimate
     was_refitted: bool  # whether the user's fit had no cross-fitting
     is_judged_by_fold: bool  # see `Priority`
+    is_weighted: bool = False  # by the compliance score; see `weighting`
+    other: "Compliers | None" = None  # the overall effect with the other weighting, if it exists
 
     @property
     def names(self) -> list[str]:
@@ -163,14 +169,19 @@ class Compliers:
 
 
 def complier_effects(
-    fit: Fit, q: Any, cuts: Any, score: str | None, takeup: Any, one_sided: bool
+    fit: Fit, q: Any, cuts: Any, score: str | None, takeup: Any, one_sided: bool, weighted: bool
 ) -> Compliers:
     """``takeup`` and ``one_sided`` are as in `find_takeup`."""
     is_grouped = q is not None or cuts is not None
+    if is_grouped and weighted:
+        raise EteError(
+            "weighting='compliance' gives one effect for everyone, so it takes no groups. Make "
+            "one call with it, and another with q= or cuts=."
+        )
     if is_grouped or score is not None:
         fit = fit.only(score)
     was_refitted, fit = fit.held_out is not fit.crossfit, held_out(fit)
-    found = find_takeup(fit, takeup, one_sided)
+    found, compliance = find_takeup(fit, takeup, one_sided)
     signs = np.array([-1.0, 1.0])
     effects = np.array([signs @ fit.estimator.arm_values(), found.effects])
     means = effects @ fit.sample.weights / fit.sample.nobs
@@ -191,11 +202,37 @@ def complier_effects(
     stages = replace(stages, influence=None, errors=None)
     compliers = Compliers(fit, found, groups, stages, was_refitted, is_judged_by_fold)
     _check_takeup_moves(compliers)
-    return compliers
+    if not weighted:
+        with suppress(EteError):  # the summary would only have mentioned it
+            return replace(compliers, other=_weighted(compliers, compliance))
+        return compliers
+    other = _weighted(compliers, compliance)
+    if other is not None:
+        return replace(other, other=compliers)
+    note = WeakScoreWarning(
+        f"The covariates predict the effect on {found.variable.name!r} no better than noise often "
+        "does, so weights would only add error. Everyone has the same weight, and this is the "
+        "plain LATE.",
+        code="equal-weights",
+    )
+    return replace(compliers, takeup=replace(found, warnings=(*found.warnings, note)))
 
 
-def find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> Takeup:
-    """``takeup`` is a post-treatment variable's name, any other column, or None."""
+def _weighted(plain: Compliers, compliance: Fit) -> Compliers | None:
+    """None if the compliance score shows no signal."""
+    check_cross_fitted(compliance.crossfit.repeats, "weight")
+    strength = score_strength(compliance)
+    if strength is None or unpredicted(compliance, strength):
+        return None
+    stages = weighted_stages(compliance.estimator, np.sign(plain.on_takeup.values[0]))
+    return replace(plain, groups=None, stages=stages, is_judged_by_fold=False, is_weighted=True)
+
+
+def find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> tuple[Takeup, Fit]:
+    """``takeup`` is a post-treatment variable's name, any other column, or None.
+
+    The fit that comes back has the predicted effect on take-up as its score.
+    """
     sample = fit.sample
     notes: list[EteWarning] = []
     names = [] if fit.estimator.is_given else [pv.name for pv in sample.pvs]
@@ -215,7 +252,9 @@ def find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> Takeup:
     residual = signs @ fit.estimator.residuals(position)
     if not one_sided and effects @ sample.weights > 0:
         notes += _defier_warnings(fit, position)
-    return Takeup(variable, effects, residual, one_sided, tuple(notes))
+    score = Score("compliance", "s1" if one_sided else "s1-s0", position)
+    found = Takeup(variable, effects, residual, one_sided, tuple(notes))
+    return found, replace(fit, scores=(score,))
 
 
 def _default_takeup(fit: Fit) -> str:

@@ -10,7 +10,7 @@ from etereg.analyses.compliers.estimate import SAME_EFFECT, Compliers
 from etereg.analyses.targeting.display import JUDGED_BY_FOLD, REFITTED
 from etereg.base.coefficients import Coefficients, intervals
 from etereg.checks.score_strength import rounded_down
-from etereg.estimation.inference import WaldTest
+from etereg.estimation.inference import Estimate, WaldTest
 from etereg.exceptions import EteWarning, check_choice, emit
 from etereg.reporting import drawing, words
 from etereg.reporting.figures import score_label
@@ -22,6 +22,7 @@ from etereg.reporting.number_tables import (
     test_words,
 )
 from etereg.reporting.summary import EteSummary, Facts, TextTable
+from etereg.thresholds import WEAK_FIRST_STAGE_F, WEIGHTING_GAIN
 
 
 class ComplierResults(Coefficients):
@@ -30,6 +31,7 @@ class ComplierResults(Coefficients):
     ``params`` holds ``LATE`` and then, if groups were asked for, each group's, from the lowest
     scores up. Their standard errors are by the delta method; see also `robust_conf_set`.
     For take-up ``D``, each is ``E[Y(1) - Y(0)] / E[D(1) - D(0)]``, with both effects by AIPW.
+    Under ``weighting="compliance"``, ``LATE`` and its two effects are the weighted ones.
 
     References
     ----------
@@ -119,14 +121,7 @@ class ComplierResults(Coefficients):
         >>> bool(row["estimate"] == row["itt"] / row["takeup"])
         True
         """
-        compliers = self._compliers
-        frame = super().tidy(alpha)
-        for name, stage in (("itt", compliers.on_outcome), ("takeup", compliers.on_takeup)):
-            frame[name], frame[f"{name}_std_err"] = stage.values, stage.std_err
-        frame["first_stage_f"] = compliers.first_stage_f
-        if compliers.groups is None:
-            return frame
-        return frame.join(compliers.groups.describe(self._fit), on="term")
+        return super().tidy(alpha).join(_stages(self._compliers), on="term")
 
     def summary(self, alpha: float = 0.05) -> EteSummary:
         """The effects, their two stages, the robust sets, the tests and the assumptions.
@@ -136,20 +131,9 @@ class ComplierResults(Coefficients):
         alpha : float
             One minus the confidence level.
         """
-        compliers, frame = self._compliers, self.tidy(alpha).set_index("term")
-        columns = {"itt": "on outcome", "itt_std_err": "std err"}
-        columns |= {"takeup": "on take-up", "takeup_std_err": "std err"}
-        if compliers.groups is not None:
-            columns = {"score_min": "score from", "score_max": "to"} | columns
-        stages = frame[list(columns)].rename(index={"LATE": "everyone"})
-        caption = f"Effects of {words.contrast(self._fit)}"
-        effect = f"{words.capital(_effect_words(compliers))} among compliers"
-        tables = [
-            Facts([*words.design_facts(self._fit), _takeup_fact(compliers)]),
-            frame_table(stages, list(columns.values()), caption),
-            coefficient_table(self._names, self._estimate, alpha, effect),
-            self._robust_table(alpha),
-        ]
+        compliers = self._compliers
+        facts = Facts([*words.design_facts(self._fit), _takeup_fact(compliers)])
+        tables = [facts, *_effect_tables(compliers, alpha)]
         if compliers.groups is not None:
             tests = {"Equal take-up": self.test_takeup, "Equal LATE": self.test_equality}
             tables.append(Facts([(name, test_words(test)) for name, test in tests.items()]))
@@ -177,14 +161,48 @@ class ComplierResults(Coefficients):
             _stage_figure(middle, compliers, intervals(compliers.on_takeup, alpha), takeup, alpha)
             return _complier_figure(right, compliers, alpha)
 
-    def _robust_table(self, alpha: float) -> TextTable:
-        compliers, spec = self._compliers, number_format(self._estimate.std_err)
-        columns = (self._names, compliers.first_stage_f, compliers.robust_sets(alpha))
-        rows = [
-            [name, rounded_down(strength) if strength < 1e6 else "> 1e6", set_words(pieces, spec)]
-            for name, strength, pieces in zip(*columns, strict=True)
-        ]
-        return TextTable(["", "first-stage F", f"{drawing.confidence(alpha)} robust set"], rows)
+    def _caution(self) -> str:
+        return " (weighted by compliance)" if self._compliers.is_weighted else ""
+
+
+def _stages(compliers: Compliers) -> pd.DataFrame:
+    """For each term, the two effects whose ratio it is, and any group's range and size."""
+    frame = pd.DataFrame(index=compliers.names)
+    for name, stage in (("itt", compliers.on_outcome), ("takeup", compliers.on_takeup)):
+        frame[name], frame[f"{name}_std_err"] = stage.values, stage.std_err
+    frame["first_stage_f"] = compliers.first_stage_f
+    groups = compliers.groups
+    return frame if groups is None else frame.join(groups.describe(compliers.fit))
+
+
+def _effect_tables(compliers: Compliers, alpha: float) -> list[TextTable]:
+    """The two stages, their ratios and the robust sets. A weighted effect has the plain below."""
+    shown, names, people = [compliers], compliers.names, ["everyone", *compliers.names[1:]]
+    if compliers.is_weighted and compliers.other is not None:
+        shown.append(compliers.other)
+        names, people = ["weighted LATE", "plain LATE"], ["weighted by compliance", "everyone"]
+    stages = pd.concat([_stages(own) for own in shown]).set_axis(people)
+    columns = {"itt": "on outcome", "itt_std_err": "std err"}
+    columns |= {"takeup": "on take-up", "takeup_std_err": "std err"}
+    if compliers.groups is not None:
+        columns = {"score_min": "score from", "score_max": "to"} | columns
+
+    values = np.concatenate([own.effects.values for own in shown])
+    errors = np.concatenate([own.effects.std_err for own in shown])
+    effects = Estimate(values, np.diag(errors**2), compliers.effects.df)  # read row by row
+    sets = [pieces for own in shown for pieces in own.robust_sets(alpha)]
+    spec = number_format(errors)
+    robust = [
+        [name, rounded_down(strength) if strength < 1e6 else "> 1e6", set_words(pieces, spec)]
+        for name, strength, pieces in zip(names, stages["first_stage_f"], sets, strict=True)
+    ]
+    caption = f"Effects of {words.contrast(compliers.fit)}"
+    effect = f"{words.capital(_effect_words(compliers))} among compliers"
+    return [
+        frame_table(stages[list(columns)], list(columns.values()), caption),
+        coefficient_table(names, effects, alpha, effect),
+        TextTable(["", "first-stage F", f"{drawing.confidence(alpha)} robust set"], robust),
+    ]
 
 
 def _takeup_words(compliers: Compliers) -> str:
@@ -217,6 +235,7 @@ def _summary_notes(compliers: Compliers) -> list[str]:
         "only compliers gain, so AvgETE is LATE diluted by the others who resemble them.",
         "The robust (Anderson-Rubin) sets hold however low take-up is.",
     ]
+    found[1:1] = _weighting_notes(compliers)
     if compliers.groups is not None:
         found.append(
             f"A group's effect of {z} is its effect on {m} times its LATE. So it can rise with the "
@@ -230,6 +249,35 @@ def _summary_notes(compliers: Compliers) -> list[str]:
     return found
 
 
+def _weights_words(compliers: Compliers) -> str:
+    if compliers.takeup.variable.is_indicator:
+        return "their predicted chance of complying"
+    return f"the predicted effect on their {_takeup_words(compliers)}"
+
+
+def _weighting_notes(compliers: Compliers) -> list[str]:
+    """Whose effect a weighted one is; or else that weighting would pay."""
+    other, weight = compliers.other, _weights_words(compliers)
+    if other is None:
+        return []
+    own_error, other_error = compliers.effects.std_err[0], other.effects.std_err[0]
+    if compliers.is_weighted:
+        note = (
+            f"The weighted LATE counts each complier by {weight}, so it is mostly the effect in "
+            "those whose take-up the treatment was expected to change most. It equals the plain "
+            "LATE only if they gain as much as the other compliers."
+        )
+        return [note + " Here the plain LATE is the more precise." * bool(other_error < own_error)]
+    is_clear = other.first_stage_f[0] >= WEAK_FIRST_STAGE_F
+    if not (is_clear and other_error < (1 - WEIGHTING_GAIN) * own_error):
+        return []
+    return [
+        f"weighting='compliance' would cut the standard error of the overall LATE by "
+        f"{1 - other_error / own_error:.0%}. It counts each complier by {weight}, and so is "
+        "another average of their effects: do not choose between the two by their p-values."
+    ]
+
+
 def _methods_paragraph(compliers: Compliers) -> str:
     fit = compliers.fit
     z, m = words.contrast(fit), _takeup_words(compliers)
@@ -240,6 +288,12 @@ def _methods_paragraph(compliers: Compliers) -> str:
     ]
     if compliers.takeup.is_one_sided:
         text.append(f"We took {m} to be zero among the controls.")
+    if compliers.is_weighted:
+        text.append(
+            f"We weighted each person by {_weights_words(compliers)}, cross-fitted and set to zero "
+            "where negative (Joffe and Brensinger, 2003), and allowed for the error in these "
+            "weights. The estimate is the compliers' mean effect under the same weights."
+        )
     text.append(
         "Standard errors come from the delta method, and confidence sets that allow for low "
         "take-up from inverting the Anderson-Rubin test."
@@ -299,7 +353,7 @@ def _finish(ax: "Axes", compliers: Compliers, ylabel: str) -> "Figure":
     drawing.draw_zero(ax)
     if compliers.groups is None:
         xlabel = ""
-        ax.set_xticks([0], ["Everyone"])
+        ax.set_xticks([0], ["Weighted by compliance" if compliers.is_weighted else "Everyone"])
         drawing.include(ax, x=(-0.5, 0.5))
     else:
         xlabel = score_label(compliers.fit)

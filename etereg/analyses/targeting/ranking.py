@@ -18,9 +18,9 @@ from scipy.special import digamma
 
 from etereg._typing import Array
 from etereg.estimation.crossfit_covariance import ScoreNoise
-from etereg.exceptions import EteError
 from etereg.fit.fit import Fit, Points
 from etereg.fit.heaps import dealt_score
+from etereg.nuisance.predictions import check_cross_fitted
 from etereg.thresholds import TIED_PAIR_SHARE, TIES_ACROSS_FOLDS
 
 _ROUNDING = 1e-10  # of a share
@@ -187,12 +187,7 @@ class Priority:
         if fit.is_given or not fit.has_rows:  # the bins' covariance has the dependence term already
             return cls.fixed(points.t[0], highest_first, points)
         estimator = fit.estimator
-        if not fit.crossfit.repeats[0].fold.any():
-            raise EteError(
-                "The nuisances have a single fold, so each row helped to fit its own score, and "
-                "its rank would flatter the result. Pass cross-fitted nuisances; or, if the "
-                "predictions come from other data, drop their 'fold' column."
-            )
+        check_cross_fitted(estimator.repeats, "score")
         if not _has_heavy_ties(fit):
             plain = cls.fixed(dealt_score(fit), highest_first, points)
             return replace(plain, noise=estimator.score_noise)
