@@ -32,13 +32,15 @@ def pilot_plan(fit: Fit) -> Plan:
     fit.check_varies()
     sample, checker, design = fit.sample, fit.checker, fit.sample.design
     enrolled, mass = sample.nobs + sample.rows.dropped, sample.weights / sample.nobs
-    (multipliers,), residuals = trend_weights(checker)[1], checker.residuals()
-    terms = multipliers * (residuals[1] - residuals[0])
-    slope = (multipliers * checker.scale.standardise(checker.t)[0]) @ mass
-    error = design.covariance((terms - terms @ mass)[None])[0, 0]
+    (u,), (residual,) = checker.scale.standardise(checker.t), checker.score_noise.residual
+    (multipliers,), (contrast,) = trend_weights(checker)[1], np.diff(checker.residuals(), axis=0)
+    terms, slope = multipliers * contrast, (multipliers * u) @ mass
 
-    noise = checker.score_noise
-    own, shared, other = (v.item() for v in noise.moments(np.diff(residuals, axis=0)))
+    # Stands for a typical covariate. The score itself would stress a rare event's highest risks.
+    x = u.clip(-1, 1) - u.clip(-1, 1) @ mass
+    products = np.array([x * residual, x * contrast, terms * np.sqrt(x**2 @ mass)])
+    cov = design.covariance(products - (products @ mass)[:, None]) / (x**2 @ mass)
+    of_score, of_contrast, error = cov.diagonal()
     alike = _alike(fit)
     of_y = _informing(fit, sample.outcome)
     of_m = np.where(np.isin((0, 1), fit.scores[0].arms), _informing(fit, _pv(fit)), of_y)
@@ -48,9 +50,9 @@ def pilot_plan(fit: Fit) -> Plan:
         # The error and the residual variance hold the same noise of the pilot's models.
         trends=COSINES * slope * np.sqrt(_residual_variance(fit) / (error * enrolled)),
         signal=np.inf,
-        score_parts=_parts(fit, noise.residual[0]),
+        score_parts=_parts(fit, residual),
         trend_parts=_parts(fit, terms),
-        correlation=shared / np.sqrt(own * other or 1.0),
+        correlation=cov[0, 1] / np.sqrt(of_score * of_contrast or 1.0),
         cluster_size=enrolled / (design.n_clusters or enrolled),
         alike=alike * enrolled / sample.nobs,
     )
@@ -69,7 +71,7 @@ def pilot_plan(fit: Fit) -> Plan:
     if fit.is_given:
         return plan
     inflation = plan.score_parts @ plan.inflation(enrolled)[0]
-    return replace(plan, signal=_signal(fit) * inflation / (own * enrolled))
+    return replace(plan, signal=_signal(fit) * inflation / (of_score * enrolled))
 
 
 def _signal(fit: Fit) -> float:

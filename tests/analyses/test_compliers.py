@@ -1,6 +1,7 @@
 """The complier effect, against DoubleML and plain re-derivations."""
 
 import pickle
+from dataclasses import replace
 
 import doubleml
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from benchmarks.compliers import DESIGNS, truths
 from benchmarks.decisions import Encouragement
 from benchmarks.peers import plain_logistic
 from benchmarks.real_studies import STUDIES
@@ -179,3 +181,75 @@ def test_the_summary_states_the_assumptions(data):
         assert words in text
     assert "2 groups" in found.methods
     found.plot().canvas.draw()
+
+
+def words_of(found):
+    return " ".join(found.summary().as_text().split())
+
+
+def test_the_weighted_effect_is_a_ratio_of_weighted_means(data):
+    res = ete(FORMULA, data, weights="w", cluster="g")  # its score is not the compliance score
+    found = res.complier_effect(weighting="compliance")
+    w = data["w"] * (res.nuisances["h1"] - res.nuisances["h0"]).clip(lower=0)
+    top, bottom = w @ contrast(res, data, "y", "mu"), w @ contrast(res, data, "m", "h")
+    row = found.tidy().iloc[0]
+    assert_allclose([row["estimate"], row["takeup"]], [top / bottom, bottom / w.sum()])
+    mirrored = ete(FORMULA, data.assign(m=1 - data["m"]), weights="w", cluster="g")
+    mirrored = mirrored.complier_effect(weighting="compliance")
+    assert_allclose([-mirrored.params, mirrored.bse], [found.params, found.bse], rtol=1e-4)
+    named = ete("y ~ z | y ~ x + u", data, weights="w", cluster="g", score="s0")
+    named = named.complier_effect(takeup="m", weighting="compliance")
+    assert_allclose([named.params, named.bse], [found.params, found.bse], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "name", ["blocks", "pairs", "survey", "attrition", "among the treated, observational"]
+)
+def test_one_large_study_finds_the_weighted_effect_and_not_the_plain_one(name):
+    offer = replace(DESIGNS[name], n=60_000)
+    found = offer.fit(0).complier_effect(weighting="compliance")
+    plain, weighted = (abs(found.params["LATE"] - v) / found.bse["LATE"] for v in truths(offer))
+    assert weighted < 3.5 < plain
+
+
+@pytest.mark.filterwarnings("ignore::etereg.EteWarning")
+def test_the_error_allows_for_the_learned_weights():
+    """The effect varies so much that the plain sandwich is about a third too small."""
+    offer = replace(DESIGNS["half comply"], n=1000, other=6.0, width=3)
+    found = [offer.fit(seed).complier_effect(weighting="compliance") for seed in range(150)]
+    spread = np.std([own.params["LATE"] for own in found])
+    assert np.mean([own.bse["LATE"] for own in found]) == pytest.approx(spread, rel=0.17)
+
+
+def test_the_summaries_say_whose_effect_it_is_and_when_weighting_pays(data):
+    res = replace(DESIGNS["rare exposure"], n=6000).fit(0)
+    plain, found = res.complier_effect(), res.complier_effect(weighting="compliance")
+    assert f"by {1 - found.bse['LATE'] / plain.bse['LATE']:.0%}" in words_of(plain)
+    assert "weighting=" not in words_of(ete(FORMULA, data).complier_effect())
+    text = words_of(pickle.loads(pickle.dumps(found)))
+    assert f"weighted LATE {found.params['LATE']:.3f}" in text
+    assert f"plain LATE {plain.params['LATE']:.3f}" in text
+    assert "chance of complying" in text
+    assert "chance of complying" in found.methods
+    assert "weighted" in found.model.endog_names
+    found.plot().canvas.draw()
+
+
+def test_a_compliance_score_without_signal_gives_equal_weights(data):
+    res = ete("y ~ z | m ~ u", data, model="constant")
+    with warns("equal-weights", "plain LATE"):
+        found = res.complier_effect(weighting="compliance")
+    pd.testing.assert_frame_equal(found.tidy(), res.complier_effect().tidy())
+    assert "weighted" not in found.methods
+
+
+def test_weighting_refuses_what_it_cannot_do(data):
+    res = ete(FORMULA, data)
+    with pytest.raises(EteError, match="no groups"):
+        res.complier_effect(3, weighting="compliance")
+    with pytest.raises(EteError, match="Unknown weighting"):
+        res.complier_effect(weighting=True)
+    in_sample = ete(FORMULA, data, nuisances=res.nuisances.assign(fold=0), estimator="eif")
+    with pytest.raises(EteError, match="single fold"):
+        in_sample.complier_effect(weighting="compliance")
+    assert_allclose(in_sample.complier_effect().params, res.complier_effect().params)
