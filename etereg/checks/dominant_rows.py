@@ -136,7 +136,7 @@ def _causes(fit: Fit) -> dict[str | int, Array]:
     for position, response in enumerate(_responses(fit)):
         if len(np.unique(response.values)) > 2:  # a rare event is no outlier
             causes[position] = _is_outlying(response.values)
-    mu = np.mean([nuisances.mu for nuisances in fit.crossfit.repeats], axis=0)
+    mu = fit.estimator.mu
     causes["prediction"] = np.any([_is_outlying(v) for v in (*fit.estimator.t, *mu)], axis=0)
     return causes
 

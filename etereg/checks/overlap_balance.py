@@ -110,18 +110,20 @@ def _empty_range_warnings(fit: Fit) -> list[EteWarning]:
     x, arm, chances = covariates.matrix[some], design.arm[some], propensities(fit)[:, some]
     if covariates.is_absorbing:
         x = x[:, :-1]
+    x = np.asfortranarray(x)
     # A cluster that is assigned whole is one draw, however many rows it has.
     rows_per_unit = 1.0
     if design.clusters is not None:
         sizes = np.bincount(design.clusters[some])
         rows_per_unit = sizes @ sizes / sizes.sum()
     for z in (0, 1):
-        own = x[arm == z]
+        own = x.T.compress(arm == z, axis=1).T  # by columns, whose extremes are then quick
         if not len(own):
             continue
         unclipped = np.where(chances[z] > 2 * design.bounds(fit.settings.clip)[z], chances[z], 0)
         for side, beyond in (("lower", x < own.min(axis=0)), ("higher", x > own.max(axis=0))):
-            expected = unclipped @ beyond
+            few = beyond.any(axis=1)
+            expected = unclipped[few] @ beyond[few]
             if expected.max(initial=0) > EXPECTED_BEYOND_RANGE * rows_per_unit:
                 j = int(expected.argmax())
                 return [

@@ -66,6 +66,11 @@ class Estimator:
         return ScoreNoise.of(self.observed, self.repeats, self.scores, self.t)
 
     @property
+    def mu(self) -> Array:
+        """The outcome's predictions for (control, treated), averaged over the repeats."""
+        return _mean([nuisances.mu for nuisances in self.repeats])
+
+    @property
     def is_given(self) -> bool:
         """Whether the scores were measured at baseline, and so carry no error."""
         return all(score.is_given for score in self.scores)

@@ -131,7 +131,7 @@ def _other_effect(fit: Fit, u: Array, w: Array) -> Array:
     estimator = fit.checker
     mass = w * estimator.observed.weights
     mass /= mass.sum()
-    control, treated = np.mean([nuisances.mu for nuisances in estimator.repeats], axis=0)
+    control, treated = estimator.mu
     effect, centred = treated - control, u - u @ mass
     other, bend = (
         values - values @ mass - centred * ((centred * values) @ mass / (centred**2 @ mass))
@@ -185,8 +185,7 @@ def _squared_residuals(estimator: Estimator) -> tuple[Array, Array]:
     They are not weighted by the inverse propensity. If they were, a small arm's own errors would
     choose its weights, and the test would reject too often.
     """
-    observed = estimator.observed
-    mu = np.mean([nuisances.mu for nuisances in estimator.repeats], axis=0)
+    observed, mu = estimator.observed, estimator.mu
     mass = observed.weights * (observed.z <= 1)
     return (observed.y - np.where(observed.z == 1, mu[1], mu[0])) ** 2, mass / mass.sum()
 

@@ -321,17 +321,19 @@ def _arm_predictions(
         for key in means:
             restore = training.regressions[key].target.restore
             if key in fits.held_out and noise_method != JACKKNIFE:
-                halves = restore(fits.held_out[key][:, rows])
-                means[key][rows] = halves.mean(axis=0)
-                deviations[key] = halves[:1] - means[key][rows]
+                halves = fits.held_out[key][:, rows]
+                means[key][rows] = restore(halves.mean(axis=0))
+                deviations[key] = halves[:1] - halves.mean(axis=0)
             else:
-                by_fold = restore(fits.models[key](training.x[rows]))
-                means[key][rows] = by_fold[fits.fold[rows], np.arange(by_fold.shape[1])]
+                by_fold = fits.models[key](training.x[rows])
+                means[key][rows] = restore(by_fold[fits.fold[rows], np.arange(by_fold.shape[1])])
                 by_fold -= by_fold.mean(axis=0)
                 deviations[key] = by_fold
         if noise_method:
             for (j, first), (k, second) in product(enumerate(pv_keys), enumerate(keys)):
                 noise[j, k, rows] = np.einsum("kn,kn->n", deviations[first], deviations[second])
+    spans = {key: training.regressions[key].target.span for key in keys}
+    noise *= np.outer([spans[key] for key in pv_keys], list(spans.values()))[..., None]
     return means, noise
 
 

@@ -105,7 +105,7 @@ def _pv(fit: Fit) -> Coded:
 def _residual_variance(fit: Fit) -> float:
     """Of the outcome itself. Completed values are noisier, and that is what attrition costs."""
     outcome, observed = fit.sample.outcome, fit.observed
-    mu = np.mean([nuisances.mu for nuisances in fit.checker.repeats], axis=0)
+    mu = fit.checker.mu
     fitted, weights = np.where(observed.z == 1, mu[1], mu[0]), observed.weights * (observed.z <= 1)
     if outcome.is_indicator:  # it is its own square, and completion keeps its mean
         return float(np.average(observed.y * (1 - 2 * fitted) + fitted**2, weights=weights))

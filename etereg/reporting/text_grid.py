@@ -203,6 +203,8 @@ def _stacked(text: str, column: int) -> str:
 
 def wrap(text: str, width: int, lead: str = "") -> str:
     """Fill ``text`` after ``lead``, breaking at spaces only, so that no name is cut."""
+    if len(lead) + len(text) <= width and text.isprintable():
+        return (lead + text).rstrip(" ")
     filled = textwrap.fill(
         re.sub(r"\bp ([=<]) ", rf"p{_GLUE}\1{_GLUE}", text),
         width,

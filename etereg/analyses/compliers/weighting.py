@@ -34,7 +34,7 @@ def weighted_stages(compliance: Estimator, direction: float) -> Estimate:
         )
     w = w / total
 
-    control, treated = np.mean([nuisances.mu for nuisances in compliance.repeats], axis=0)
+    control, treated = compliance.mu
     fitted = np.array([treated - control, compliance.t[0]])
     residuals = np.array([np.diff(compliance.residuals(), axis=0)[0], noise.residual[0]])
     rows = w * (observed.plug_in_mass * fitted + residuals)

@@ -24,6 +24,7 @@ from etereg.memory_limit import OR_SHARDS, Limit, completion_bytes, design_bytes
 from etereg.thresholds import ABSORBED_LEVELS, ABSORBED_ROWS_PER_LEVEL
 
 _WIDTH_ARGUMENTS = ("df", "degree", "knots", "levels")
+_FIRST_ROWS = 50
 _LONG_TABLE = 50  # rows for each column, from which its rows and not its width fill the memory
 
 
@@ -342,6 +343,10 @@ def _factor(alias: str, column: Column, levels: list[Any], behind: list[list[str
 
 def _distinct_columns(matrix: Array, protected: int) -> Array:
     """Positions of the columns that vary and repeat no other. The last ``protected`` all stay."""
+    if len(matrix) > 10 * _FIRST_ROWS:  # which often show already that all of them stay
+        first_rows = _distinct_columns(matrix[:_FIRST_ROWS], protected)
+        if len(first_rows) == matrix.shape[1]:
+            return first_rows
     probe = np.sqrt(np.arange(len(matrix)) + np.pi)  # no simple pattern of rows cancels in it
     free = matrix.shape[1] - protected
     kept = list(range(free, matrix.shape[1]))

@@ -30,6 +30,7 @@ _PILOT_ROWS = 200  # per coefficient, at the least
 # More than these show that the pilot's rows miss something, such as a rare level.
 _PILOT_STEPS = (0.2, 0.02)
 _PILOT_MOVE = 1.0
+_FEW_VALUES = 2**16  # up to which one product for all the folds is quicker than a loop over them
 _KEPT_WIDTH = 200  # columns; wider Gram matrices would count against the memory limit
 
 Runs = list[tuple[int, slice]]  # a fold's label, and rows that lie in it
@@ -68,11 +69,15 @@ class Folded:
         ]
 
     def training_sums(self, curvature: Array | None, residual: Array) -> tuple[Array, Array]:
-        """For each fold, ``x' C x`` and ``x' r`` over the other folds, by subtraction."""
+        """For each fold, ``x' C x`` and ``x' r`` over the other folds."""
         is_plain = curvature is None
         if self.weights is not None:
             curvature = self.weights if curvature is None else curvature * self.weights
             residual = residual * self.weights
+        if isinstance(self.x, np.ndarray) and 1 < self.count <= _FEW_VALUES / self.x.size:
+            training = 1.0 * (self.fold != np.arange(self.count)[:, None])
+            scaled = self.x.T if curvature is None else self.x.T * curvature
+            return (training[:, None] * scaled) @ self.x, (training * residual) @ self.x
         width, is_known = self.x.shape[1], is_plain and bool(self._plain_squares)
         squares, sums = np.zeros((self.count, width, width)), np.zeros((self.count, width))
         for k, rows in self.cells:
@@ -235,17 +240,16 @@ def _from_pilot(data: Folded, y: Array) -> tuple[Array, tuple[Array, Array]] | N
         if not np.abs(step).max() < longest:
             return None
         coefs = coefs + step
-    if not _longest_move(data.x, coefs - start) < _PILOT_MOVE:
-        return None
     hessians, gradients = _derivatives(data, y, coefs)
     # Under separation, a Newton step always moves some row's index by about one.
     step = solve(hessians.mean(axis=0)[None], gradients.mean(axis=0)[None])[0]
-    return (coefs, (hessians, gradients)) if _longest_move(data.x, step) < _NEAR else None
+    is_regular = _longest_moves(data.x, np.array([coefs - start, step])) < (_PILOT_MOVE, _NEAR)
+    return (coefs, (hessians, gradients)) if is_regular.all() else None
 
 
-def _longest_move(x: Matrix, step: Array) -> float:
-    """The most that a step in the coefficients changes any row's index."""
-    return max(np.abs(step @ x[rows].T).max() for rows in pieces(x))
+def _longest_moves(x: Matrix, steps: Array) -> Array:
+    """The most that each step in the coefficients changes any row's index."""
+    return np.max([np.abs(steps @ x[rows].T).max(axis=1) for rows in pieces(x)], axis=0)
 
 
 def _runs(fold: Array) -> Runs:

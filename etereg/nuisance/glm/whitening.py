@@ -150,7 +150,12 @@ class Whitener:
         out[0] = 1.0
         for part in chunks(0, *x.shape):
             block = self.rotation.T @ (x[part] - self.mean).T
-            out[1:, part if positions is None else positions[part]] = block
+            places = part if positions is None else positions[part]
+            if by_rows:
+                out[1:, places] = block
+            else:  # one at a time, which keeps the scattered writes in the cache
+                for row, values in zip(out[1:], block, strict=True):
+                    row[places] = values
         return out.T
 
     def arrange(self, x: Array, order: Array, by_rows: bool = False) -> Matrix:
