@@ -84,4 +84,4 @@ if __name__ == "__main__":
     idea, gusto = run(HERE.parent / "idea.md"), run(HERE.parents[1] / "README.md")["res"]
     collider(idea).savefig(HERE / "collider.png", dpi=110)
     scores(idea).savefig(HERE / "scores.png", dpi=110)
-    gusto.plot_curve(groups=True).savefig(HERE / "gusto.png", dpi=110)
+    gusto.table().plot().savefig(HERE / "gusto.png", dpi=90)

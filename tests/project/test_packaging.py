@@ -117,7 +117,7 @@ def test_the_main_job_runs_from_an_installed_copy(tmp_path, source, monkeypatch)
     code += "res.report('report.html'); import etereg; print(etereg.__file__)"
     environment = os.environ | {"PYTHONPATH": str(site), "MPLBACKEND": "Agg"}
     out = run(sys.executable, "-c", code, cwd=tmp_path, env=environment)
-    assert "effect:score" in out
+    assert "Test of trend" in out
     assert str(site) in out
     assert (site / "etereg/py.typed").exists()
-    assert (tmp_path / "ete_curve.png").stat().st_size > 10_000
+    assert (tmp_path / "ete_table.png").stat().st_size > 10_000
