@@ -111,6 +111,8 @@ DESIGNS = {
     "the same, the effect varies with something else": Offer(1000, 0.0, 0.0, other=2.0),
     "weak score": Offer(1000, -1.0, 0.35),
     "weak score, the effect varies": Offer(1000, -1.0, 0.35, 1.0),
+    "less weak score": Offer(1000, -1.0, 0.6),
+    "less weak score, the effect varies": Offer(1000, -1.0, 0.6, 1.0),
     "take-up 4%": Offer(2000, -3.0, 0.5, always=0.0),
     "200 people": Offer(200, 0.0, 1.5, 1.0),
     "40 clusters": Offer(1000, -1.0, 1.5, 1.0, design="clusters"),

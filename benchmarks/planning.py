@@ -4,6 +4,7 @@ Each trial is analysed with its known treated share and one split, unless it has
 The first runs also serve as pilots, and plan for a study like themselves.
 """
 
+import warnings
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -38,14 +39,18 @@ class Trial:
     covariate_icc: float | None = None
     event: tuple[float, float] | None = None  # the line's level and slope
     odds_ratio: float | None = None
+    is_skewed: bool = False  # the index is lognormal, which the planner is not told
+    has_unequal_clusters: bool = False  # half have a quarter of the size, and half seven quarters
     options: dict = field(default_factory=dict)
 
     @property
     def facts(self) -> dict:
         """What the planner is told."""
         names = ("r2", "covariates", "score", "treated_share", "attrition", "odds_ratio")
-        found = {name: getattr(self, name) for name in (*names, "cluster_size", "icc")}
+        found = {name: getattr(self, name) for name in (*names, "icc")}
         found["covariate_icc"] = self.covariate_icc
+        sizes = np.bincount(self.clusters)
+        found["cluster_size"] = sizes @ sizes / self.n
         return found | (_summed_up(self.risks) if self.event else {})
 
     @property
@@ -53,12 +58,19 @@ class Trial:
         index = np.random.default_rng(0).standard_normal(200_000)
         return expit(self.event[0] + self.event[1] * index)
 
+    @property
+    def clusters(self) -> np.ndarray:
+        rows, size = np.arange(self.n), self.cluster_size
+        if self.has_unequal_clusters:
+            return 2 * (rows // (2 * size)) + (rows % (2 * size) >= size // 4)
+        return rows // size
+
     def planned_power(self) -> float:
         return solve_power(self.effect_size, self.n, correlation=self.correlation, **self.facts)
 
     def draw(self, seed: int) -> pd.DataFrame:
         rng, n = np.random.default_rng([32, seed]), self.n
-        cluster = np.arange(n) // self.cluster_size
+        cluster = self.clusters
         count = cluster[-1] + 1
 
         def normal(icc: float | None, *shape: int) -> np.ndarray:
@@ -69,6 +81,8 @@ class Trial:
 
         x = normal(self.icc if self.covariate_icc is None else self.covariate_icc, self.covariates)
         index = x.sum(axis=1) / np.sqrt(self.covariates)
+        if self.is_skewed:
+            index = x[:, 0] = (np.exp(x[:, 0]) - np.exp(0.5)) / np.sqrt(np.e**2 - np.e)
         z = (rng.permutation(count) < self.treated_share * count)[cluster]
         m, y = self.responses(index, z, normal(self.icc), normal(self.icc), rng.random(n))
         stays = np.where(rng.random(n) < self.attrition, np.nan, 1.0)
@@ -161,6 +175,16 @@ DESIGNS: dict[str, Trial | Real] = {
     "s1, three weak covariates": Trial(500, 0.35, 0.03, 3),
     "s1, 120 people": Trial(120, 0.6, 0.4, 5),
     "s1, 20% treated": Trial(1500, 0.22, 0.1, treated_share=0.2),
+    "40 of 400 treated": Trial(400, 0.56, 0.4, 3, treated_share=0.1),
+    "30 of 600 treated": Trial(600, 0.7, 0.4, 3, treated_share=0.05),
+    "30 of 600 controls": Trial(600, 0.65, 0.2, 3, treated_share=0.95),
+    "70 people, 10 covariates": Trial(70, 0.9, 0.6),
+    "10 of 50 clusters": replace(_CLUSTERS, n=2000, cluster_size=40, treated_share=0.2),
+    "10 of 30 clusters": replace(_CLUSTERS, n=900, cluster_size=30, treated_share=1 / 3),
+    "unequal clusters": replace(
+        _CLUSTERS, effect_size=0.35, icc=0.2, covariate_icc=0.5, has_unequal_clusters=True
+    ),
+    "s1, a lognormal score": Trial(1000, 0.2, 0.2, 5, is_skewed=True),
     "s1, 30% attrition": Trial(1200, 0.2, 0.15, attrition=0.3),
     "s1, weak, correlated errors": Trial(600, 0.35, 0.05, correlation=0.7),
     "s0": Trial(800, 0.2, 0.25, score="s0"),
@@ -206,7 +230,9 @@ def main(argv=None) -> None:
     records, rows = records.reindex(columns=["cell", "rejects", "strength", "pilot"]), []
     for label, found in records.groupby("cell", sort=False):
         trial, fitted = DESIGNS[label], found.dropna(subset="rejects")
-        planned, seen = trial.planned_power(), fitted["rejects"].astype(float).mean()
+        with warnings.catch_warnings(record=True, action="always") as raised:
+            planned, seen = trial.planned_power(), fitted["rejects"].astype(float).mean()
+        label += " (warns)" * bool(raised)
         row = {"Design": label, "Planned power": _marked(planned, abs(planned - seen) > POWER_GAP)}
         row |= {"Simulated": f"{seen:.3f}", "Pilots' quartiles": _quartiles(fitted["pilot"])}
         row |= {"Planned strength": "", "Median": ""}

@@ -1,4 +1,4 @@
-"""Time calls of release 0.2.0, which is taken from the git history and run in another process."""
+"""Time calls of release 0.3.0, which is taken from the git history and run in another process."""
 
 import atexit
 import io
@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
-COMMIT = "eb662ea"
+COMMIT = "d16cc6a"
 
 # It reads a call to remember, or None to time the last one.
 _WORKER = """

@@ -82,10 +82,10 @@ class Call:
     def as_baseline(self, name: str, target: float | None) -> Rival:
         return Rival(name, self.seconds, target, is_baseline=True)
 
-    def in_release(self, target: float) -> Rival:
+    def in_release(self) -> Rival:
         options = self.options | {"progress": False}
         measure = release.timer(self.formula, self.frame, options, self.with_summary)
-        return Rival("release 0.2.0", measure, target, is_baseline=True)
+        return Rival("release 0.3.0", measure, 1, is_baseline=True)
 
     def arrays(self, rows: int | None = None) -> tuple:
         """A peer gets them ready-made."""
@@ -174,9 +174,9 @@ def forest(call: Call) -> Case:
     return Case(call.seconds, rivals, 2)
 
 
-def against_release(call: Call, target: float) -> Case:
+def against_release(call: Call) -> Case:
     turns = 25 if len(call.frame) <= PILOT_ROWS else 7
-    return Case(call.seconds, lambda: [call.in_release(target)], turns, calls=call.calls_per_turn)
+    return Case(call.seconds, lambda: [call.in_release()], turns, calls=call.calls_per_turn)
 
 
 def in_sites(n: int, sites: int) -> Call:
@@ -301,14 +301,14 @@ CASES: dict[str, Callable[[], Case]] = {
     "Censored outcome, n = 1,000,000, 3 covariates": partial(censored, 1_000_000, 3),
     "GLM, n = 10,000,000, peak memory": partial(scaling, Call.gigabytes, "GB"),
     "GLM, n = 10,000,000, time": partial(scaling, Call.seconds, "s"),
-    "Release: GLM, n = 1,000, 3 covariates": lambda: against_release(simulated(1000, 3), 1),
-    "Release: GLM, n = 200,000": lambda: against_release(simulated(200_000), 1.15),
+    "Release: GLM, n = 1,000, 3 covariates": lambda: against_release(simulated(1000, 3)),
+    "Release: GLM, n = 200,000": lambda: against_release(simulated(200_000)),
     "Release: with the summary, n = 1,000, 3 covariates": lambda: against_release(
-        replace(simulated(1000, 3), with_summary=True), 1.15
+        replace(simulated(1000, 3), with_summary=True)
     ),
     "Release: with the summary, n = 200,000": lambda: against_release(
-        replace(simulated(200_000), with_summary=True), 1.15
+        replace(simulated(200_000), with_summary=True)
     ),
-    "Release: 50 blocks, n = 5,000": lambda: against_release(in_sites(5000, 50), 1.3),
-    "Release: 4,000 blocks, n = 200,000": lambda: against_release(in_sites(200_000, 4000), 1.3),
+    "Release: 50 blocks, n = 5,000": lambda: against_release(in_sites(5000, 50)),
+    "Release: 4,000 blocks, n = 200,000": lambda: against_release(in_sites(200_000, 4000)),
 }

@@ -320,7 +320,7 @@ BENCHMARK_MISFIT = 1.25
 # --- Planning ---
 # The edges of what benchmarks.planning checks. Beyond them a plan is refused.
 PLANNED_PER_COEFFICIENT = 3  # People in the smaller arm. An event counts for two.
-PLANNED_CLUSTERS = 20
+PLANNED_CLUSTERS, PLANNED_PEOPLE = 10, 30  # In each arm.
 PLANNED_C_STATISTIC = 0.9
 # With more of the people beyond the risk difference's peak, a plan warns. It is 6% in the colon
 # trial, whose plan misses, and 1% in the three other trials.

@@ -40,11 +40,12 @@ class Monotonicity(PickledByName):
 
 
 @kept("monotonicity", "The check of monotonicity")
-def check_monotonicity(fit: Fit, pv: int) -> Monotonicity:
+def check_monotonicity(fit: Fit, pv: int, direction: float = 1.0) -> Monotonicity:
+    """With a ``direction`` of -1, the check is of ``M(1) <= M(0)``."""
     observed, repeats, name = fit.observed, fit.held_out.repeats, fit.sample.pvs[pv].name
     if {0, 1} & set(fit.sample.pvs[pv].unrecorded_arms):
         return Monotonicity(name, np.nan)
-    negative = np.mean([r.h[1, pv] - r.h[0, pv] for r in repeats], axis=0) < 0
+    negative = direction * np.mean([r.h[1, pv] - r.h[0, pv] for r in repeats], axis=0) < 0
     share = float(np.average(negative, weights=observed.weights))
     clusters = observed.design.clusters
     units = negative.sum() if clusters is None else len(set(clusters[negative]))
@@ -55,7 +56,8 @@ def check_monotonicity(fit: Fit, pv: int) -> Monotonicity:
     influence = negative * (treated - control - effect) / share
     error = fit.estimator.from_influence(np.array([effect]), influence[None]).std_err[0]
     tail = float(tail_probability(effect / error, fit.df)) / 2 if error else 0.0
-    return Monotonicity(name, share, float(effect), float(error), tail if effect < 0 else 1 - tail)
+    pvalue = tail if direction * effect < 0 else 1 - tail
+    return Monotonicity(name, share, float(effect), float(error), pvalue)
 
 
 def monotonicity_warnings(found: Monotonicity) -> list[EteWarning]:

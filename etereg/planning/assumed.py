@@ -77,7 +77,8 @@ class Assumed:
         if self.score == "s1-s0":
             raise EteError(
                 "One risk and c_statistic do not say how well the treatment's effect on an event "
-                "can be predicted. For score='s1-s0', give r2."
+                "can be predicted. If the controls cannot have it, the score is 's1'. Otherwise "
+                "give r2, for a rough plan."
             )
 
     @property
@@ -143,7 +144,7 @@ class Assumed:
         of_y = np.ones(2) if self.odds_ratio is None else events
         alike = self.design_effect(self.score_icc**2)
         return Plan(
-            covariates=self.covariates + is_given,
+            covariates=int(self.covariates) + is_given,
             informing=self.shares * self.kept / alike * np.array([of_m, of_y]),
             trends=np.array([self._trend(cosine, variances, people) for cosine in COSINES]),
             signal=np.inf if is_given else ((self.true_score * _U) @ _MASS) ** 2 / noise.sum(),
@@ -152,7 +153,7 @@ class Assumed:
             correlation=self.residual_correlation
             * shared
             / np.sqrt(noise.sum() * errors.sum() or 1),
-            cluster_size=self.cluster_size,
+            units=self.shares * min(1 / self.cluster_size, self.kept),
             alike=alike / self.kept,
         )
 

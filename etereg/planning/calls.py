@@ -49,8 +49,9 @@ def solve_power(
     power : float or array_like, optional
         The chance that the two-sided trend test rejects.
     r2 : float, optional
-        The share of M's variance that the covariates explain within an arm, in the population and
-        not as fitted. For ``"s1-s0"`` it is ``v / (v + e)``, where ``v`` is the variance of that
+        The share of a continuous M's variance that the covariates explain within an arm, in the
+        population and not as fitted. For an event, it can misjudge the strength twofold.
+        For ``"s1-s0"`` it is ``v / (v + e)``, where ``v`` is the variance of that
         difference and ``e`` is M's unexplained variance. A given score needs none.
     covariates : int
         The number of covariate columns, in which a factor counts for its levels less one.
@@ -70,11 +71,12 @@ def solve_power(
     correlation : float, optional
         Between M and the outcome, among people with the same covariates and arm. By default it is
         1 for ``"s0"``, ``"pooled"`` and ``"given"``, where M is usually the outcome, and else 0.
-        It matters only for a weak score.
+        So give 1 if another score predicts the outcome itself. It matters for a weak score.
     attrition : float
         The share of people who lack M and the outcome, at random.
     cluster_size : float
-        The people enrolled in each cluster, if whole clusters are assigned.
+        The people enrolled in each cluster, if whole clusters are assigned. If their sizes differ,
+        give the mean over people, ``sum(sizes**2) / sum(sizes)``.
     icc : float, optional
         The intraclass correlation of M and of the outcome, given the covariates.
     covariate_icc : float, optional
@@ -92,8 +94,9 @@ def solve_power(
 
     Notes
     -----
-    It assumes a randomised trial of two arms, GLMs that are right, and a score or a log odds that
-    is about normal. The approximation is etereg's own, and allows for the score being learned.
+    It assumes a randomised trial of two arms, ten folds, GLMs that are right, and a score or a log
+    odds that is about normal. A score with a long tail can have 0.2 less power than planned. The
+    approximation is etereg's own, and allows for the score being learned.
 
     Examples
     --------
@@ -149,7 +152,8 @@ def expected_strength(
     """The score's strength that a trial can expect. Below 3, its curve cannot be reported.
 
     A study's own strength falls on either side of this, with a standard deviation of about 0.6.
-    So plan for 4 if you need the curve. A strong score does not mean a powerful trend test.
+    So plan for 4 if you need the curve, and for more with few clusters or a small arm, where that
+    can be 1 to 2. A strong score does not mean a powerful trend test.
 
     Parameters
     ----------

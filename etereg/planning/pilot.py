@@ -16,7 +16,7 @@ from etereg.exceptions import DataWarning, EteError, WeakScoreWarning, emit
 from etereg.fit.fit import Fit
 from etereg.fit.trend_test import trend_weights
 from etereg.inputs.coding.outcome import Coded
-from etereg.planning.power import COSINES, Plan, informing_share
+from etereg.planning.power import COSINES, TOO_FEW, Plan, informing_share
 from etereg.thresholds import PILOT_UNITS, WEAK_STRENGTH
 
 _INSTEAD = "Or state what you expect in etereg.solve_power()."
@@ -24,7 +24,8 @@ _INSTEAD = "Or state what you expect in etereg.solve_power()."
 
 def pilot_plan(fit: Fit) -> Plan:
     """``fit`` has one score. People whom it lost to missing values count as enrolled."""
-    if {fit.crossfit.learners.get("outcome"), fit.crossfit.learners.get("pv", "glm")} != {"glm"}:
+    learners = {name for role, name in fit.crossfit.learners.items() if role != "propensity"}
+    if learners != {"glm"}:
         raise EteError(
             "The plan needs to know how fast a learner improves with more people, and knows that "
             f"only of GLMs. Fit the pilot with learner='glm'. {_INSTEAD}"
@@ -53,13 +54,17 @@ def pilot_plan(fit: Fit) -> Plan:
         score_parts=_parts(fit, residual),
         trend_parts=_parts(fit, terms),
         correlation=cov[0, 1] / np.sqrt(of_score * of_contrast or 1.0),
-        cluster_size=enrolled / (design.n_clusters or enrolled),
+        units=np.bincount(design.arm)[:2]
+        / sample.nobs
+        * (design.n_clusters or sample.nobs)
+        / enrolled,
         alike=alike * enrolled / sample.nobs,
+        training=1 - 1 / fit.held_out.n_folds,
     )
     if enrolled < plan.fewest:
         raise EteError(
-            f"The pilot is too small to plan from: with its covariates, arms and clusters it needs "
-            f"{plan.fewest:,} people, and has {enrolled:,}. Use fewer covariates. {_INSTEAD}"
+            f"The pilot is too small to plan from: its design needs {plan.fewest:,} people, and it "
+            f"has {enrolled:,}. {TOO_FEW} State what you expect in etereg.solve_power() instead."
         )
     if (units := effective_df(terms[None], checker.observed)) < PILOT_UNITS:
         text = (

@@ -22,16 +22,27 @@ from scipy.optimize import brentq
 
 from etereg._typing import Array
 from etereg.exceptions import EteError, check_between
-from etereg.thresholds import PLANNED_CLUSTERS, PLANNED_PER_COEFFICIENT, TREND_DOUBT
+from etereg.thresholds import (
+    FEWEST_DF,
+    PLANNED_CLUSTERS,
+    PLANNED_PEOPLE,
+    PLANNED_PER_COEFFICIENT,
+    TREND_DOUBT,
+)
 
 COSINES = np.linspace(0, 1, 11)
 TRAINING_SHARE = 0.9  # with ten folds
 MOST_PEOPLE = 1e10
+TOO_FEW = (
+    f"With fewer, an arm has under {PLANNED_CLUSTERS} clusters or {PLANNED_PEOPLE} people, or too "
+    "few people or events for so many covariates."
+)
 
 _LEVELS = (np.arange(40) + 0.5) / 40  # equally likely values of each error
 # The allowance for the effect across the score. For a normal score its full size is 1.46, but the
 # test leaves part of that effect to the score's bend. This value was set by simulation.
 _OTHER_EFFECT = 1.2
+_KURTOSIS = 3.5  # of a unit's part in the trend, by which `effective_df` divides the units
 _LARGEST_EFFECT = 10.0
 
 
@@ -46,34 +57,34 @@ class Plan:
     score_parts: Array  # each arm's share of the score's noise
     trend_parts: Array  # and of the trend's variance
     correlation: float  # between the errors of the score and of the effect
-    cluster_size: float
+    units: Array  # each arm's clusters, or else its people, for each person in the study
     alike: float  # how many people tell as much of the covariates as one independent row
+    training: float = TRAINING_SHARE
 
     @property
     def fewest(self) -> int:
         """The smallest study for which the approximation holds."""
-        rows = PLANNED_PER_COEFFICIENT * (self.covariates + 1) / self.informing.min()
-        return ceil(max(rows, PLANNED_CLUSTERS * self.cluster_size) - 1e-9)
+        for_models = PLANNED_PER_COEFFICIENT * (self.covariates + 1) / self.informing.min()
+        for_errors = max(PLANNED_CLUSTERS, PLANNED_PEOPLE * self.units.sum()) / self.units.min()
+        return ceil(max(for_models * TRAINING_SHARE / self.training, for_errors) - 1e-9)
 
     def check_size(self, nobs: float) -> None:
         check_between("nobs", nobs, 0, MOST_PEOPLE, "(]")
         if nobs < self.fewest:
             raise EteError(
                 f"nobs={nobs:g} is too few to plan for: this design needs at least "
-                f"{self.fewest:,} people in all. With fewer, an arm has too few people or events "
-                f"for its coefficients, or the study has under {PLANNED_CLUSTERS} clusters. "
-                "Plan a larger study, or one with fewer covariates."
+                f"{self.fewest:,} people in all. {TOO_FEW} Plan a larger study."
             )
 
     def inflation(self, nobs: float) -> Array:
         """What estimating the coefficients multiplies each arm's squared errors by, in M and Y."""
-        return 1 / (1 - (self.covariates + 1) / (TRAINING_SHARE * nobs * self.informing))
+        return 1 / (1 - (self.covariates + 1) / (self.training * nobs * self.informing))
 
     def power(self, effect_size: float, nobs: float, alpha: float) -> float:
         (of_m, of_y), k = self.inflation(nobs), self.covariates
         scale = effect_size * np.sqrt(nobs / (self.trend_parts @ of_y))
-        units = nobs / self.cluster_size
-        critical = special.stdtrit((units + 2) / 3, 1 - alpha / 2)  # see `effective_df`
+        units = nobs / (self.trend_parts**2 @ (1 / self.units))  # a small arm decides the variance
+        critical = special.stdtrit(max(units / _KURTOSIS, FEWEST_DF), 1 - alpha / 2)
         best = scale * self.trends[-1]
         own = 1 + best**2 * self.alike / nobs  # an effect that varies is noisier itself
         if np.isinf(self.signal):
@@ -82,7 +93,7 @@ class Plan:
         along = np.sqrt(nobs * self.signal / (self.score_parts @ of_m))
         along = along + special.ndtri(_LEVELS)[:, None]
         across = special.chdtri(k - 1, _LEVELS) if k > 1 else 0.0
-        squared = along**2 + across + k * (1 / TRAINING_SHARE - 1)  # the folds' models differ too
+        squared = along**2 + across + k * (1 / self.training - 1)  # the folds' models differ too
         cosine = np.abs(along) / np.sqrt(squared)
         variance = own + self.correlation**2 * k / squared  # with the dependence term
         mean = scale * np.interp(cosine, COSINES, self.trends)
@@ -138,7 +149,7 @@ def _root(rising: Callable[[float], float], target: float, low: float, high: flo
 
 def solve(plan: Plan, effect_size: Any, nobs: Any, power: Any, alpha: float) -> Any:
     """Whichever of the three is None, for each value of the others."""
-    check_between("alpha", alpha, 0, 0.5)
+    check_between("alpha", alpha, 1e-12, 0.5)
 
     def one(effect_size: Any = None, nobs: Any = None, power: Any = None) -> float:
         if nobs is not None:
@@ -175,6 +186,9 @@ def for_each(function: Callable[..., float], **arguments: Any) -> Any:
             f"The arrays for {' and '.join(given)} differ in length. Make one a single number, or "
             "a column such as values[:, None] to get every pair."
         ) from None
+    for name, values in zip(given, arrays, strict=True):
+        if any(value is None for value in values.flat):
+            raise EteError(f"{name} holds None. Give a number in each place.")
     rows = zip(*(values.flat for values in arrays), strict=True)
     found = [function(**dict(zip(given, row, strict=True))) for row in rows]
     return np.reshape(found, arrays[0].shape) if arrays[0].ndim else found[0]

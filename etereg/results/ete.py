@@ -553,7 +553,8 @@ class ETEResults(StudyResults, CurveResults):
         ----------
         effect_size, nobs, power, alpha
             As in `etereg.solve_power`. ``nobs`` counts the people of all arms, also those who will
-            be lost to missing values.
+            be lost to missing values. ``effect_size`` is for one SD of the score among those whom
+            this fit describes, such as its complete cases or its ``population``.
         score : str, optional
             With several scores, the one to plan for.
 
@@ -565,7 +566,8 @@ class ETEResults(StudyResults, CurveResults):
         Notes
         -----
         The pilot must use GLMs. Its facts are estimates, so the plan is only as good as they are:
-        a weak score warns, and one without signal is refused.
+        a weak score warns, and one without signal is refused. If the score has a long tail, or
+        overlap is poor, the power can be 0.1 less than planned.
 
         Examples
         --------

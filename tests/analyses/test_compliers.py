@@ -18,7 +18,7 @@ from benchmarks.decisions import Encouragement
 from benchmarks.peers import plain_logistic
 from benchmarks.real_studies import STUDIES
 from etereg import EteError, MonotonicityWarning, ete
-from tests.helpers import warns, weak_scores_allowed
+from tests.helpers import allowed, warns, weak_scores_allowed
 
 FORMULA = "y ~ z | m ~ x + u"
 
@@ -156,12 +156,14 @@ def test_a_treatment_that_lowers_take_up_has_the_mirrored_effect(data):
     assert_allclose(limits[1], -limits[0][::-1])
 
 
-def test_defiers_are_warned_of(data):
-    frame = data.assign(m=np.where(data["u"] > 0.6, 1 - data["z"], data["m"]))
+@pytest.mark.parametrize("is_mirrored", [False, True])
+def test_defiers_are_warned_of(data, is_mirrored):
+    takeup = np.where(data["u"] > 0.6, 1 - data["z"], data["m"])
+    frame = data.assign(m=1 - takeup if is_mirrored else takeup)
     res = ete(FORMULA + " + I(u > 0.6)", frame, score="s1-s0")
     for q in (None, 4):
         with weak_scores_allowed(), pytest.warns(MonotonicityWarning):
-            res.complier_effect(q)
+            assert "weighting=" not in words_of(res.complier_effect(q))
 
 
 def test_groups_are_formed_out_of_fold():
@@ -253,3 +255,14 @@ def test_weighting_refuses_what_it_cannot_do(data):
     with pytest.raises(EteError, match="single fold"):
         in_sample.complier_effect(weighting="compliance")
     assert_allclose(in_sample.complier_effect().params, res.complier_effect().params)
+
+
+def test_a_few_known_compliers_get_the_weight_whatever_the_noise_in_the_others():
+    rng, n = np.random.default_rng(5), 4000
+    z, flag = np.arange(n) % 2, 1 * (np.arange(n) < 120)
+    m = np.where(flag, z, np.arange(n) // 2 % 100 < 42 - 4 * z)  # the mean effect is below zero
+    frame = pd.DataFrame({"y": 2 * m + rng.normal(size=n), "z": z, "m": m, "flag": flag})
+    res = ete("y ~ z | m ~ flag", frame, model="constant", propensity=0.5)
+    with allowed("monotonicity"):
+        found = res.complier_effect(weighting="compliance")
+    assert found.tidy()["takeup"].item() == pytest.approx(1, abs=0.01)

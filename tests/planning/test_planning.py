@@ -92,6 +92,8 @@ def test_a_risk_difference_that_turns_is_warned_of():
         ({"effect_size": 0, "power": 0.8}, "too close to zero"),
         ({"effect_size": 0.2, "nobs": 40}, "at least 66"),
         ({"effect_size": 0.2, "nobs": [500, np.nan]}, "nobs must"),
+        ({"effect_size": [0.2, None], "nobs": 500}, "holds None"),
+        ({"effect_size": 0.2, "nobs": 800, **CLUSTERS, "treated_share": 0.2}, "at least 1,000"),
         ({"effect_size": "0.2", "nobs": 500}, "effect_size must"),
         ({"effect_size": [0.1, 0.2], "nobs": [500, 600, 700]}, "differ in length"),
         ({"nobs": 200, "power": 0.9, "r2": 0.01}, "learned too poorly"),
@@ -146,6 +148,16 @@ def test_the_pilots_own_effect_does_not_enter():
         for frame in (data, steep)
     ]
     assert sizes[0] == pytest.approx(sizes[1])
+
+
+@pytest.mark.parametrize("folds", [2, 10])
+def test_a_pilot_whose_m_is_the_outcome(folds):
+    data = Trial(40_000, 0.0, 0.1, 20, "pooled").draw(0)
+    formula = "Y ~ Z | Y ~ " + " + ".join(data.filter(regex="^X"))
+    planned = ete(formula, data, study="trial", repeats=1, folds=folds).solve_power(0.35, 400)
+    with_ten = solve_power(0.35, 400, r2=0.1, covariates=20, score="pooled")
+    assert (abs(planned - with_ten) < 0.03) == (folds == 10)
+    assert planned < with_ten + 0.03
 
 
 def test_a_third_arm_counts_among_the_people():

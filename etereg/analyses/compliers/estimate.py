@@ -224,7 +224,7 @@ def _weighted(plain: Compliers, compliance: Fit) -> Compliers | None:
     strength = score_strength(compliance)
     if strength is None or unpredicted(compliance, strength):
         return None
-    stages = weighted_stages(compliance.estimator, np.sign(plain.on_takeup.values[0]))
+    stages = weighted_stages(compliance.estimator)
     return replace(plain, groups=None, stages=stages, is_judged_by_fold=False, is_weighted=True)
 
 
@@ -250,8 +250,8 @@ def find_takeup(fit: Fit, takeup: Any, one_sided: bool) -> tuple[Takeup, Fit]:
     signs = np.array([0.0 if one_sided else -1.0, 1.0])
     effects = signs @ fit.estimator.arm_values(position)
     residual = signs @ fit.estimator.residuals(position)
-    if not one_sided and effects @ sample.weights > 0:
-        notes += _defier_warnings(fit, position)
+    if not one_sided:
+        notes += _defier_warnings(fit, position, np.sign(effects @ sample.weights))
     score = Score("compliance", "s1" if one_sided else "s1-s0", position)
     found = Takeup(variable, effects, residual, one_sided, tuple(notes))
     return found, replace(fit, scores=(score,))
@@ -334,14 +334,16 @@ def _with_model_of(fit: Fit, variable: Coded) -> Fit:
     return replace(fit, sample=sample, crossfit=crossfit, held_out=crossfit, scores=())
 
 
-def _defier_warnings(fit: Fit, position: int) -> list[EteWarning]:
-    found = check_monotonicity(fit, position)
+def _defier_warnings(fit: Fit, position: int, direction: float) -> list[EteWarning]:
+    found = check_monotonicity(fit, position, direction)
     if not monotonicity_warnings(found):
         return []
     return [
         MonotonicityWarning(
-            f"The data contradict monotonicity for {found.variable!r}: {found}. The overall ratio "
-            "is then not an average of anyone's effects.",
+            f"The data contradict monotonicity for {found.variable!r}: "
+            f"{found.share_negative:.1%} are predicted to move against the average, and among them "
+            f"the effect on it is {found.effect:.3f} (SE {found.std_err:.3f}). The plain overall "
+            "ratio is then not an average of anyone's effects.",
             code="monotonicity",
         )
     ]

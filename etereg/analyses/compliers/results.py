@@ -11,7 +11,7 @@ from etereg.analyses.targeting.display import JUDGED_BY_FOLD, REFITTED
 from etereg.base.coefficients import Coefficients, intervals
 from etereg.checks.score_strength import rounded_down
 from etereg.estimation.inference import Estimate, WaldTest
-from etereg.exceptions import EteWarning, check_choice, emit
+from etereg.exceptions import EteWarning, MonotonicityWarning, check_choice, emit
 from etereg.reporting import drawing, words
 from etereg.reporting.figures import score_label
 from etereg.reporting.number_tables import (
@@ -111,7 +111,7 @@ class ComplierResults(Coefficients):
         DataFrame
             After the usual columns: ``itt``, the treatment's effect on the outcome; ``takeup``,
             its effect on take-up; their standard errors; and ``first_stage_f``. Groups also get
-            their score ranges and sizes.
+            their score ranges and sizes. A weighted effect has a last column ``weighting``.
 
         Examples
         --------
@@ -121,7 +121,8 @@ class ComplierResults(Coefficients):
         >>> bool(row["estimate"] == row["itt"] / row["takeup"])
         True
         """
-        return super().tidy(alpha).join(_stages(self._compliers), on="term")
+        frame = super().tidy(alpha).join(_stages(self._compliers), on="term")
+        return frame.assign(weighting="compliance") if self._compliers.is_weighted else frame
 
     def summary(self, alpha: float = 0.05) -> EteSummary:
         """The effects, their two stages, the robust sets, the tests and the assumptions.
@@ -268,7 +269,8 @@ def _weighting_notes(compliers: Compliers) -> list[str]:
             "LATE only if they gain as much as the other compliers."
         )
         return [note + " Here the plain LATE is the more precise." * bool(other_error < own_error)]
-    is_clear = other.first_stage_f[0] >= WEAK_FIRST_STAGE_F
+    has_defiers = any(isinstance(note, MonotonicityWarning) for note in compliers.warnings)
+    is_clear = other.first_stage_f[0] >= WEAK_FIRST_STAGE_F and not has_defiers
     if not (is_clear and other_error < (1 - WEIGHTING_GAIN) * own_error):
         return []
     return [

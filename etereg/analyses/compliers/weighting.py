@@ -18,15 +18,14 @@ from etereg.estimation.inference import Estimate
 from etereg.exceptions import EteError
 
 
-def weighted_stages(compliance: Estimator, direction: float) -> Estimate:
-    """The weighted effects on the outcome and on take-up.
-
-    The score of ``compliance`` is the predicted effect on take-up, and ``direction`` is the sign
-    of its average.
-    """
+def weighted_stages(compliance: Estimator) -> Estimate:
+    """The weighted effects on the outcome and on take-up, for the compliance score's estimator."""
     observed, noise = compliance.observed, compliance.score_noise
     shares = observed.weights / len(observed.weights)
-    w = np.maximum(direction * compliance.t[0], 0)
+    # The treatment may lower take-up. If few comply, its mean effect is too noisy to tell.
+    (t,) = compliance.t
+    direction = np.sign((t * np.abs(t)) @ shares)
+    w = np.maximum(direction * t, 0)
     total = (w * observed.plug_in_mass) @ shares
     if total <= 0:
         raise EteError(
@@ -35,7 +34,7 @@ def weighted_stages(compliance: Estimator, direction: float) -> Estimate:
     w = w / total
 
     control, treated = compliance.mu
-    fitted = np.array([treated - control, compliance.t[0]])
+    fitted = np.array([treated - control, t])
     residuals = np.array([np.diff(compliance.residuals(), axis=0)[0], noise.residual[0]])
     rows = w * (observed.plug_in_mass * fitted + residuals)
     values = rows @ shares
