@@ -332,8 +332,8 @@ def _arm_predictions(
         if noise_method:
             for (j, first), (k, second) in product(enumerate(pv_keys), enumerate(keys)):
                 noise[j, k, rows] = np.einsum("kn,kn->n", deviations[first], deviations[second])
-    spans = {key: training.regressions[key].target.span for key in keys}
-    noise *= np.outer([spans[key] for key in pv_keys], list(spans.values()))[..., None]
+    spans = [training.regressions[key].target.span for key in keys]
+    noise *= np.outer(spans[: len(pv_keys)], spans)[..., None]
     return means, noise
 
 

@@ -178,7 +178,7 @@ def test_pilots_that_say_little_warn_or_are_refused():
     with pytest.raises(EteError, match="learner='glm'"):
         ete(formula, data, learner="lasso").solve_power(0.2, 1000)
     with warns("rough-pilot", "margin"):
-        ete(formula, data, cluster=np.arange(1200) // 50).solve_power(0.2, 1000)
+        ete(formula, data, cluster=np.arange(1200) // 40).solve_power(0.2, 1000)
     with weak_scores_allowed(), allowed("missed-term"):
         noise, small = ete("y ~ z | took ~ x2", data), Trial(600, 0.0, 0.07, 2).fit(0)
     with pytest.raises(EteError, match="predict 'took' at all"):
