@@ -95,8 +95,8 @@ def _signal(fit: Fit) -> float:
         text = (
             f"The pilot's score is weak (strength {rounded_down(strength.strength[0])}, below "
             f"{WEAK_STRENGTH:g}), so it says only roughly how well {_pv(fit).name!r} can be "
-            "predicted, and the plan may be far off. Try a range of r2 or c_statistic in "
-            "etereg.solve_power()."
+            "predicted. The plan may be far off, and tends to be too hopeful. Try a range of r2 "
+            "or c_statistic in etereg.solve_power()."
         )
         emit([WeakScoreWarning(text, code="weak-pilot")])
     spreads = [np.cov(t[0], aweights=fit.sample.weights, ddof=0) for t in checker.repeat_scores]
