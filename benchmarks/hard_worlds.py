@@ -26,6 +26,7 @@ EXCUSES = {
     "weak-score": ["Slope", "Constant ratio", "Arms"],
     "barely-strong": ["Slope", "Constant ratio"],
     "bent-link": ["Slope"],
+    "risk-not-linked": ["Slope"],
     "skewed-end": [test for test in TESTS if test not in ("ATE", "Trend")],
     "many-levels": [],
     "missed-term": [],
