@@ -85,9 +85,10 @@ def _is_only_noise(fit: Fit) -> bool:
     arm, weights = design.arm[rows], design.weights[rows]
     fitted = np.array([own.propensities[arm, rows] for own in fit.held_out.repeats])
     relative = fitted / design.shares[arm]
-    is_better = np.log(relative).mean(axis=0) @ weights > 0
+    if np.log(relative).mean(axis=0) @ weights > 0:
+        return False
     inflation = np.average((relative**-2).mean(axis=0), weights=weights / design.shares[arm] ** 2)
-    return bool(not is_better and inflation > _NOISY_WEIGHTS)
+    return bool(inflation > _NOISY_WEIGHTS)
 
 
 def _ratio(fitted: Estimate, known: Estimate) -> float:

@@ -167,18 +167,31 @@ def _missed_terms(fit: Fit, j: int) -> tuple[list[str], float]:
 def _screen(x: Array, residual: Array, variance: float, critical: float) -> Iterator[list[int]]:
     """The likeliest pairs of columns, from as few rows as show a term that matters."""
     needed = _SCREEN_ERRORS**2 * residual.var() / (MISSED_SHARE * variance)
-    if len(x) > 2 * (rows := int(min(max(needed, _FEWEST_SCREENED), len(x)))):
-        some = np.random.default_rng(0).integers(len(x), size=rows)
-        x, residual = x[some], residual[some]
+    rows = int(min(max(needed, _FEWEST_SCREENED), len(x)))
+    some = (
+        np.random.default_rng(0).integers(len(x), size=rows) if len(x) > 2 * rows else slice(None)
+    )
+    ratios, screened = _ratios(x[some], residual[some]), residual[some]
+    # Both are below what a warning takes, since a few rows and plain products measure them roughly.
+    material = np.sqrt(MISSED_SHARE * variance * len(screened)) / (screened.std() or 1.0)
+    least = max(critical * 2 / 3, material / 3)
+    for place in np.argsort(-ratios, axis=None)[:_MOST_TERMS]:
+        if not ratios.flat[place] > least:
+            return
+        pair = list(divmod(int(place), len(ratios)))
+        if len(x) > 8 * rows:  # most pairs pass by chance, and more rows soon show that
+            more = np.random.default_rng(1).integers(len(x), size=4 * rows)
+            if _ratios(x[np.ix_(more, pair)], residual[more])[0, 1] < least:
+                continue
+        yield pair
+
+
+def _ratios(x: Array, residual: Array) -> Array:
+    """For each pair of columns, the size of their product's t statistic against the residual."""
     u, residual = _capped(x).astype(np.float32), residual - residual.mean()
     spread, squares = residual.std() or 1.0, u * u
     sums = (u.T * (residual / spread).astype(np.float32)) @ u
-    ratios = np.triu(np.abs(sums)) / np.sqrt(squares.T @ squares + 1e-30)
-    # Both are below what a warning takes, since a few rows and plain products measure them roughly.
-    least = max(critical * 2 / 3, np.sqrt(MISSED_SHARE * variance * len(x)) / spread / 3)
-    for place in np.argsort(-ratios, axis=None)[:_MOST_TERMS]:
-        if ratios.flat[place] > least:
-            yield list(divmod(int(place), len(ratios)))
+    return np.triu(np.abs(sums)) / np.sqrt(squares.T @ squares + 1e-30)
 
 
 def _capped(x: Array) -> Array:

@@ -101,8 +101,8 @@ def _stratified(totals: Array, cells: Cells) -> Array:
     once, by its total, which its first unit carries.
     """
     size, block_size, stretch = _sizes(cells)
-    block_totals = _sums(totals, cells.block)[:, cells.block]
-    distance = totals - _sums(totals, cells.cell)[:, cells.cell] / size
+    block_totals = _sums(totals, cells.block).take(cells.block, axis=1)
+    distance = totals - _sums(totals, cells.cell).take(cells.cell, axis=1) / size
     parts = stretch * distance + block_totals / block_size
     if cells.is_whole.any():
         is_whole, count = cells.is_whole[cells.block], len(cells.sizes)
@@ -153,8 +153,10 @@ def _less(parts: Array, excess: Array, least: float) -> Array:
 
 def _sizes(cells: Cells) -> tuple[Array, Array, Array]:
     """For each unit: the size of its cell and of its block, and the stretch of its distance."""
-    size, block_size = cells.sizes.ravel()[cells.cell], cells.sizes.sum(axis=1)[cells.block]
-    return size, block_size, np.sqrt(size * (1 - 1 / block_size) / np.maximum(size - 1, 1))
+    size = cells.sizes
+    block_size = np.broadcast_to(size.sum(axis=1, keepdims=True), size.shape)
+    stretch = np.sqrt(size * (1 - 1 / block_size) / np.maximum(size - 1, 1))
+    return size.take(cells.cell), block_size.take(cells.cell), stretch.take(cells.cell)
 
 
 def _sums(values: Array, codes: Array) -> Array:

@@ -62,7 +62,7 @@ class ScoreNoise:
         found = []
         for centred, variance, own in zip(self.centred, self.variance, self.residual, strict=True):
             products = centred * np.vstack([own, residuals])
-            products -= np.average(products, axis=1, weights=self.observed.weights)[:, None]
+            products -= (products @ self.observed.weights / len(centred))[:, None]
             found.append(self.observed.design.covariance(products) / (variance or 1.0))
         cov = np.array(found)
         return cov[:, 0, :1], cov[:, 0, 1:], cov.diagonal(axis1=1, axis2=2)[:, 1:]

@@ -113,7 +113,7 @@ def _with_score_error(
     residual = estimator.score_noise.residual / estimator.scale.spread[:, None]
     other = np.array([_other_effect(fit, *pair) for pair in zip(u, w, strict=True)])
     parts = np.array([w * (np.abs(u) <= TREND_WINSORISED_AT) * other, u]) * residual
-    moved, along = parts - np.average(parts, axis=2, weights=design.target_weights)[..., None]
+    moved, along = parts - (parts @ design.target_weights / u.shape[1])[..., None]
     total = influence + moved
     plain, variance, noise = (design.covariance(v).diagonal() for v in (influence, total, along))
     plain, variance, trend = plain + dependence**2, variance + dependence**2, values**2 * noise
@@ -170,7 +170,7 @@ def _dependence(estimator: Estimator, w: Array, multipliers: Array) -> Array:
     """
     u, weights = estimator.scale.standardise(estimator.t), estimator.observed.weights
     derivative = w * (np.abs(u) <= TREND_WINSORISED_AT)
-    tangents = np.average(derivative, axis=1, weights=weights)[:, None] * u
+    tangents = (derivative @ weights / len(weights))[:, None] * u
     fitted, local = np.split(estimator.dependence(np.vstack([multipliers, tangents])), 2)
     squares, mass = _squared_residuals(estimator)
     inner, outer = (where * squares @ mass / (where @ mass) for where in (derivative, u**2))

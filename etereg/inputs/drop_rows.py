@@ -113,8 +113,10 @@ class Selection:
 
     def gap_made_by(self, code: str, result: Column, role: Role) -> Gap:
         """Where an expression is missing although its variables are not."""
-        inherited = self.in_any(self.gaps_before(code, role))
-        return Gap(result.name, role, result.missing() & ~inherited)
+        rows = result.missing()
+        if rows.any():
+            rows = rows & ~self.in_any(self.gaps_before(code, role))
+        return Gap(result.name, role, rows)
 
     @property
     def has_met_gaps(self) -> bool:

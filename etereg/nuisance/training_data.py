@@ -18,7 +18,7 @@ from etereg.nuisance.learners.interface import Learner, TrainingRows
 from etereg.nuisance.learners.linear import GLM
 from etereg.thresholds import NEGLIGIBLE_SQUARES
 
-_SCREENED_ROWS = 2000
+_SCREENED_ROWS = 200
 
 
 @dataclass(frozen=True)

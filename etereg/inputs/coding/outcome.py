@@ -64,8 +64,9 @@ class Coded:
 
     @property
     def is_indicator(self) -> bool:
-        known = self.values[~np.isnan(self.values)]
-        return self.is_completed_indicator or bool(((known == 0) | (known == 1)).all())
+        values = self.values
+        is_fitting = (values == 0) | (values == 1) | np.isnan(values)
+        return self.is_completed_indicator or bool(is_fitting.all())
 
     @property
     def is_missing(self) -> Array:

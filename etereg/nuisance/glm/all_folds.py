@@ -30,7 +30,7 @@ _PILOT_ROWS = 200  # per coefficient, at the least
 # More than these show that the pilot's rows miss something, such as a rare level.
 _PILOT_STEPS = (0.2, 0.02)
 _PILOT_MOVE = 1.0
-_FEW_VALUES = 2**16  # up to which one product for all the folds is quicker than a loop over them
+_FEW_VALUES = 2**16  # in the matrix, times the folds
 _KEPT_WIDTH = 200  # columns; wider Gram matrices would count against the memory limit
 
 Runs = list[tuple[int, slice]]  # a fold's label, and rows that lie in it
@@ -68,14 +68,20 @@ class Folded:
             for k, run in runs
         ]
 
+    @cached_property
+    def _in_training(self) -> Array | None:
+        """A row of 0 and 1 for each fold, if the data are so few that a loop would cost more."""
+        if not (isinstance(self.x, np.ndarray) and 1 < self.count <= _FEW_VALUES / self.x.size):
+            return None
+        return 1.0 * (self.fold != np.arange(self.count)[:, None])
+
     def training_sums(self, curvature: Array | None, residual: Array) -> tuple[Array, Array]:
         """For each fold, ``x' C x`` and ``x' r`` over the other folds."""
         is_plain = curvature is None
         if self.weights is not None:
             curvature = self.weights if curvature is None else curvature * self.weights
             residual = residual * self.weights
-        if isinstance(self.x, np.ndarray) and 1 < self.count <= _FEW_VALUES / self.x.size:
-            training = 1.0 * (self.fold != np.arange(self.count)[:, None])
+        if (training := self._in_training) is not None:
             scaled = self.x.T if curvature is None else self.x.T * curvature
             return (training[:, None] * scaled) @ self.x, (training * residual) @ self.x
         width, is_known = self.x.shape[1], is_plain and bool(self._plain_squares)
@@ -103,6 +109,9 @@ class Folded:
 
         Where ``y`` has a row for each class, ``coefs[j]`` holds the classes end to end.
         """
+        if y.ndim == 1 and folds[0] >= 0 and self._in_training is not None:
+            residual = (y - inverse_link(coefs @ self.x.T)) * self._in_training[folds]
+            return (residual if self.weights is None else residual * self.weights) @ self.x
         stacked = coefs.reshape(-1, self.x.shape[1])
         total, places = np.zeros(stacked.shape), {k: j for j, k in enumerate(folds.tolist())}
         for rows, runs in self.batches:
