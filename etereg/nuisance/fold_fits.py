@@ -202,15 +202,13 @@ class SortedRows:
 
     def held_out_chance(self, y: Array) -> Array:
         """Of a sorted 0/1 variable, by logistic regression on all the rows."""
-        data, index = self.data, np.zeros(len(y))
+        data, index = self.data, np.zeros(1)
         if self.codes is None:
             slopes = fit_folds(data, y, logistic=True)
         else:
             fit = fit_absorbed(data, self.codes, self.levels, y, logistic=True)
             slopes, index = fit.slopes, fit.effects[data.fold, self.codes]
-        for fold, rows in data.cells:
-            index[rows] += slopes[fold] @ data.x[rows].T
-        return expit_inplace(index)
+        return expit_inplace(index + data.held_out_index(slopes))
 
 
 def fit_glms(

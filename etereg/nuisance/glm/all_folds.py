@@ -126,6 +126,12 @@ class Folded:
             total += residual.reshape(len(stacked), -1) @ x
         return total.reshape(coefs.shape)
 
+    def held_out_index(self, coefs: Array) -> Array:
+        """Each row's linear index under its own fold's coefficients."""
+        if self._in_training is not None:
+            return np.einsum("nk,nk->n", coefs[self.fold], self.x)
+        return np.concatenate([coefs[k] @ self.x[rows].T for k, rows in self.cells])
+
     def training_weights(self, folds: Array) -> Array:
         inside = (self.fold != folds[:, None]).astype(float)
         return inside if self.weights is None else inside * self.weights
