@@ -64,7 +64,7 @@ def needs_balancing(fit: Fit) -> bool:
     for z in (0, 1):
         fitted_with = observed.design.weights * in_arms[z]
         added = inverse[z] - fitted_with * (inverse[z].sum() / fitted_with.sum())
-        for m, h in zip(observed.m, nuisances.h[z], strict=True):
+        for j, (m, h) in enumerate(zip(observed.m, nuisances.h[z], strict=True)):
             if not np.ptp(h):
                 continue
             centred, residual = h - h @ mass, added * (m - h)
@@ -72,7 +72,13 @@ def needs_balancing(fit: Fit) -> bool:
             material = UNBALANCED_BIAS * np.sqrt(squares @ noise)
             # Under a constant ratio, what counts is the part of tau that the score leaves.
             for slope in (0.0, (centred * tau) @ mass / (squares @ mass)):
-                bias = abs(tau @ residual - slope * (centred @ residual))
+                signed = tau @ residual - slope * (centred @ residual)
+                bias = abs(signed)
+                if nuisances.noise is not None:
+                    # Right models with many coefficients have this much, which is corrected for.
+                    own, shared = nuisances.noise[z, j, j], nuisances.noise[z, j, -1]
+                    expected = slope * (added @ own) - (2 * z - 1) * (added @ shared)
+                    bias = min(bias, abs(signed - expected))
                 if fit.training is None:  # they may be balanced already, and then have none
                     bias = min(bias, abs((tau - slope * centred) @ (inverse[z] * (m - h))))
                 if bias > material:

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
+from benchmarks.speed_cases import simulated, with_factor
 from benchmarks.worlds import WORLDS, World
 from etereg import ete
 from tests.helpers import allowed, assert_same, assert_warned, codes, warns
@@ -43,6 +44,10 @@ def test_balancing_is_a_weighted_regression_beside_the_same_propensity():
         assert_same(ete(OWN, data, score="s0", nuisances=nu), res)
     with allowed("missed-term"), warns("unbalanced-nuisances", "false slope"):
         assert ete(OWN, data, score="s0", nuisances=plain).pvalues["effect:score"] < 0.001
+
+
+def test_the_noise_of_many_right_coefficients_is_no_reason_to_balance():
+    assert not is_balanced(with_factor(simulated(50_000, 3), 500).fit())
 
 
 def test_automatic_repeats_balance_as_fixed_ones_do():
