@@ -187,7 +187,7 @@ def _screen(x: Array, residual: Array, variance: float, critical: float) -> Iter
         pair = list(divmod(int(place), len(ratios)))
         if len(x) > 8 * rows:  # most pairs pass by chance, and more rows soon show that
             more = np.random.default_rng(1).integers(len(x), size=4 * rows)
-            if _ratios(x[np.ix_(more, pair)], residual[more])[0, 1] < least:
+            if _ratios(x[more[:, None], pair], residual[more])[0, 1] < least:
                 continue
         yield pair
 
