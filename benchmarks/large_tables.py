@@ -36,7 +36,7 @@ def draw(rows: int, covariates: int, seed: int) -> pd.DataFrame:
     m = 1 * (rng.random(rows) < score)
     y = x[1] + 0.3 * x[2] ** 2 + z * (1 + 2 * score) + m + rng.standard_normal(rows)
     frame = pd.DataFrame({f"X{j + 1}": column for j, column in enumerate(x)})
-    return frame.assign(Z=z, M=m, Y=y).sort_values("Z", ignore_index=True)
+    return frame.assign(Z=z, M=m, Y=y).sort_values("Z", kind="stable", ignore_index=True)
 
 
 def write(folder: Path, rows: int, covariates: int) -> None:

@@ -35,7 +35,8 @@ def draw(rng, n, signal=1.0, bend=0.0, cluster_size=1, sites=0) -> pd.DataFrame:
     frame = pd.DataFrame(
         columns | {"gain": gain, "cluster": cluster} | ({"site": site} if sites else {})
     )
-    return frame.sort_values("Z", ignore_index=True)
+    # The default sort orders ties by the processor's instruction set.
+    return frame.sort_values("Z", kind="stable", ignore_index=True)
 
 
 CELLS = {

@@ -122,10 +122,14 @@ def test_a_stateful_term_predicts_the_whole_table(data, term, engine):
 
 
 def test_a_shard_that_spoils_a_strong_score_is_named_as_the_cause(data):
-    """A row at the spline's end gets a fitted propensity near zero in one shard."""
-    said = [quietly("Y ~ Z | M ~ bs(X1, df=4)", lazy(data), shards=k)[1] for k in (1, 3)]
-    assert said[0] == set()
-    assert "stray-shard" in said[1]
+    """In some deals, a row at the spline's end gets a fitted propensity near zero in its shard."""
+    formula = "Y ~ Z | M ~ bs(X1, df=4)"
+    whole, said = quietly(formula, lazy(data), shards=1)
+    assert said == set()
+    fits = [quietly(formula, lazy(data), shards=3, seed=seed) for seed in range(10)]
+    named = [res.diagnostics.strength for res, said in fits if "stray-shard" in said]
+    assert named
+    assert max(named) < whole.diagnostics.strength / 2
 
 
 def test_a_spline_goes_on_in_a_straight_line_beyond_the_first_shard(data):

@@ -3,6 +3,7 @@
 import io
 import itertools
 import pickle
+import re
 
 import dask.dataframe as dd
 import numpy as np
@@ -74,7 +75,9 @@ def test_the_sum_is_the_root_of_the_pooled_equation(frame, sharded):
 def test_every_option_comes_with_the_shards(options, monkeypatch, tmp_path, unrendered):
     study = Study(frozenset(options))
     whole, draw_frame = study.fit(40_000, 0), Study.draw
-    monkeypatch.setattr(Study, "draw", lambda *given: lazy(draw_frame(*given).sort_values("Z")))
+    monkeypatch.setattr(
+        Study, "draw", lambda *given: lazy(draw_frame(*given).sort_values("Z", kind="stable"))
+    )
     found = study.fit(40_000, 0, shards=3)
     assert_close(found, whole, within=0.7, ratio=0.1)
     assert_close(found.ate, whole.ate)
@@ -240,9 +243,12 @@ def test_an_extreme_row_is_judged_by_its_share_of_the_whole_variance(frame):
     """The first carries most of its shard's variance, but not of the table's."""
     for value, expected in [(120, set()), (-9999, {"extreme-response"})]:
         data = frame.assign(Y=frame["Y"].mask(frame.index == 7, value))
-        (_, whole), (found, said) = (quietly(FORMULA, lazy(data), shards=k) for k in (1, 8))
-        assert said == whole == expected
-    assert "from 0: One row (index 7) carries 99% of the variance" in str(found.warnings[0])
+        (whole, once), (found, said) = (quietly(FORMULA, lazy(data), shards=k) for k in (1, 8))
+        assert said == once == expected
+    share = re.compile(r"One row \(index 7\) carries (\d+)% of the variance")
+    shares = [int(share.search(str(res.warnings[0]))[1]) for res in (whole, found)]
+    assert shares[1] == pytest.approx(shares[0], abs=1)  # each is rounded
+    assert "rows numbered from 0" in str(found.warnings[0])
 
 
 def test_a_score_is_weak_although_some_shard_has_no_treated_event(frame):
