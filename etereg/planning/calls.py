@@ -102,7 +102,7 @@ def solve_power(
     --------
     >>> from etereg import solve_power
     >>> round(solve_power(0.2, 1000, r2=0.2, covariates=10), 2)
-    0.77
+    0.81
     """
     name = "effect_size" if odds_ratio is None else "odds_ratio"
     if odds_ratio is not None and effect_size is not None:
@@ -173,7 +173,7 @@ def expected_strength(
     --------
     >>> from etereg import expected_strength
     >>> expected_strength([400, 1000], r2=0.1, covariates=10).round(1)
-    array([1.8, 3.3])
+    array([1.7, 3.2])
     """
     if isinstance(score, str) and score == GIVEN:
         raise EteError("A given score is not learned, so it has no strength and is never weak.")

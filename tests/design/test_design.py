@@ -67,7 +67,7 @@ def test_the_take_up_model_is_balanced_too():
     rng = generator()
     df = trial(rng, 20_000, shares=(0.2, 0.8))
     df["took"] = df["Z"] * (rng.random(len(df)) < 0.5 + 0.4 * df["level"])
-    found = find_takeup(ete(FORMULA, df, blocks="block", folds=3)._fit, "took", False)
+    found, _ = find_takeup(ete(FORMULA, df, blocks="block", folds=3)._fit, "took", False)
     predicted = found.effects - found.residual
     assert predicted.mean() == pytest.approx(0.5, abs=0.02)  # and 0.6 among the treated
 
