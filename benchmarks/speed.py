@@ -1,4 +1,6 @@
-"""Time whole calls side by side, in one run of about 20 minutes. Leave the machine otherwise idle.
+"""Time whole calls side by side, in one run. Leave the machine otherwise idle.
+
+It takes about 20 minutes, and much longer with grf, whose largest forest also needs over 5 GB.
 
 The two sides take turns, and each one's best time counts. A peer that takes many seconds gets a
 single turn, and is compared with etereg's first. A pilot finds a peer's fastest settings.
