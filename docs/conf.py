@@ -44,6 +44,15 @@ html_css_files = ["site.css"]
 html_show_copyright = False
 html_show_sourcelink = False
 # Pages with no neighbours to list, or with wide tables.
-_FULL_WIDTH = ("index", "idea", "getting-started", "examples/index", "validation", "paper")
+_FULL_WIDTH = (
+    "index",
+    "idea",
+    "getting-started",
+    "reading",
+    "comparison",
+    "examples/*",
+    "validation",
+    "paper",
+)
 html_sidebars = {page: [] for page in _FULL_WIDTH}
 html_theme_options = {"navigation_with_keys": False, "show_toc_level": 2}
